@@ -21,14 +21,15 @@ class Case(NamedTuple):
     args: dict
     twin: cp.Problem
     unit: float  # our objective over the twin's
+    zero: float = 1.0  # the size against which a limit of 0 is judged
 
 
-def _units(rng, size=None, decades=4):
+def _units(rng, size=None, decades=6):
     return 10 ** (rng.uniform(-decades, decades, size) * (rng.random() < 0.6))
 
 
 def _features(rng, rows, columns):
-    """Correlated columns; at random heavy-tailed, collinear, rare or tied."""
+    """Correlated columns; at random heavy-tailed, collinear, rare, constant or tied."""
     mixing = (
         np.eye(columns)
         + rng.random() * rng.standard_normal((columns, columns)) / columns**0.5
@@ -40,6 +41,10 @@ def _features(rng, rows, columns):
         table[:, 1] = table[:, 0]
     if rng.random() < 0.2:
         table[:, 2] = rng.random(rows) < 3 / rows
+    if rng.random() < 0.15:
+        table[:, 3] = rng.choice([0, 1])
+    if rng.random() < 0.15:
+        table = np.tile(table[: rows // 2], (2, 1))
     return np.round(table) if rng.random() < 0.15 else table
 
 
@@ -68,7 +73,8 @@ def _least(expression, constraints):
 def _limit(rng, least, typical):
     """Infeasible, barely so, barely feasible, binding or slack."""
     share = rng.choice(
-        [-0.3, -0.01, 0.01, 0.2, 0.5, 0.8, 5], p=[0.05, 0.05, 0.1, 0.25, 0.25, 0.2, 0.1]
+        [-0.3, -0.01, -0.001, 0.001, 0.01, 0.2, 0.5, 0.8, 5],
+        p=[0.03, 0.03, 0.04, 0.05, 0.05, 0.25, 0.25, 0.2, 0.1],
     )
     return least + share * max(typical - least, 0.1 * abs(least))
 
@@ -352,7 +358,32 @@ def dominance(rng, rows=60, assets=10):
         data=vral.Dataset(unit * returns),
         domain=vral.Simplex(),
     )
-    return Case(problem, _start(rng, assets), {}, twin, unit)
+    return Case(problem, _start(rng, assets), {}, twin, unit, unit)
+
+
+def leveraged(rng, rows=120, assets=20):
+    """The best mean under a CVaR limit with free shorting, which an arbitrage unbounds."""
+    returns = _features(rng, rows, assets) + rng.uniform(0, rng.choice([0.1, 1]), assets)
+    level, limit = rng.choice([0.7, 0.95]), rng.uniform(0.1, 2)
+    w = cp.Variable(assets)
+    twin = cp.Problem(
+        cp.Minimize(-returns.mean(0) @ w),
+        [_cvar(-returns @ w, level, np.full(rows, 1 / rows)) <= limit],
+    )
+    unit, scale = _units(rng), _units(rng, assets)
+
+    def loss(x, row, args):
+        return -row @ x
+
+    problem = vral.Problem(
+        loss,
+        constraints={
+            "risk": vral.CVaR(loss, level, unit * limit),
+            "again": vral.CVaR(loss, level, unit * limit * rng.choice([1, 2])),
+        },
+        data=vral.Dataset(unit * returns * scale),
+    )
+    return Case(problem, _start(rng, assets) / scale, {}, twin, unit)
 
 
 def _hinge(z):
@@ -362,6 +393,7 @@ def _hinge(z):
 FAMILIES: dict[str, Callable[[np.random.Generator], Case]] = {
     "portfolio": portfolio,
     "long-short": long_short,
+    "leveraged": leveraged,
     "quantile": quantile,
     "lasso": _lasso(500, 30),
     "wide lasso": _lasso(40, 100),

@@ -20,9 +20,10 @@ from .trace import iterates
 
 BASELINES = (vral.CSA, vral.APriD, vral.SLPMM, vral.PMMSopt)
 _SAMPLES, _SEEDS = 2_000_000, range(1, 4)
-# A baseline's two step sizes start from the best of these, in a run a twentieth as long.
-# They are counted in half decades.
-_COARSE = list(itertools.product(range(-2, 5, 2), range(-2, 9, 2)))
+# A baseline is tuned on two batch sizes, and on these pairs of step sizes for each.
+_BATCH_FACTORS = 1, 5
+_COARSE = 10.0 ** np.array(list(itertools.product(range(-2, 5), range(-2, 4))))
+_FINE = 10 ** (np.array(list(itertools.product(range(-3, 4), range(-2, 4)))) / 4)
 # The two step sizes of each baseline when its rate is fitted.
 _RATE_STEPS = ((1.0, 0.1), (0.3, 30.0), (3.0, 30.0), (3.0, 30.0))
 
@@ -64,26 +65,35 @@ def _oracle(known: Known, seed: int) -> vral.Oracle:
     return vral.Oracle(known.problem, known.start, key=jax.random.key(seed))
 
 
+@eqx.filter_jit
+def _answers(method, oracle, start, iterations, batch, sizes):
+    """One run for each pair of step sizes. They never stop early, so share their draws."""
+
+    def answer(primal, dual):
+        solver = method(iterations, batch=batch, step_size=primal, dual_step_size=dual)
+        first = solver.init(oracle, start)
+        state = jax.lax.fori_loop(
+            0, solver.max_steps, lambda _, state: solver._advance(oracle, state)[0], first
+        )
+        return solver.current(oracle, state)[0]
+
+    return jax.vmap(answer)(*sizes.T)
+
+
 def tune(method, known: Known, samples: int, batch: int) -> tuple:
-    """A solver that no neighbouring step sizes beat, and the errors of all those tried."""
+    """The best solver of a coarse and then a fine grid, and the errors of the fine one."""
     oracle = _oracle(known, 0)
 
-    def solver(sizes, samples):
-        primal, dual = 10 ** (np.array(sizes) / 2)
-        return method(samples // batch, batch=batch, step_size=primal, dual_step_size=dual)
+    def search(batch, sizes):
+        answers = _answers(method, oracle, known.start, samples // batch, batch, sizes)
+        errors = np.nan_to_num([known.error(x) for x in np.asarray(answers)], nan=np.inf)
+        return errors.min(), batch, sizes[errors.argmin()], errors
 
-    def error(sizes, samples):
-        x, _ = iterates(solver(sizes, samples), oracle, known.start)
-        return np.nan_to_num(known.error(x[-1]), nan=np.inf)
-
-    centre, best, errors = None, min(_COARSE, key=lambda s: error(s, samples // 20)), {}
-    while best != centre:
-        centre = best
-        for sizes in itertools.product(*(range(size - 1, size + 2) for size in centre)):
-            if sizes not in errors:
-                errors[sizes] = error(sizes, samples)
-        best = min(errors, key=errors.get)
-    return solver(best, samples), np.array(list(errors.values()))
+    coarse = [search(factor * batch, _COARSE) for factor in _BATCH_FACTORS]
+    _, batch, best, _ = min(coarse, key=lambda found: found[:2])
+    _, _, (primal, dual), errors = search(batch, best * _FINE)
+    solver = method(samples // batch, batch=batch, step_size=primal, dual_step_size=dual)
+    return solver, errors
 
 
 @eqx.filter_jit
@@ -137,7 +147,7 @@ def compare(title: str, known: Known, batch: int, panels) -> None:
         curves = [follow(solver, known, seed) for seed in _SEEDS]
         note = (
             f"batch {solver.batch}, steps {solver.step_size:.2g} and "
-            f"{solver.dual_step_size:.2g}; median of those tried {np.median(errors):.1e}"
+            f"{solver.dual_step_size:.2g}; median of the fine grid {np.median(errors):.1e}"
         )
         best = min(best, _report(method.__name__, curves, note))
         draw(panels, method.__name__, curves)
@@ -178,7 +188,8 @@ def main() -> None:
     if parser.parse_args().rates:
         return rates(shortage(domain=vral.Box(0, 5)))
     figure, panels = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
-    compare("Gaussian 50", gaussian_50(), 200, panels[0])
+    # In percent, a CVaR's threshold and the weights suit one step size.
+    compare("Gaussian 50", gaussian_50(unit=100), 200, panels[0])
     compare("Neyman-Pearson", neyman_pearson(), 20, panels[1])
     figure.savefig(IMAGES / "methods.png", dpi=90)
 

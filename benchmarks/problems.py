@@ -118,22 +118,40 @@ def adult() -> Reference:
     )
 
 
-def dominance() -> Reference:
-    path = DATA / "dominance" / "dentcheva_ruszczynski_8x22.csv"
-    returns = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:]
-    levels = returns.mean(axis=1)
+def dominating(returns: np.ndarray, levels: np.ndarray, cap=np.inf) -> vral.Problem:
+    """The best mean that dominates the outcomes `levels` in the second order."""
     limits = np.maximum(levels[:, None] - levels, 0).mean(axis=1)
 
     def shortfall(weights, row, args):
         return jnp.maximum(levels - row @ weights, 0)
 
-    problem = vral.Problem(
+    return vral.Problem(
         portfolio.loss,
         constraints={"dominance": vral.Mean(shortfall, limits)},
         data=vral.Dataset(returns),
-        domain=vral.Simplex(),
+        domain=vral.Simplex(upper=cap),
     )
+
+
+def dominance() -> Reference:
+    path = DATA / "dominance" / "dentcheva_ruszczynski_8x22.csv"
+    returns = np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:]
+    problem = dominating(returns, returns.mean(axis=1))
     return Reference(problem, np.full(8, 1 / 8), -11.008199)
+
+
+def sp100_returns() -> tuple[np.ndarray, np.ndarray]:
+    """Those of 90 stocks, and those of the index."""
+    stocks, index = (
+        np.loadtxt(DATA / "dominance" / f"sp100_{name}.tsv", comments="%")
+        for name in ("returns", "index_loss")
+    )
+    return stocks, -index
+
+
+def sp100() -> Reference:
+    problem = dominating(*sp100_returns(), cap=0.2)
+    return Reference(problem, np.full(90, 1 / 90), -8.65278185e-4)
 
 
 def _deterministic(

@@ -108,10 +108,11 @@ def _best_mean(draw, mean, covariance, tail: float, level: float, limit: float) 
     return Known(problem, start, truth(best.x)[0], truth)
 
 
-def gaussian_50() -> Known:
+def gaussian_50(unit: float = 1.0) -> Known:
     """One factor and 50 assets. The optimum is a mean of 0.00444759."""
     i = np.arange(1, 51)
     loading, own = 0.01 * (0.5 + i / 50), 0.01 + 0.02 * (7 * i % 50) / 50
+    loading, own = unit * loading, unit * own
     mean = 0.2 * loading + 0.1 * own * (1 + 0.5 * np.sin(i))
 
     def draw(key, args):
@@ -119,7 +120,7 @@ def gaussian_50() -> Known:
         return mean + loading * z[0] + own * z[1:]
 
     covariance = np.outer(loading, loading) + np.diag(own**2)
-    return _best_mean(draw, mean, covariance, _normal_tail(0.95), 0.95, 0.015)
+    return _best_mean(draw, mean, covariance, _normal_tail(0.95), 0.95, unit * 0.015)
 
 
 def three_under_a_limit(level: float, limit: float, freedom: int | None = None) -> Known:

@@ -46,6 +46,7 @@ class Restart(NamedTuple):
     point: Float[Array, " n"]
     multipliers: Float[Array, " constraints"]
     widths: Float[Array, " sites"]
+    profile: Float[Array, " kinks"] | None
     penalty: Float[Array, " constraints"]
     samples: Int[Array, ""]
     reach: Float[Array, " n"]

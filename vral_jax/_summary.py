@@ -15,6 +15,7 @@ from ._status import Status, status_name
 _SHOWN = 8
 # Below this many machine epsilons, a tolerance is probably what stalled the solve.
 _REACHABLE = 1e3
+_UNFINISHED = "stalled", "out_of_budget"
 _FIXED_LENGTH_ADVICE = {
     "out_of_budget": "out_of_budget: the run ended outside the tolerance. Give it more "
     "steps or samples, try other step sizes or penalties, or loosen rtol.",
@@ -35,6 +36,9 @@ class Diagnosis(NamedTuple):
     is_empty: Flag
     has_bad_setting: Flag
     is_fixed_length: Flag  # whether the solver ran a set number of iterations
+    not_convex: dict[str, Flag]  # these three go by each term's label
+    undefined: dict[str, Flag]
+    unseen_kinks: dict[str, Flag]
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -60,14 +64,32 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
             "nonfinite: a setting is out of range. Levels must lie in [0, 1), row weights "
             "must be non-negative and not all 0, and the solver's options must be positive."
         )
+    if name == "stalled" and (terms := _flagged(diagnosis.not_convex)):
+        return (
+            f"stalled: found a chord below {terms}, so the problem is not convex on its "
+            "domain. Check the signs, narrow the domain, or use Proximal() for a "
+            "stationary point."
+        )
     if diagnosis.is_fixed_length and name in _FIXED_LENGTH_ADVICE:
         general = _FIXED_LENGTH_ADVICE[name]
+    elif name == "nonfinite" and (terms := _flagged(diagnosis.undefined)):
+        general = (
+            f"nonfinite: the value or the slope of {terms} is NaN or infinite. Check the "
+            "data and args. For a log or a root, keep the start and the domain's bounds "
+            "strictly inside its own domain."
+        )
+    elif name in _UNFINISHED and (terms := _flagged(diagnosis.unseen_kinks)):
+        general = (
+            f"{name}: the likely cause is a kink that is not smoothed. x is compared, "
+            f"sorted or rounded in {terms}. Write the kink with abs, maximum, max or a "
+            "CVaR, or give it a rule by with_smoothing. Otherwise loosen rtol."
+        )
     rtol, error = float(diagnosis.rtol), float(diagnosis.error)
-    if name in ("stalled", "out_of_budget") and rtol < _REACHABLE * epsilon(diagnosis.rtol):
+    if name in _UNFINISHED and rtol < _REACHABLE * epsilon(diagnosis.rtol):
         general += (
             f" rtol={rtol:.0e} asks for too much of {diagnosis.rtol.dtype} precision."
         )
-    if name in ("stalled", "out_of_budget") and error * rtol < 1:
+    if name in _UNFINISHED and error * rtol < 1:
         general += f" The best point would meet rtol={error * rtol:.1e}."
     return general
 
@@ -93,6 +115,10 @@ def _conflict(constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
         f"{'least' if value > limit else 'greatest'} attainable value is about "
         f"{value:.4g}. Relax the limit or widen the domain."
     )
+
+
+def _flagged(flags: dict[str, Flag]) -> str:
+    return _listed([label for label, flag in flags.items() if flag]).removeprefix(" and ")
 
 
 def _listed(labels: list[str]) -> str:

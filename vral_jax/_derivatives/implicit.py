@@ -49,7 +49,7 @@ def attach_derivatives(
 ) -> Solution:
     """Make `solution`, which was found without derivatives, a function of the problem."""
     oracle, smoothing = solver._judged(oracle), solver._smoothing()
-    widths = solution._restart.widths
+    oracle, widths = oracle.profiled(solution._restart.profile), solution._restart.widths
     if smoothing is not None:
         widths = jnp.full_like(widths, smoothing)
     is_small = oracle.size + oracle.limits.size <= _DENSE_LIMIT

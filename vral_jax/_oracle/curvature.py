@@ -11,6 +11,7 @@ from .._numbers import Scalar, ratio
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerSite
 from .evaluation import Evaluation
+from .neck import Neck
 from .oracle import Oracle, PerMeasure, Placed
 from .samples import Count, Sample, Weights, chunk_count, chunk_positions
 
@@ -45,21 +46,25 @@ def _wanted(oracle: Oracle, rows: Count | int) -> Count | int:
     )
 
 
-def select_rows(oracle: Oracle, sample: Sample, evaluation: Evaluation) -> CurvedRows:
+def select_rows(
+    oracle: Oracle, sample: Sample, scores: Float[Array, " tracked"]
+) -> tuple[tuple[Count, Scalar], CurvedRows]:
     """Keep the rows whose curvature is above the least, or an importance sample of them.
 
     A regulariser gives all rows the same curvature, so one row stands for all those
-    that have the least.
+    that have the least. The first result is the rows' count and their total weight.
     """
     source, chunk = oracle.source, oracle.chunk
     if source.tracked <= _BLOCK:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
-        return CurvedRows(positions, ratio(weights, jnp.sum(weights)), sample.count)
+        return (sample.count, jnp.sum(weights)), CurvedRows(
+            positions, weights, sample.count
+        )
 
     tracked = jnp.minimum(sample.count, source.tracked)
     chunks = chunk_count(tracked, chunk)
-    scores = evaluation.curvature_scores.reshape(-1, chunk)
+    scores = scores.reshape(-1, chunk)
     zero = jnp.zeros((), oracle.dtype)
 
     def read(index: Count) -> tuple[Array, Array, Array]:
@@ -118,17 +123,19 @@ def select_rows(oracle: Oracle, sample: Sample, evaluation: Evaluation) -> Curve
 
     start = (zero + 0.5, jnp.full(capacity, plain_row), jnp.zeros(capacity, zero.dtype))
     reached, positions, weights = jax.lax.fori_loop(0, chunks, pick, start)
-    curved_share = ratio(curved_weight, weight)
-    weights = ratio(weights * curved_share, jnp.sum(weights)).at[0].set(1 - curved_share)
+    weights = ratio(weights * curved_weight, jnp.sum(weights))
+    weights = weights.at[0].set(weight - curved_weight)
     count = jnp.clip(reached.astype(jnp.int32) + 1, 1, capacity)
-    return CurvedRows(positions, weights, count)
+    return (count, weight), CurvedRows(positions, weights, count)
 
 
 def hessian_at(
     oracle: Oracle, sample: Sample, evaluation: Evaluation, multipliers: PerMeasure
 ) -> tuple[Products, Count]:
     """Products with the Hessian of Σ multipliers · measures, and the rows each reads."""
-    curved = select_rows(oracle, sample, evaluation)
+    (count, weight), curved = oracle.on_devices(
+        sample, select_rows, evaluation.curvature_scores
+    )
     point, widths = evaluation.point, evaluation.widths
     bends = [
         _outer_bend(oracle, sample, placed, evaluation, multipliers[placed.measures])
@@ -138,12 +145,16 @@ def hessian_at(
     oracle = oracle.centred_at(sample, point, widths)
 
     def products(directions: Array, width_changes: Array | None) -> Float[Array, "k n"]:
-        total = _row_products(
-            oracle, sample, curved, evaluation, multipliers, directions, width_changes
-        )
+        def of_part(part: Oracle, sample: Sample, curved: CurvedRows) -> tuple[Array, None]:
+            along = directions, width_changes
+            return _row_products(
+                part, sample, curved, evaluation, multipliers, *along
+            ), None
+
+        total = ratio(oracle.on_devices(sample, of_part, curved)[0], weight)
         return sum((directions @ slopes.T @ bend @ slopes for slopes, bend in bends), total)
 
-    return products, curved.count
+    return products, count
 
 
 def _outer_bend(
@@ -162,7 +173,7 @@ def _outer_bend(
     (slopes, mean), _ = oracle.mean(sample, summarise)
 
     def weighted(flat: Array) -> Scalar:
-        widths, centred = at.widths[placed.sites], oracle.mode.centred
+        widths, centred = oracle.kink_widths(placed, at.widths), oracle.mode.centred
         return (
             multipliers @ placed.term.of_mean(flat.reshape(mean.shape), widths, centred)[0]
         )
@@ -191,12 +202,16 @@ def _row_products(
         rows = oracle.source.take(sample, curved.positions.reshape(-1, block)[index])
         weights = curved.weights.reshape(-1, block)[index]
 
+        def part(placed: Placed) -> Callable[[Vector, PerSite], Scalar]:
+            own = multipliers[placed.measures]
+            if placed.term.has_neck:
+                return Neck(oracle, placed, rows, weights).quadratic(point, widths, own)
+            return lambda *at: (weights @ oracle.rowwise(placed, *at, rows, block)[0]) @ own
+
+        parts = [part(placed) for placed in oracle.placed()]
+
         def lagrangian(point: Vector, widths: PerSite) -> Scalar:
-            return sum(
-                (weights @ oracle.rowwise(p, point, widths, rows, block)[0])
-                @ multipliers[p.measures]
-                for p in oracle.placed()
-            )  # pyright: ignore[reportReturnType]
+            return sum((part(point, widths) for part in parts), jnp.zeros((), point.dtype))
 
         def change(direction: Vector, width_change: PerSite | None) -> Vector:
             gradient = differentiate(lagrangian)

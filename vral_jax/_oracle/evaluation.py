@@ -7,11 +7,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numbers import Flag, Scalar, epsilon, ratio
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerSite
+from .neck import Neck
 from .oracle import Oracle, PerMeasure, Placed
 from .samples import Sample, Weights
 
@@ -66,9 +67,13 @@ class Evaluation(eqx.Module):
         )
 
     @property
-    def is_finite(self) -> Flag:
+    def is_defined(self) -> Bool[Array, " measures"]:
         parts = (self.value, self.exact, self.lower, jnp.sum(self.jacobian, axis=1))
-        return jnp.all(jnp.isfinite(jnp.stack(parts)))
+        return jnp.all(jnp.isfinite(jnp.stack(parts)), axis=0)
+
+    @property
+    def is_finite(self) -> Flag:
+        return jnp.all(self.is_defined)
 
 
 class _Linearised(NamedTuple):
@@ -95,6 +100,11 @@ def evaluate(
 
     def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, Array]:
         def linearise(placed: Placed) -> _Linearised:
+            if placed.term.has_neck:
+                return _Linearised(
+                    *Neck(oracle, placed, rows, weights).slopes(point, widths)
+                )
+
             def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
                 integrand, plain, _ = oracle.rowwise(
                     placed, point, widths, rows, oracle.chunk

@@ -92,8 +92,14 @@ def _edges(oracle: Oracle, sample: Sample, point: Vector) -> tuple[Positions, Ve
         return None, cvar_losses(oracle, point, rows, oracle.chunk)
 
     _, losses = oracle.mean(sample, summarise)
-    weights = oracle.source.weights(sample, jnp.arange(len(losses), dtype=jnp.int32))
-    return value_at_risk(losses, weights, oracle.tails)
+    places = jnp.arange(losses.shape[-2], dtype=jnp.int32)
+    _, weights = oracle.on_devices(
+        sample, lambda part, sample: (None, part.source.weights(sample, places))
+    )
+    losses = jax.lax.collapse(losses, 0, -1)
+    rows, edges = value_at_risk(losses, weights.ravel(), oracle.tails)
+    device, place = jnp.divmod(rows, places.size)
+    return place * (weights.size // places.size) + device, edges
 
 
 def cvar_losses(

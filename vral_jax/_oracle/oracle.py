@@ -1,7 +1,7 @@
 """A problem made ready to solve: traced functions of one flat vector, over chunks."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from .._problem.data import Dataset, Sampler
 from .._problem.domain import Domain, Layout, spans
 from .._problem.problem import Measure, Problem
 from .._problem.projections import Vector
-from .._smoothing.interpreter import PerSite
+from .._smoothing.interpreter import PerKink, PerSite
 from .._smoothing.tracing import trace
 from . import passes
 from .samples import (
@@ -28,11 +28,11 @@ from .samples import (
     Draws,
     Rows,
     Sample,
-    Source,
     Weights,
     chunk_count,
 )
-from .terms import Centres, Pull, Role, Term, make_term
+from .spread import Part, Source, Spread, on_devices
+from .terms import Centres, Pull, Role, Term, is_affine, make_term
 
 # One entry for the objective, then one for each entry of each constraint and equality.
 PerMeasure = Float[Array, " measures"]
@@ -42,12 +42,13 @@ _CHECKING, _JUDGING = 100, 101
 
 
 class Placed(NamedTuple):
-    """A term, with its spans among the measures, the variables and the kinks."""
+    """A term, with its spans among the measures, variables, sites and kinks."""
 
     term: Term
     measures: slice
     thresholds: slice
     sites: slice
+    kinks: slice
 
 
 class Mode(eqx.Module):
@@ -69,6 +70,7 @@ class Oracle(eqx.Module):
     layout: Layout
     mode: Mode
     pull: Pull | None
+    profile: PerKink | None  # each kink's width, as a multiple of its site's
     dtype: Any = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 
@@ -84,7 +86,8 @@ class Oracle(eqx.Module):
             raise ValueError(f"problem must be a Problem, got {type(problem).__name__}.")
         x0 = as_start(x0)
         self.dtype = dtype = jax.tree.leaves(x0)[0].dtype
-        self.layout, self.mode, self.pull = Layout.of(x0), Mode(), None
+        self.layout, self.mode = Layout.of(x0), Mode()
+        self.pull = self.profile = None
         args = cast_floats(args, dtype)
         self.args = eqx.filter(args, eqx.is_array)
         self.source = _as_source(problem.data, args, key, dtype)
@@ -103,7 +106,7 @@ class Oracle(eqx.Module):
 
         thresholds = sum(term.thresholds for term in self.terms)
         self.domain = Domain.of(problem.domain, x0, dtype, thresholds)
-        derivatives = max(t.size * min(t.size, self.layout.size) for t in self.terms)
+        derivatives = max(term.footprint(self.layout.size) for term in self.terms)
         row = sum(leaf.size for leaf in jax.tree.leaves(example))
         self.chunk = self.source.chunk_size(row + derivatives)
 
@@ -137,14 +140,23 @@ class Oracle(eqx.Module):
     @property
     def hairline(self) -> PerSite:
         """Widths too narrow to change a value, with which a norm has a slope at 0."""
-        sites = sum(term.sites for term in self.terms)
-        return jnp.full(sites, jnp.finfo(self.dtype).tiny ** 0.25, self.dtype)
+        return jnp.full(len(self.entries), jnp.finfo(self.dtype).tiny ** 0.25, self.dtype)
+
+    @property
+    def entries(self) -> list[int]:
+        """How many kinks each site has."""
+        return [count for term in self.terms for count in term.entries]
+
+    def kink_widths(self, placed: Placed, widths: PerSite) -> PerKink:
+        pairs = zip(widths[placed.sites], placed.term.entries, strict=True)
+        each = jnp.concatenate([widths[:0], *(jnp.full(n, width) for width, n in pairs)])
+        return each if self.profile is None else each * self.profile[placed.kinks]
 
     def has_bad_setting(self) -> Bool[Array, ""]:
         """Whether a level or a row weight, unchecked because traced, is out of range."""
         valid = [jnp.all((tail > 0) & (tail <= 1)) for tail in self.tails]
-        if isinstance(self.source, Rows) and self.source.row_weights is not None:
-            weights = self.source.row_weights
+        source = self.source.source if isinstance(self.source, Spread) else self.source
+        if isinstance(source, Rows) and (weights := source.row_weights) is not None:
             valid.append(jnp.all(weights >= 0) & jnp.any(weights > 0))
         return ~jnp.all(jnp.array([True, *valid]))
 
@@ -162,6 +174,9 @@ class Oracle(eqx.Module):
     def pulled(self, pull: Pull) -> "Oracle":
         return self._with("pull", pull)
 
+    def profiled(self, profile: PerKink | None) -> "Oracle":
+        return self._with("profile", profile)
+
     def on_stream(self, use: int, step: Count | int) -> "Oracle":
         """The problem with samples that are independent of any other `use` or `step`."""
         return self._with("source", self.source.on_stream(use, step))
@@ -174,7 +189,8 @@ class Oracle(eqx.Module):
         if self.is_exact:
             return self
         fresh = self.source.on_stream(_JUDGING, 0)
-        return self._with("source", dataclasses.replace(fresh, size=count))
+        assert not isinstance(fresh, Rows)
+        return self._with("source", fresh.first(count))
 
     def centred_at(self, sample: Sample, point: Vector, widths: PerSite | None) -> "Oracle":
         """Give each composite term its inner mean here, which takes a pass if there is one.
@@ -209,7 +225,7 @@ class Oracle(eqx.Module):
         """The weighted sum over `rows` of a composite term's inner function."""
         x, own = (
             self.layout.unflatten(point),
-            None if widths is None else widths[placed.sites],
+            None if widths is None else self.kink_widths(placed, widths),
         )
         values = jax.vmap(
             lambda row: placed.term.inner(x, row, self.args, own, self.mode.centred)[0],
@@ -228,8 +244,9 @@ class Oracle(eqx.Module):
         thresholds = spans([self.layout.size, *(term.thresholds for term in self.terms)])
         next(thresholds)
         measures = spans(term.size for term in self.terms)
-        sites = spans(term.sites for term in self.terms)
-        return map(Placed, self.terms, measures, thresholds, sites)
+        sites = spans(len(term.entries) for term in self.terms)
+        kinks = spans(sum(term.entries) for term in self.terms)
+        return map(Placed, self.terms, measures, thresholds, sites, kinks)
 
     def by_name(self, values: Float[Array, " constraints"]) -> dict[str, Array]:
         """Split one value for each constraint entry into the user's names and shapes."""
@@ -251,7 +268,7 @@ class Oracle(eqx.Module):
     ) -> tuple[Array, Array, Any]:
         """A term's results on `count` rows, stacked. Exact if `widths` is None."""
         x, threshold = self.layout.unflatten(point), point[placed.thresholds]
-        own = None if widths is None else widths[placed.sites]
+        own = None if widths is None else self.kink_widths(placed, widths)
         term, added = placed.term, jnp.zeros((), self.dtype)
         if self.pull is not None and term.role == "objective":
             added = self.pull.at(point[: self.layout.size])
@@ -270,9 +287,26 @@ class Oracle(eqx.Module):
         parts = [self.rowwise(p, point, widths, rows, count)[0] for p in self.placed()]
         return jnp.concatenate(parts, axis=1)
 
-    def per_row(self) -> int:
-        """The length of a buffer with one entry for each tracked row."""
-        return chunk_count(self.source.tracked, self.chunk) * self.chunk
+    def per_row(self) -> tuple[int, ...]:
+        """The shape of a buffer with one entry for each tracked row of each device."""
+        source, devices = self.source, ()
+        if isinstance(source, Spread):
+            source, devices = source.part, (source.mesh.size,)
+        return *devices, chunk_count(source.tracked, self.chunk) * self.chunk
+
+    def on_devices(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[Any, Any]:
+        """`spread.on_devices`, with an oracle in place of each device's source."""
+
+        def of_part(part: Part, *rest: Any) -> tuple[PyTree, PyTree]:
+            return fn(self._with("source", part), *rest)
+
+        return on_devices(self.source, sample, of_part, *own)
+
+    def is_convex_by_form(self) -> bool:
+        """Whether every measure is the mean or the CVaR of an affine function."""
+        x = self.layout.unflatten(jnp.zeros(self.size, self.dtype))
+        arguments = x, self.source.example(), self.args
+        return all(t.outer is None and is_affine(t.fn, arguments) for t in self.terms)
 
     def mean(
         self,
@@ -312,7 +346,8 @@ def _as_source(
     if data is None:
         return Rows(None, None, None, dtype)
     if isinstance(data, Dataset):
-        return Rows(data.rows, data.weights, key, dtype)
+        rows = Rows(data.rows, data.weights, key, dtype)
+        return rows if data.mesh is None else Spread(rows, data.mesh, data._count)
     if key is None:
         raise ValueError("A problem with a Sampler needs a key: key=jax.random.key(0).")
     try:
@@ -321,7 +356,8 @@ def _as_source(
         raise ValueError(
             f"Could not evaluate the sampler as draw(key, args): {error}"
         ) from error
-    return Draws(draw, key, eqx.filter(args, eqx.is_array), dtype)
+    draws = Draws(draw, key, eqx.filter(args, eqx.is_array), dtype)
+    return draws if data.mesh is None else Spread(draws, data.mesh, None)
 
 
 def _as_key(key: Any) -> PRNGKeyArray:

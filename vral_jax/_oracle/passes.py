@@ -1,5 +1,6 @@
 """The loop over a sample's chunks."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._numbers import anywhere, cast_floats, ratio, zeros_from
-from .samples import Count, Rows, Sample, Source, Weights, chunk_count, chunk_positions
+from .samples import Count, Rows, Sample, Weights, chunk_count, chunk_positions
+from .spread import Part, Source, on_devices
 
 Summarise = Callable[[PyTree, Weights], tuple[PyTree, PyTree]]
 _Visit = Callable[[Count, PyTree], tuple[PyTree, PyTree]]
@@ -24,7 +26,14 @@ def mean(
     values for each row, which are collected for the tracked rows. A sample that is
     meant for reverse mode collects none.
     """
+    totals = functools.partial(_totals, chunk=chunk, summarise=summarise)
+    (sums, weight), each = on_devices(source, sample, totals)
+    return jax.tree.map(lambda total: ratio(total, weight), sums), each
 
+
+def _totals(
+    source: Part, sample: Sample, chunk: int, summarise: Summarise
+) -> tuple[PyTree, PyTree]:
     @jax.jit
     def visit(index: Count, rows: PyTree) -> tuple[PyTree, PyTree]:
         positions = chunk_positions(index, chunk)
@@ -34,14 +43,11 @@ def mean(
         return (sums, jnp.sum(weights)), each
 
     if source.size == chunk and isinstance(source, Rows):
-        (sums, weight), each = visit(jnp.int32(0), None)
-    elif sample.most is None:
-        slots = chunk_count(source.tracked, chunk)
-        (sums, weight), each = _loop(visit, chunk_count(sample.count, chunk), slots)
-    else:
-        chunks = chunk_count(sample.count, chunk), chunk_count(sample.most, chunk)
-        (sums, weight), each = _scan(visit, sample.chunks, *chunks), None
-    return jax.tree.map(lambda total: ratio(total, weight), sums), each
+        return visit(jnp.int32(0), None)
+    chunks = chunk_count(sample.count, chunk)
+    if sample.most is None:
+        return _loop(visit, chunks, chunk_count(source.tracked, chunk))
+    return _scan(visit, sample.chunks, chunks, chunk_count(sample.most, chunk)), None
 
 
 def _loop(visit: _Visit, chunks: Count, slots: int) -> tuple[PyTree, PyTree]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._numbers import cast_floats
+from .._numbers import Scalar, cast_floats, ratio
 from .._smoothing.tracing import Traced
 
 Count = Int[Array, ""]
@@ -61,6 +61,11 @@ class Rows(eqx.Module):
     def tracked(self) -> int:
         return self.size
 
+    @property
+    def mean_weight(self) -> Scalar:
+        weights = 1 if self.row_weights is None else jnp.mean(self.row_weights)
+        return jnp.asarray(weights, self.dtype)
+
     def example(self) -> PyTree:
         def one(leaf: Array) -> jax.ShapeDtypeStruct:
             floating = jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -107,9 +112,7 @@ class Rows(eqx.Module):
         rows = cast_floats(jax.tree.map(lambda leaf: leaf[indices], self.rows), self.dtype)
         weights = jnp.ones(len(indices), self.dtype)
         if self.row_weights is not None:
-            weights = (self.row_weights[indices] / jnp.mean(self.row_weights)).astype(
-                self.dtype
-            )
+            weights = ratio(self.row_weights[indices].astype(self.dtype), self.mean_weight)
         return rows, weights / len(indices)
 
     def _random(self, index: Count, size: int) -> Positions:
@@ -168,6 +171,13 @@ class Draws(eqx.Module):
     @property
     def tracked(self) -> int:
         return min(self.size or _TRACKED_DRAWS, _TRACKED_DRAWS)
+
+    @property
+    def mean_weight(self) -> Scalar:
+        return jnp.ones((), self.dtype)
+
+    def first(self, count: int) -> "Draws":
+        return dataclasses.replace(self, size=count)
 
     def on_stream(self, use: int, step: Count | int) -> "Draws":
         return dataclasses.replace(self, key=_stream(self.key, use, step))
@@ -233,9 +243,6 @@ class Draws(eqx.Module):
             lambda: jax.tree.map(lambda store: store[index], kept),
             lambda: self.take(sample, positions),
         )
-
-
-Source = Rows | Draws
 
 
 def _stream(key: PRNGKeyArray, use: int, step: Count | int) -> PRNGKeyArray:

@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._numbers import Scalar, epsilon, finite_or, ratio
+from .._problem.domain import spans
 from .._problem.projections import Vector
-from .._smoothing.interpreter import PerSite
+from .._smoothing.interpreter import PerKink, PerSite
 from .exact import cvar_losses, value_at_risk
-from .oracle import Oracle, PerMeasure
+from .oracle import Oracle, PerMeasure, Placed
 from .samples import Weights
 
 # Rows in the pilot sample. Scales need only be right to a factor of a few.
-_PILOT_ROWS = 256
+PILOT_ROWS = 256
 # Random directions along which responses are averaged.
 _PROBES = 4
 # The first probe of a variable, as a share of its size: enough to leave a minimum.
@@ -31,7 +32,8 @@ class Scales(eqx.Module):
 
     variable: Vector
     measure: PerMeasure  # the change when all the variables move
-    kink: PerSite
+    kink: PerSite  # the mean size of a site's arguments,
+    profile: PerKink  # and the size of each as a multiple of that
 
     def growth(self, point: Vector) -> Scalar:
         """How far `point` has outgrown the scales, as it does after a tiny start."""
@@ -42,7 +44,8 @@ class Scales(eqx.Module):
         return self.variable * self.growth(point) + jnp.abs(point)
 
     def grown_to(self, point: Vector) -> "Scales":
-        return jax.tree.map(lambda scale: scale * self.growth(point), self)
+        sizes = self.variable, self.measure, self.kink
+        return Scales(*(size * self.growth(point) for size in sizes), self.profile)
 
 
 class Pilot(eqx.Module):
@@ -51,7 +54,7 @@ class Pilot(eqx.Module):
 
     @classmethod
     def of(cls, oracle: Oracle) -> "Pilot":
-        count = min(_PILOT_ROWS, oracle.source.tracked)
+        count = min(PILOT_ROWS, oracle.source.tracked)
         sample = oracle.source.choose(count)
         positions = (jnp.arange(count, dtype=jnp.int32) * sample.count) // count
         weights = oracle.source.weights(sample, positions)
@@ -85,13 +88,13 @@ def measure_scales(oracle: Oracle, pilot: Pilot, point: Vector) -> Scales:
     directions = noise((_PROBES, point.size), point)
     steps = jnp.pad(directions / point.size**0.5, ((1, 0), (0, 0)))
 
-    def respond(point: Vector, widths: PerSite) -> tuple[PerMeasure, PerSite]:
+    def respond(point: Vector) -> tuple[PerMeasure, PerKink]:
         parts = [
-            oracle.rowwise(p, point, widths, pilot.rows, pilot.count)
+            oracle.rowwise(p, point, oracle.hairline, pilot.rows, pilot.count)
             for p in oracle.placed()
         ]
         values, sizes = (jnp.concatenate([part[i] for part in parts], 1) for i in (0, 2))
-        return pilot.weights @ values, pilot.weights @ sizes
+        return pilot.weights @ values, jnp.sum(pilot.weights[:, None] * sizes, axis=0)
 
     def refine(index: Array, known: Scales) -> Scales:
         first = index == 0
@@ -99,31 +102,47 @@ def measure_scales(oracle: Oracle, pilot: Pilot, point: Vector) -> Scales:
             first, _FIRST_PROBE * point * directions[0], known.variable * steps[1]
         )
         probe = oracle.domain.project(point + offset)
-        guess = _variable_scales(oracle, pilot, point, probe, known.kink)
+        profiled = oracle.profiled(known.profile)
+        guess = _variable_scales(profiled, pilot, point, probe, known.kink)
         # A slope that grows with distance overshoots, then undershoots by as much.
         variable = jnp.where(first, guess, jnp.sqrt(guess) * jnp.sqrt(known.variable))
         variable = _positive_or(variable, _positive_or(known.variable, _typical(variable)))
 
         points = jax.vmap(oracle.domain.project)(point[None] + variable[None] * steps)
-        values, sizes = jax.vmap(respond, (0, None))(points, known.kink)
+        values, sizes = jax.vmap(respond)(points)
         change = jnp.mean(finite_or(jnp.abs(values[1:] - values[:1]), 0), axis=0)
         own_size = _positive_or(jnp.abs(values[0] - oracle.limits), 1)
-        kink = _positive_or(jnp.mean(finite_or(sizes, 0), axis=0), 1)
-        return Scales(variable, _positive_or(change, own_size), kink)
+        kink, profile = _by_site(oracle, jnp.mean(finite_or(sizes, 0), axis=0))
+        return Scales(variable, _positive_or(change, own_size), kink, profile)
 
-    unknown = Scales(jnp.abs(point), jnp.ones_like(oracle.limits), oracle.hairline)
+    flat = jnp.ones(sum(oracle.entries), oracle.dtype)
+    unknown = Scales(jnp.abs(point), jnp.ones_like(oracle.limits), oracle.hairline, flat)
     return jax.lax.fori_loop(0, 2, refine, unknown)
+
+
+def _by_site(oracle: Oracle, sizes: PerKink) -> tuple[PerSite, PerKink]:
+    """The entries of one `abs` can differ in their units, as raw coefficients do."""
+    means, shares = [sizes[:0]], [sizes[:0]]
+    for span in spans(oracle.entries):
+        own = sizes[span]
+        means.append(_positive_or(jnp.sum(own, keepdims=True) / max(own.size, 1), 1))
+        shares.append(_positive_or(own / means[-1], 1))
+    return jnp.concatenate(means), jnp.concatenate(shares)
 
 
 def _variable_scales(
     oracle: Oracle, pilot: Pilot, point: Vector, probe: Vector, widths: PerSite
 ) -> Vector:
-    """The least, over terms, of a term's size over its slope. Infinite where unknown."""
+    """The least, over terms, of a term's size over its slope. Infinite where unknown.
+
+    Where every term is 0, as linear ones are at 0, the limits stand in for the sizes.
+    Without limits too, the slopes still give the variables' proportions.
+    """
     differentiate = jax.jacfwd if oracle.needs_forward_mode else jax.grad
-    scales = []
+    parts = []
     for placed in oracle.placed():
         limit = placed.term.limit
-        mix = jnp.where(jnp.isfinite(limit), noise(limit.shape, point), 0)
+        mix = _mix(oracle, pilot, placed, probe, widths)
 
         def mixed(point: Vector, row: PyTree, placed=placed, mix=mix) -> Scalar:
             rows = jax.tree.map(lambda leaf: leaf[None], row)
@@ -141,11 +160,35 @@ def _variable_scales(
         )
         size = jnp.sqrt(pilot.weights @ values**2) + demand
         size = jnp.linalg.norm(mix * size) + jnp.linalg.norm(slope * point)
-        scales.append(_positive_or(ratio(size, slope), jnp.inf))
-    scales = jnp.stack(scales)
-    return jnp.maximum(
+        cap = jnp.linalg.norm(mix * finite_or(limit, 0))
+        parts.append(
+            ratio(jnp.stack([size, cap, jnp.ones_like(cap)])[:, None], slope[None])
+        )
+    scales = _positive_or(jnp.stack(parts), jnp.inf)
+    by_size, by_limit, by_slope = jnp.maximum(
         jnp.min(scales, axis=0), _DISAGREEMENT * jnp.max(finite_or(scales, 0), axis=0)
     )
+    known = finite_or(by_size, by_limit)
+    return jnp.where(jnp.any(known < jnp.inf), known, by_slope / _typical(by_slope))
+
+
+def _mix(
+    oracle: Oracle, pilot: Pilot, placed: Placed, point: Vector, widths: PerSite
+) -> Float[Array, " entries"]:
+    """Random weights on a term's entries, which even out their units."""
+    limit = placed.term.limit
+    mix = jnp.where(jnp.isfinite(limit), noise(limit.shape, point), 0)
+    if limit.size == 1:
+        return mix
+
+    def slopes(direction: Vector) -> Array:
+        def values(point: Vector) -> Array:
+            return oracle.rowwise(placed, point, widths, pilot.rows, pilot.count)[0]
+
+        return pilot.weights @ jnp.abs(jax.jvp(values, (point,), (direction,))[1])
+
+    sizes = jnp.mean(jax.vmap(slopes)(noise((_PROBES, point.size), point)), axis=0)
+    return ratio(mix, finite_or(sizes, 0))
 
 
 def own_sizes(

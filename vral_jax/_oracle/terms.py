@@ -12,11 +12,14 @@ from jaxtyping import Array, Float, PyTree
 from .._numbers import Scalar, broadcast_setting, is_traced
 from .._problem.problem import Composite, CVaR, Measure
 from .._smoothing import kinks
-from .._smoothing.interpreter import PerSite
+from .._smoothing.interpreter import PerKink
 from .._smoothing.tracing import Traced, trace
 
 Role = Literal["objective", "constraint", "equality"]
 Entries = Float[Array, " entries"]
+
+# A neck is used if the term has this many entries for each number in it.
+_NECK_GAIN = 8
 
 
 class Centres(NamedTuple):
@@ -57,23 +60,41 @@ class Term(eqx.Module):
         return 0 if self.tail is None else self.size
 
     @property
-    def sites(self) -> int:
-        """The function's own kinks, then those of `outer` or the one at a threshold."""
-        more = self.outer.program.sites if self.outer else self.tail is not None
-        return self.fn.program.sites + more
+    def entries(self) -> tuple[int, ...]:
+        """The kinks at each site: the function's, then `outer`'s or the thresholds'."""
+        last = self.outer.program.entries if self.outer else ()
+        return *self.fn.program.entries, *(last if self.tail is None else [self.size])
+
+    @property
+    def _own_kinks(self) -> int:
+        return sum(self.fn.program.entries)
+
+    @property
+    def has_neck(self) -> bool:
+        """Whether its many entries are functions of a few numbers, such as one return."""
+        program = self.fn.program
+        is_plain = (
+            self.tail is None and self.outer is None and not program.has_varying_while
+        )
+        return is_plain and 0 < _NECK_GAIN * program.neck_size <= self.size
+
+    def footprint(self, variables: int) -> int:
+        """The numbers that one row adds to its Jacobian's working arrays."""
+        slopes = self.fn.program.neck_size if self.has_neck else min(self.size, variables)
+        return self.size * slopes
 
     def inner(
-        self, x: PyTree, row: PyTree, args: PyTree, widths: PerSite | None, centred: bool
-    ) -> tuple[Array, PerSite | None]:
-        own = None if widths is None else widths[: self.fn.program.sites]
+        self, x: PyTree, row: PyTree, args: PyTree, widths: PerKink | None, centred: bool
+    ) -> tuple[Array, PerKink | None]:
+        own = None if widths is None else widths[: self._own_kinks]
         value, sizes = self.fn(x, row, args, widths=own, centred=centred)
         return value.astype(self.limit.dtype), sizes
 
     def of_mean(
-        self, mean: Array, widths: PerSite | None, centred: bool
-    ) -> tuple[Entries, PerSite | None]:
+        self, mean: Array, widths: PerKink | None, centred: bool
+    ) -> tuple[Entries, PerKink | None]:
         assert self.outer is not None
-        own = None if widths is None else widths[self.fn.program.sites :]
+        own = None if widths is None else widths[self._own_kinks :]
         value, sizes = self.outer(mean, widths=own, centred=centred)
         return jnp.ravel(value).astype(mean.dtype), sizes
 
@@ -83,10 +104,10 @@ class Term(eqx.Module):
         threshold: Entries,
         row: PyTree,
         args: PyTree,
-        widths: PerSite | None,
+        widths: PerKink | None,
         centred: bool,
         added: Scalar,
-    ) -> tuple[Entries, Entries, PerSite | None]:
+    ) -> tuple[Entries, Entries, PerKink | None]:
         """The integrand, the function's plain value, and the size of each kink."""
         value, sizes = self.inner(x, row, args, widths, centred)
         if self.centres is not None:
@@ -105,17 +126,25 @@ class Term(eqx.Module):
         excess = value - threshold
         if widths is None or sizes is None:
             return threshold + jnp.maximum(excess, 0) / self.tail, value, None
-        beyond = kinks.maximum(excess, jnp.zeros_like(excess), widths[-1])
-        beyond -= 0 if centred else kinks.MAXIMUM_BETA * widths[-1]
-        size = jnp.sum(jnp.abs(excess), keepdims=True) / max(self.size, 1)
-        return threshold + beyond / self.tail, value, jnp.concatenate([sizes, size])
+        width = widths[self._own_kinks :]
+        beyond = kinks.maximum(excess, jnp.zeros_like(excess), width)
+        beyond -= 0 if centred else kinks.MAXIMUM_BETA * width
+        return (
+            threshold + beyond / self.tail,
+            value,
+            jnp.concatenate([sizes, jnp.abs(excess)]),
+        )
+
+
+def label_of(name: str, role: Role) -> str:
+    return "the objective" if role == "objective" else f"{role} {name!r}"
 
 
 def make_term(
     measure: Measure, name: str, role: Role, arguments: tuple[PyTree, ...], dtype: Any
 ) -> Term:
     """Trace a measure on `arguments`, which stand for (x, sample, args), and check it."""
-    label = "the objective" if role == "objective" else f"{role} {name!r}"
+    label = label_of(name, role)
     try:
         fn = trace(measure.fn, *arguments)
     except jax.errors.JAXTypeError as error:
@@ -151,7 +180,7 @@ def make_term(
         raise ValueError(f"The objective must return a scalar, got shape {result.shape}.")
     if role == "objective" and not is_traced(limit) and np.any(limit != 0):
         raise ValueError("The objective takes no limit. Put the measure in `constraints`.")
-    if role == "equality" and not _is_affine(fn, arguments):
+    if role == "equality" and not is_affine(fn, arguments):
         raise ValueError(
             f"Equality {name!r} must be affine in x, or the problem is not convex."
         )
@@ -181,7 +210,7 @@ def _reads(fn: Traced, arguments: tuple[PyTree, ...]) -> bool:
     return any(variables.intersection(step.inputs) for step in block.steps)
 
 
-def _is_affine(fn: Traced, arguments: tuple[PyTree, ...]) -> bool:
+def is_affine(fn: Traced, arguments: tuple[PyTree, ...]) -> bool:
     """Affine means free of kinks, with a slope that does not depend on x."""
 
     def slope(x: PyTree, direction: PyTree, *rest: PyTree) -> PyTree:

@@ -7,12 +7,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from .._numbers import is_floating, is_number_list, is_traced, require
+from .mesh import as_mesh, mesh_of, spread_rows
 
 # Bytes to which XLA aligns its own buffers.
 _ALIGNMENT = 64
+# Rows are counted in 32 bits, with room for a sample to grow.
+_MOST_ROWS = 2**30
 
 
 def as_pytree_function(fn: Any, form: str) -> Callable:
@@ -28,16 +32,20 @@ class Dataset(eqx.Module):
     Args:
         rows: an array, or a pytree of arrays, with samples on axis 0.
         weights: one non-negative number per row. They need not sum to 1.
+        mesh: devices over which to divide the rows. If it spans several processes, each
+            gives only its own rows. Arrays that are already sharded bring their mesh.
     """
 
     rows: PyTree
     weights: Float[Array, " rows"] | None
+    mesh: Mesh | None = eqx.field(static=True)
+    _count: int = eqx.field(static=True)  # of rows, without a mesh's padding
 
-    def __init__(self, rows: PyTree, weights: Any = None):
-        self.rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
+    def __init__(self, rows: PyTree, weights: Any = None, *, mesh: Mesh | None = None):
+        rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
         lengths = {
             f"rows{jax.tree_util.keystr(path)}": len(leaf)
-            for path, leaf in jax.tree.leaves_with_path(self.rows)
+            for path, leaf in jax.tree.leaves_with_path(rows)
         }
         if len(set(lengths.values())) > 1:
             raise ValueError(
@@ -46,7 +54,15 @@ class Dataset(eqx.Module):
         count = next(iter(lengths.values()), 0)
         if count == 0:
             raise ValueError("The data set is empty: it has no rows.")
-        self.weights = None if weights is None else _as_weights(weights, count)
+        weights = None if weights is None else _as_weights(weights, count)
+        self.mesh = as_mesh(mesh) or mesh_of(rows)
+        if self.mesh is None:
+            self.rows, self.weights = jax.tree.map(_to_device, (rows, weights))
+        else:
+            self.rows, self.weights, count = spread_rows(rows, weights, count, self.mesh)
+        if count > _MOST_ROWS:
+            raise ValueError(f"A Dataset holds at most 2**30 rows, got {count:,}.")
+        self._count = count
 
 
 def _as_column(path: Any, leaf: Any) -> Array:
@@ -60,20 +76,30 @@ def _as_column(path: Any, leaf: Any) -> Array:
             f"{name} is a scalar, but samples must lie along axis 0. "
             "Pass values that all samples share in `args`."
         )
-    # NumPy reads host memory in place, and costs no compilation.
-    on_host = isinstance(leaf, np.ndarray) or (
-        not is_traced(leaf) and leaf.is_fully_addressable
-    )
-    if on_host and is_floating(leaf) and leaf.size and np.isnan(np.min(np.asarray(leaf))):
+    if (
+        _is_on_host(leaf)
+        and is_floating(leaf)
+        and leaf.size
+        and np.isnan(np.min(np.asarray(leaf)))
+    ):
         index = np.argwhere(np.isnan(np.asarray(leaf)))[0].tolist()
         raise ValueError(
             f"The data holds NaN, first at {name}{index}. Drop or fill those rows."
         )
-    return leaf if isinstance(leaf, jax.Array) else _to_device(leaf)
+    return leaf
 
 
-def _to_device(array: np.ndarray) -> Array:
+def _is_on_host(leaf: Any) -> bool:
+    """Whether NumPy can read it in place, which costs no compilation."""
+    if not isinstance(leaf, jax.Array):
+        return not is_traced(leaf)
+    return not is_traced(leaf) and len(leaf.sharding.device_set) == 1
+
+
+def _to_device(array: Any) -> Array:
     """A CPU device adopts aligned memory as it is, and NumPy copies ten times faster."""
+    if isinstance(array, jax.Array):
+        return array
     dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
     size = array.size * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
@@ -83,19 +109,28 @@ def _to_device(array: np.ndarray) -> Array:
     return jax.device_put(aligned)
 
 
-def _as_weights(weights: Any, count: int) -> Float[Array, " rows"]:
-    weights = jnp.asarray(weights) if is_traced(weights) else np.asarray(weights, float)
+def _as_weights(weights: Any, count: int) -> Any:
+    is_known = _is_on_host(weights)
+    weights = np.asarray(weights, float) if is_known else jnp.asarray(weights)
     if weights.shape != (count,):
         raise ValueError(f"weights must have shape ({count},), got {weights.shape}.")
-    rule = "finite, non-negative and not all zero"
-    require(weights, lambda w: np.isfinite(w) & (w >= 0) & np.any(w > 0), "weights", rule)
-    return jnp.asarray(weights)
+    if is_known:
+        rule = "finite, non-negative and not all zero"
+        require(
+            weights, lambda w: np.isfinite(w) & (w >= 0) & np.any(w > 0), "weights", rule
+        )
+    return weights
 
 
 class Sampler(eqx.Module):
-    """A distribution, given by `draw(key, args)`, which returns one sample."""
+    """A distribution, given by `draw(key, args)`, which returns one sample.
+
+    With a `mesh`, each of its devices makes and keeps a share of the draws.
+    """
 
     draw: Callable
+    mesh: Mesh | None = eqx.field(static=True)
 
-    def __init__(self, draw: Callable):
+    def __init__(self, draw: Callable, *, mesh: Mesh | None = None):
         self.draw = as_pytree_function(draw, "draw(key, args)")
+        self.mesh = as_mesh(mesh)

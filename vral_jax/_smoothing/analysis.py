@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -19,6 +19,9 @@ class Kind(enum.IntEnum):
 
 
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", WIDTH_MARKER}
+# Steps that, applied to the variable, may make a kink or a jump that is not smoothed.
+_UNSEEN = {"lt", "le", "gt", "ge", "sort", "top_k", "argmax", "argmin", "cummax", "cummin"}
+_UNSEEN |= {"sign", "floor", "ceil", "round"}
 _PRODUCTS = {"mul", "dot_general"}
 _KEEP_SQUARES = _PRODUCTS | {
     "add",
@@ -47,7 +50,7 @@ def mark_kinks(program: Program, variables: Slots) -> Program:
     live = _differentiated(program.block)
     literals = {slot: value for slot, value, _ in program.literals}
     producers = {slot: step for step in program.block.walk() for slot in step.outputs}
-    sites = itertools.count()
+    entries: list[int] = []
 
     def is_kink(step: Step) -> bool:
         if not live.intersection(step.outputs) or not kinds[step.outputs[0]]:
@@ -58,12 +61,16 @@ def mark_kinks(program: Program, variables: Slots) -> Program:
             return not _is_sum_of_exponentials(step.inputs[0], producers)
         return step.name in _KINKS
 
+    def number(step: Step) -> int:
+        entries.append(math.prod(step.equation.outvars[0].aval.shape))
+        return len(entries) - 1
+
     def mark(block: Block) -> Block:
         steps = tuple(
             dataclasses.replace(
                 step,
                 bodies=tuple(map(mark, step.bodies)),
-                site=next(sites) if is_kink(step) else None,
+                site=number(step) if is_kink(step) else None,
             )
             for step in block.steps
         )
@@ -74,9 +81,42 @@ def mark_kinks(program: Program, variables: Slots) -> Program:
         step.name == "while" and any(kinds[slot] for slot in step.inputs)
         for step in block.walk()
     )
-    return dataclasses.replace(
-        program, block=block, sites=next(sites), has_varying_while=varying_while
+    read = {slot for step in block.walk() for slot in step.inputs} | live
+    unseen = any(
+        step.name in _UNSEEN and any(map(kinds.get, step.inputs)) and read & {*step.outputs}
+        for step in block.walk()
     )
+    neck, neck_size = _neck(block, variables)
+    return dataclasses.replace(
+        program,
+        block=block,
+        entries=tuple(entries),
+        has_varying_while=varying_while,
+        has_unseen_kink=unseen,
+        neck=neck,
+        neck_size=neck_size,
+    )
+
+
+def _neck(block: Block, variables: Slots) -> tuple[Slots, int]:
+    """The smallest set of floating values that, between two steps, stands for `variables`.
+
+    There is none if the variables themselves are read until the end.
+    """
+    last_read = {slot: i for i, step in enumerate(block.steps) for slot in step.inputs}
+    last_read |= dict.fromkeys(block.outputs, len(block.steps))
+    sizes = dict.fromkeys(variables, math.inf)
+    best: tuple[Slots, float] = (), math.inf
+    for index, step in enumerate(block.steps):
+        if sizes.keys() & step.inputs:
+            for slot, var in zip(step.outputs, step.equation.outvars, strict=True):
+                sizes[slot] = (
+                    math.prod(var.aval.shape) if is_floating(var.aval) else math.inf
+                )
+        sizes = {s: size for s, size in sizes.items() if last_read.get(s, 0) > index}
+        if sum(sizes.values()) < best[1]:
+            best = tuple(sizes), sum(sizes.values())
+    return (best[0], int(best[1])) if best[0] else ((), 0)
 
 
 def dependence(program: Program, variables: Slots) -> dict[int, Kind]:

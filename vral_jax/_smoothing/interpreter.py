@@ -11,35 +11,43 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import Scalar, finite_or
+from .._numbers import finite_or
 from . import kinks
 from .program import Block, Program, Step
 
+# A site is one step of a program. It has a kink for each entry of its result.
 PerSite = Float[Array, " sites"]
+PerKink = Float[Array, " kinks"]
 
 
 def run(
     program: Program,
     constants: Sequence[Any],
     inputs: Sequence[Any],
-    widths: PerSite | None = None,
+    widths: PerKink | None = None,
     *,
     centred: bool = True,
-) -> tuple[list[Array], PerSite | None]:
-    """The outputs, and the mean size of each kink's argument.
+    at_neck: Sequence[Array] | None = None,
+) -> tuple[list[Array], PerKink | None]:
+    """The outputs, and the size of each kink's argument.
 
-    Without `widths` the kinks stay as they are and there are no sizes.
+    Without `widths` the kinks stay as they are and there are no sizes. Values given
+    `at_neck` take the place of those that the program would compute there.
     """
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
     sizes = None if widths is None else jnp.zeros_like(widths)
-    return _Interpreter(values, widths, centred).block(program.block, inputs, sizes)
+    given = {} if at_neck is None else dict(zip(program.neck, at_neck, strict=True))
+    interpreter = _Interpreter(values, given, program.entries, widths, centred)
+    return interpreter.block(program.block, inputs, sizes)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Interpreter:
     constants: dict[int, Any]
-    widths: PerSite | None
+    given: dict[int, Array]
+    entries: tuple[int, ...]
+    widths: PerKink | None
     centred: bool
 
     def block(
@@ -52,20 +60,23 @@ class _Interpreter:
                 control = {"scan": self.scan, "while": self.loop, "cond": self.switch}
                 results, sizes = control[step.name](step, operands, sizes)
             elif step.site is not None and self.widths is not None:
-                results, sizes = self.kink(step, operands, self.widths[step.site], sizes)
+                results, sizes = self.kink(step, step.site, operands, sizes)
             else:
                 results = _bind(step.equation, operands)
-            values.update(zip(step.outputs, results, strict=True))
+            for slot, result in zip(step.outputs, results, strict=True):
+                values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
 
     def kink(
-        self, step: Step, operands: list[Any], width: Scalar, sizes: PerSite
-    ) -> tuple[list[Array], PerSite]:
-        width = width.astype(step.equation.outvars[0].aval.dtype)
-        value, argument, beta = _smooth(step, operands, width)
-        size = jax.lax.stop_gradient(finite_or(jnp.abs(argument), 0))
-        size = jnp.sum(size) / max(size.size, 1)
-        sizes = sizes.at[step.site].max(size.astype(sizes.dtype))
+        self, step: Step, site: int, operands: list[Any], sizes: PerKink
+    ) -> tuple[list[Array], PerKink]:
+        assert self.widths is not None
+        span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
+        result = step.equation.outvars[0].aval
+        width = self.widths[span].reshape(result.shape).astype(result.dtype)
+        value, size, beta = _smooth(step, operands, width)
+        size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
+        sizes = sizes.at[span].max(jnp.ravel(size).astype(sizes.dtype))
         return [value if self.centred else value - beta * width], sizes
 
     def scan(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
@@ -109,7 +120,7 @@ def _bind(equation: Any, operands: list[Any]) -> Sequence[Array]:
     return result if primitive.multiple_results else [result]
 
 
-def _smooth(step: Step, operands: list[Any], width: Scalar) -> tuple[Array, Array, float]:
+def _smooth(step: Step, operands: list[Any], width: Array) -> tuple[Array, Array, float]:
     """A kink's smoothed value, the argument that the width is measured in, and β."""
     z = jnp.asarray(operands[0])
     sign = -1 if step.name.endswith("min") else 1
@@ -130,9 +141,10 @@ def _smooth(step: Step, operands: list[Any], width: Scalar) -> tuple[Array, Arra
             axes = tuple(step.equation.params["axes"])
             count = math.prod(z.shape[axis] for axis in axes)
             if count == 0:
-                return _bind(step.equation, operands)[0], z, 0.0
+                return _bind(step.equation, operands)[0], jnp.zeros_like(width), 0.0
             value = sign * kinks.log_sum_exp(sign * z, width, axes)
-            spread = z - sign * jnp.max(sign * z, axes, keepdims=True)
+            below = z - sign * jnp.max(sign * z, axes, keepdims=True)
+            spread = jnp.mean(finite_or(below, 0), axes)
             return value, spread, sign * kinks.log_sum_exp_beta(count)
     # What is left is the marker from which a user's own smoothing reads its width.
-    return jnp.broadcast_to(width, step.equation.outvars[0].aval.shape), z, 0.0
+    return width, jnp.full_like(width, jnp.sum(jnp.abs(z)) / max(z.size, 1)), 0.0

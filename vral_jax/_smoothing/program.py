@@ -77,8 +77,15 @@ class Program:
     block: Block
     constants: Slots
     literals: tuple[tuple[int, Any, Any], ...]
-    sites: int = 0
+    entries: tuple[int, ...] = ()  # how many kinks each site stands for
     has_varying_while: bool = False
+    has_unseen_kink: bool = False
+    neck: Slots = ()  # the fewest numbers through which the variable reaches the result
+    neck_size: int = 0
+
+    @property
+    def sites(self) -> int:
+        return len(self.entries)
 
 
 def flatten(closed: Any) -> tuple[Program, list[Any]]:

@@ -1,14 +1,15 @@
 """Trace a user's function into a pytree whose leaves are all the numbers it uses."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .analysis import dependence, mark_kinks
-from .interpreter import PerSite, run
+from .interpreter import PerKink, run
 from .program import Program, flatten
 
 
@@ -25,13 +26,16 @@ class Traced(eqx.Module):
         """The shapes and dtypes of what the function returns."""
         return jax.tree.unflatten(self.result_tree, self.result_types)
 
-    def __call__(
-        self, *arguments: PyTree, widths: PerSite | None = None, centred: bool = True
-    ) -> tuple[PyTree, PerSite | None]:
+    def __call__(self, *arguments: PyTree, **options: Any) -> tuple[PyTree, PerKink | None]:
         """The result and, when smoothed with `widths`, the size of each kink's argument."""
-        inputs = [leaf for leaf in jax.tree.leaves(arguments) if _is_input(leaf)]
-        results, sizes = run(self.program, self.constants, inputs, widths, centred=centred)
+        results, sizes = run(self.program, self.constants, _inputs(arguments), **options)
         return jax.tree.unflatten(self.result_tree, results), sizes
+
+    def to_neck(self, *arguments: PyTree, **options: Any) -> list[Array]:
+        """The values from which a call with `at_neck` goes on."""
+        block = dataclasses.replace(self.program.block, outputs=self.program.neck)
+        program = dataclasses.replace(self.program, block=block)
+        return run(program, self.constants, _inputs(arguments), **options)[0]
 
     def varies(self, variable: PyTree) -> bool:
         """Whether the result depends on the first argument, shaped like `variable`."""
@@ -62,6 +66,10 @@ def trace(fn: Callable, *arguments: PyTree) -> Traced:
     results, result_tree = jax.tree.flatten(result)
     result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
     return Traced(constants, program, result_types, result_tree)
+
+
+def _inputs(arguments: PyTree) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(arguments) if _is_input(leaf)]
 
 
 def _is_input(leaf: Any) -> bool:

@@ -46,7 +46,7 @@ def smooth(fn: Callable, smoothing: ArrayLike, *, centred: bool = True) -> Calla
     def smoothed(x: PyTree, *args: Any, **kwargs: Any) -> PyTree:
         x = jax.tree.map(_as_variable, x)
         traced = trace(lambda x: fn(x, *args, **kwargs), x)
-        widths = jnp.full(traced.program.sites, smoothing, dtype=float)
+        widths = jnp.full(sum(traced.program.entries), smoothing, dtype=float)
         return traced(x, widths=widths, centred=centred)[0]
 
     return smoothed

@@ -13,7 +13,8 @@ from .._oracle.evaluation import Evaluation
 from .._oracle.oracle import Oracle
 from .._oracle.samples import Count
 from .._oracle.scales import Pilot, Scales, measure_scales, own_sizes
-from .._smoothing.interpreter import PerSite
+from .._problem.projections import Vector
+from .._smoothing.interpreter import PerKink, PerSite
 from .._solution import History, Restart, Solution
 from .._status import Status
 from .base import Iterate, Work, first_iterate
@@ -27,6 +28,10 @@ from .verdict import Verdict, judge, opening_verdict
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
 _ROWS_PER_VARIABLE = 10
+# The bottom is this many times the objective's scale below 0, by the bytes of a float.
+_DEPTH = {4: 1e6, 8: 1e13}
+# Below it, multipliers are raised by this factor, to push the point into the constraints.
+_OVERPRICING = 2.0
 
 
 class Options(NamedTuple):
@@ -39,6 +44,10 @@ class Options(NamedTuple):
     def widths(self, stage: Stage, scales: Scales) -> PerSite:
         widths = stage.smoothing * scales.kink
         return widths if self.floor is None else jnp.maximum(widths, self.floor)
+
+    def profile(self, scales: Scales) -> PerKink | None:
+        """A user's smoothing is the same for every kink."""
+        return scales.profile if self.floor is None else None
 
     def has_bad_setting(self, oracle: Oracle) -> Flag:
         """Options escape their checks when they are traced."""
@@ -55,7 +64,8 @@ class AdaptiveState(eqx.Module):
     scales: Scales
     tolerances: Tolerances
     verdict: Verdict
-    first_objective: Scalar
+    first_point: Vector
+    bottom: Scalar  # an objective below this is taken to fall without end
     work: Work
 
     @property
@@ -95,7 +105,8 @@ def first_state(
             invalid=options.has_bad_setting(oracle),
             empty=oracle.domain.is_empty(),
         ),
-        first_objective=values[0],
+        first_point=point,
+        bottom=jnp.minimum(values[0], 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
         work=Work.none(oracle.dtype),
     )
 
@@ -119,7 +130,7 @@ class AdaptiveStep:
         strength = _strength(state.stage, state.scales)
         self.penalty = Penalty(state.multipliers, strength, jnp.asarray(oracle.is_equality))
         self.subproblem = Subproblem(
-            oracle=oracle,
+            oracle=oracle.profiled(self.options.profile(state.scales)),
             sample=sample,
             penalty=self.penalty,
             widths=self.options.widths(state.stage, state.scales),
@@ -131,7 +142,6 @@ class AdaptiveStep:
             accuracy=state.stage.accuracy,
             is_final=is_final,
             is_wanted=~state.done,
-            first_objective=state.first_objective,
         )
 
     def minimise(self) -> InnerResult:
@@ -155,8 +165,13 @@ class AdaptiveStep:
             tolerances,
             options.confidence,
             options.most_samples,
+            state.bottom,
         )
         stage = options.schedule._next(state.stage, progress)
+        # Multipliers from where the scales were wrong would drive the point further off.
+        factor = jnp.where(progress.ran_away, 0, 1)
+        is_sunk = (at.exact[0] < state.bottom) & ~jnp.asarray(oracle.is_equality)
+        factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
         drawn = jnp.where(subproblem.knows_start, 0, count)
         if oracle.is_exact:
             drawn = jnp.maximum(count - state.work.samples, 0)
@@ -164,12 +179,13 @@ class AdaptiveStep:
         rows_read = found.rows_read + checked.astype(oracle.dtype)
         new = AdaptiveState(
             at=at,
-            multipliers=multipliers,
+            multipliers=factor * multipliers,
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=state.scales.grown_to(at.point),
             tolerances=tolerances,
             verdict=verdict,
-            first_objective=state.first_objective,
+            first_point=state.first_point,
+            bottom=state.bottom,
             work=state.work.plus_step(oracle, drawn + checked, rows_read),
         )
         record = History(
@@ -194,11 +210,14 @@ def finish(
         point=oracle.domain.restore(answer.point),
         multipliers=answer.multipliers,
         widths=state.at.widths,
+        profile=options.profile(state.scales),
         penalty=_strength(state.stage, state.scales),
         samples=answer.samples,
         reach=state.scales.reach(answer.point),
     )
     settings = (
+        state.first_point,
+        state.at.is_defined,
         options.rtol,
         options.confidence,
         options.floor,

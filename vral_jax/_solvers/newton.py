@@ -159,7 +159,7 @@ class AbstractNewton(eqx.Module):
         remaining = _MODEL_MARGIN * model.decrease + unseen
         limit = jnp.where(subproblem.is_final, self.max_iterations, _PARTIAL_ITERATIONS)
         gives_up = (
-            (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.is_bottomless(at)
+            (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.has_run_away(at)
         )
         return state._replace(
             model=model,

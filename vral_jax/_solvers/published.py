@@ -97,7 +97,6 @@ class PublishedStep:
             accuracy=self.settings.accuracy,
             is_final=jnp.array(True),
             is_wanted=~state.done,
-            first_objective=jnp.zeros((), start.dtype),
         )
         result = inner._minimise(subproblem)
         return _Found(result.last.point, result.iterations, result.rows_read)

@@ -1,16 +1,26 @@
 """Turn a verdict into a `Solution`, in the user's names and units."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._numbers import Flag, Scalar, select
+from .._oracle.convexity import bends_down
 from .._oracle.exact import moments, with_best_thresholds
-from .._oracle.oracle import Oracle
+from .._oracle.oracle import Oracle, Placed
+from .._oracle.terms import label_of
+from .._problem.projections import Vector
 from .._solution import History, Restart, Solution
 from .._status import Status
 from .._summary import Diagnosis
 from .base import Work
 from .sampling import constraint_bounds, on_fresh_draws
 from .verdict import Verdict
+
+# Draws on which convexity is checked.
+_PROBED_DRAWS = 2**14
 
 
 def make_solution(
@@ -19,6 +29,8 @@ def make_solution(
     work: Work,
     history: History | None,
     restart: Restart,
+    start: Vector,
+    is_defined: Bool[Array, " measures"],
     rtol: Scalar,
     confidence: Scalar,
     smoothing: Scalar | None,
@@ -44,7 +56,16 @@ def make_solution(
     samples = jnp.maximum(work.samples, sample.count)
     # `solved` must hold for the very numbers that are returned.
     refuted = (verdict.status == Status.solved) & ~jnp.all(measures <= answer.ceilings)
-    status = Status.where(refuted, Status.stalled, verdict.status)
+    probed = sample
+    if not oracle.is_exact:
+        probed = oracle.source.choose(jnp.minimum(sample.count, _PROBED_DRAWS))
+    bent = bends_down(oracle, probed, point, start, restart.reach)
+    # Of the verdicts, only these two rest on values alone.
+    is_seen = (verdict.status == Status.unbounded) | (verdict.status == Status.nonfinite)
+    status = Status.where(
+        refuted | jnp.any(bent) & ~is_seen, Status.stalled, verdict.status
+    )
+    lower_bound = jnp.where(jnp.any(bent), -jnp.inf, answer.lower_bound)
     return Solution(
         x=oracle.layout.unflatten(point),
         objective=measures[0],
@@ -53,9 +74,9 @@ def make_solution(
         objective_error=at.error[0],
         constraint_errors=oracle.by_name(at.error[1:]),
         constraint_bounds=oracle.by_name(constraint_bounds(oracle, at, confidence)),
-        gap=jnp.maximum(objective - answer.lower_bound, 0),
-        lower_bound=answer.lower_bound,
-        gap_is_proven=answer.is_proven & ~has_nan,
+        gap=jnp.maximum(objective - lower_bound, 0),
+        lower_bound=lower_bound,
+        gap_is_proven=answer.is_proven & ~has_nan & ~jnp.any(bent),
         status=Status.where(has_nan, Status.nonfinite, status),
         history=history,
         num_steps=work.steps,
@@ -72,5 +93,14 @@ def make_solution(
             is_empty=oracle.domain.is_empty(),
             has_bad_setting=has_bad_setting,
             is_fixed_length=jnp.array(False),
+            not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
+            undefined=_by_label(oracle, lambda p: ~jnp.all(is_defined[p.measures])),
+            unseen_kinks=_by_label(oracle, lambda p: p.term.fn.program.has_unseen_kink),
         ),
     )
+
+
+def _by_label(oracle: Oracle, holds: Callable[[Placed], Any]) -> dict[str, Flag]:
+    return {
+        label_of(p.term.name, p.term.role): jnp.array(holds(p)) for p in oracle.placed()
+    }

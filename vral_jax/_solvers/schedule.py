@@ -25,6 +25,9 @@ _PENALTY_GROWTH = 10.0
 _MINOR_KINK = 0.02
 # Errors are driven down to this share of their tolerance.
 _TARGET = 0.3
+# Narrow bands make long moves slow, so they wait while their error is below this share of
+# that which the multipliers cause.
+_BALANCE = 0.1
 # Step 1 stops when its own error is this share of the outer step's other errors.
 _ACCURACY = 0.05
 # With nothing else left to tighten, that share shrinks by this factor.
@@ -48,7 +51,9 @@ class Progress(NamedTuple):
     needs_samples: Flag
     sampling_error: Scalar
     converged: Flag  # whether step 1 reached its accuracy
+    ran_away: Flag  # whether the point outgrew the scales
     smoothing_error: PerSite
+    multiplier_error: Scalar  # what the residuals cost the objective
     constraint_error: PerConstraint
     previous_constraint_error: PerConstraint
 
@@ -81,7 +86,8 @@ class AdaptiveSchedule(eqx.Module):
 
     def _next(self, stage: Stage, progress: Progress) -> Stage:
         errors = progress.smoothing_error
-        too_smooth = (jnp.sum(errors) > _TARGET) & progress.converged
+        enough = jnp.maximum(_TARGET, _BALANCE * progress.multiplier_error)
+        too_smooth = (jnp.sum(errors) > enough) & progress.converged
         narrows = too_smooth & (errors >= _MINOR_KINK * jnp.max(errors, initial=0))
         error = progress.constraint_error
         slow = (error > _TARGET) & (error > progress.previous_constraint_error * _SLOW)
@@ -97,7 +103,9 @@ class AdaptiveSchedule(eqx.Module):
         is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
         return Stage(
             jnp.where(grows, samples, stage.samples),
-            jnp.where(grows, _EARLY_PENALTY_GROWTH * stage.penalty, penalty),
+            jnp.where(
+                grows | progress.ran_away, _EARLY_PENALTY_GROWTH * stage.penalty, penalty
+            ),
             jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
             jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
         )

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._numbers import Flag, Scalar
+from .._numbers import Flag, Scalar, epsilon
 from .._oracle.evaluation import Evaluation, evaluate
 from .._oracle.oracle import Oracle, PerMeasure
 from .._oracle.samples import Sample
@@ -18,8 +18,9 @@ from .lagrangian import Penalty, PerConstraint, with_objective
 
 # Constraints without a multiplier still count this much when rows are scored.
 _IDLE_EMPHASIS = 1e-3
-# An objective this many times its scale below 0 is taken to fall without end.
-_BOTTOMLESS = {4: 1e6, 8: 1e13}
+# A point that outgrows the scales by this factor needs wider bands. The paper's schedules
+# would not widen them, so there it stops only short of overflow.
+_RUNAWAY = 100.0
 # Violations priced at this many times the objective's scale hint at infeasibility. The
 # Lagrangian's plane must then fall by no more than the second share of that price.
 _CONFLICT_SCALE = 10.0
@@ -43,7 +44,6 @@ class Subproblem(eqx.Module):
     accuracy: Scalar  # the error allowed, relative to the outer step's other errors
     is_final: Flag  # whether this sample can give the answer
     is_wanted: Flag  # false for a finished member of a batch, which should leave at once
-    first_objective: Scalar  # the objective at the start of the whole solve
 
     @property
     def too_wide(self) -> Bool[Array, " sites"]:
@@ -73,9 +73,9 @@ class Subproblem(eqx.Module):
     def rounding(self, at: Evaluation) -> Scalar:
         return with_objective(jnp.abs(self.penalty.slope(at.value[1:]))) @ at.rounding
 
-    def is_bottomless(self, at: Evaluation) -> Flag:
-        depth = _BOTTOMLESS[at.point.dtype.itemsize] * self.scales.measure[0]
-        return self.value(at) < jnp.minimum(-depth, self.first_objective - depth)
+    def has_run_away(self, at: Evaluation) -> Flag:
+        most = 1 / epsilon(at.point) if self.tolerances is None else _RUNAWAY
+        return self.scales.growth(at.point) > most
 
     def is_minimised(
         self, at: Evaluation, certificate: Certificate, decrease: Scalar

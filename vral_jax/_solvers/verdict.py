@@ -118,6 +118,7 @@ def judge(
     tolerances: Tolerances,
     confidence: Scalar,
     most_samples: int,
+    bottom: Scalar,
 ) -> tuple[Verdict, Progress, Certificate]:
     oracle, at, count = subproblem.oracle, result.last, subproblem.sample.count
     certificate = Certificate.of(oracle, at, result.multipliers, subproblem.reach(at.point))
@@ -139,13 +140,15 @@ def judge(
     conflict = _conflict(before, subproblem, result, sampling)
 
     slack = tolerances.constraints + at.rounding[1:] + sampling.margins
-    unbounded = sampling.is_representative & subproblem.is_bottomless(at)
+    unbounded = sampling.is_representative & (at.exact[0] < bottom)
     unbounded &= jnp.isinf(certificate.bound.drop) & jnp.all(certificate.violation <= slack)
     advancing = ~sampling.is_enough | is_early | (optimality.error < before.error_to_beat)
+    advancing |= subproblem.has_run_away(at)
     smoothing_error = _smoothing_error(result, certificate, tolerances, conflict)
     if subproblem.floor is not None:
         smoothing_error = subproblem.too_wide.astype(oracle.dtype)
-    constraint_error = _constraint_error(subproblem, result, certificate, tolerances)
+    excess, cost = _residuals(subproblem, result, certificate, tolerances)
+    constraint_error = jnp.maximum(excess, UNDERSHOOT_MARGIN * cost)
     settled = jnp.sum(smoothing_error) + jnp.max(constraint_error, initial=0) <= 1
     idle = before.idle + jnp.where(settled | ~result.converged, _SETTLED_WEIGHT, 1)
     idle = jnp.where(advancing, 0, idle).astype(before.idle.dtype)
@@ -181,7 +184,10 @@ def judge(
         needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.refuted,
         sampling_error=sampling.error,
         converged=result.converged,
+        ran_away=subproblem.has_run_away(at),
         smoothing_error=smoothing_error,
+        multiplier_error=jnp.where(conflict.steady > 0, 0, jnp.sum(cost))
+        * (subproblem.floor is None),
         constraint_error=constraint_error,
         previous_constraint_error=before.constraint_error,
     )
@@ -270,23 +276,21 @@ def _smoothing_error(
     return jnp.maximum(certificate.smoothing_error / allowed, blame)
 
 
-def _constraint_error(
+def _residuals(
     subproblem: Subproblem,
     result: InnerResult,
     certificate: Certificate,
     tolerances: Tolerances,
-) -> PerConstraint:
-    """Each residual against its own tolerance or, at its price, against the objective's."""
+) -> tuple[PerConstraint, PerConstraint]:
+    """Each against its own tolerance and, at its price, against the objective's."""
     at, penalty = result.last, subproblem.penalty
     # Smoothing can make a feasible problem infeasible, which no penalty would mend.
     residual = penalty.residual(at.value[1:])
     bias = jnp.where(residual > 0, jnp.sum(jnp.abs(at.width_slope[1:]), axis=1), 0)
     residual = jnp.maximum(jnp.abs(residual) - bias - at.rounding[1:], 0)
     price = jnp.maximum(jnp.abs(result.multipliers), jnp.abs(penalty.multipliers))
-    cost = (
-        UNDERSHOOT_MARGIN * price * residual / tolerances.objective(certificate.objective)
-    )
-    return jnp.maximum(residual / tolerances.constraints, cost)
+    cost = price * residual / tolerances.objective(certificate.objective)
+    return residual / tolerances.constraints, cost
 
 
 def _streak(holds: Flag, before: Streak) -> Streak:

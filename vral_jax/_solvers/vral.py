@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._numbers import Scalar, as_setting, check_count
+from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
 from . import adaptive, published
 from .base import AbstractSolver, as_rtol, as_sample_count
 from .certify import REFERENCE_SHARE, certify, judged
-from .inner import by_size
+from .inner import Newton, by_size
 from .newton import AbstractNewton
 from .paper import PaperSchedule
 from .schedule import AdaptiveSchedule
@@ -100,6 +101,7 @@ class VRAL(AbstractSolver):
         return published.PublishedStep(oracle, state, self.schedule, inner, counts)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
+        check_memory(oracle, isinstance(self.inner or by_size(oracle.size), Newton))
         with jax.default_matmul_precision("highest"):
             if self._is_adaptive:
                 return adaptive.first_state(oracle, start, self._options(oracle))

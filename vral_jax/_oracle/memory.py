@@ -1,0 +1,58 @@
+"""Refuse a problem whose working memory would not fit, from its shapes alone."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+
+from .oracle import Oracle
+from .scales import PILOT_ROWS
+
+# Arrays of each shape that are alive together, as XLA's memory analysis counts them.
+_JACOBIANS, _HESSIANS, _PILOTS, _PER_ROW = 12, 6, 12, 4
+_CONTAINER_LIMITS = "memory.max", "memory/memory.limit_in_bytes"
+
+
+def needs(oracle: Oracle, has_hessian: bool) -> dict[str, int]:
+    """The bytes of each large part, by a description that says how to shrink it."""
+    n, m = oracle.size, oracle.limits.size
+    rows = oracle.per_row()[-1]
+    numbers = {
+        f"the Jacobians of {m:,} measures in {n:,} variables. Merge constraints with "
+        "jnp.max, or state bounds as the domain": _JACOBIANS * m * n
+        + oracle.chunk * max(term.footprint(n) for term in oracle.terms),
+        f"the dense Hessian of {n:,} variables. Use VRAL(inner=NewtonCG())": has_hessian
+        * _HESSIANS
+        * n**2,
+        f"the scales of {n:,} variables and {m:,} measures. Use fewer": _PILOTS
+        * min(PILOT_ROWS, rows)
+        * (n + m),
+        f"a score and each CVaR's loss for {rows:,} rows. Spread the Dataset over a mesh "
+        "of machines, or use a Sampler": rows * (_PER_ROW + n - oracle.layout.size),
+    }
+    return {part: count * oracle.dtype.itemsize for part, count in numbers.items()}
+
+
+def check_memory(oracle: Oracle, has_hessian: bool) -> None:
+    parts, available = needs(oracle, has_hessian), device_memory()
+    if (total := sum(parts.values())) > available:
+        raise ValueError(
+            f"This problem needs about {total / 1e9:,.1f} GB of working memory, and the "
+            f"device has {available / 1e9:,.1f} GB. Most of it is for "
+            f"{max(parts, key=parts.__getitem__)}."
+        )
+
+
+def device_memory() -> float:
+    """In bytes, or infinite where the system does not say."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)

@@ -1,0 +1,169 @@
+"""A source that is divided among the devices of a mesh.
+
+Each device runs the ordinary loops over its own part. What belongs to one device is
+held in arrays whose first axis runs over the mesh, and everything else is replicated.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._numbers import ratio
+from .._problem.mesh import AXIS
+from .samples import Count, Draws, Positions, Rows, Sample, Weights, chunk_count
+
+Part = Rows | Draws
+
+
+class Spread(eqx.Module):
+    """Positions in a sample go round the devices. `size` leaves out the padding."""
+
+    source: Part
+    mesh: Mesh = eqx.field(static=True)
+    size: int | None = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> Any:
+        return self.source.dtype
+
+    @property
+    def part(self) -> Part:
+        """One device's source, of which only the shapes are known."""
+        source, devices = self.source, self.mesh.size
+        if isinstance(source, Draws):
+            return source
+
+        def shape(leaf: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((len(leaf) // devices, *leaf.shape[1:]), leaf.dtype)
+
+        return dataclasses.replace(source, rows=jax.tree.map(shape, source.rows))
+
+    @property
+    def tracked(self) -> int:
+        return self.size or self.part.tracked
+
+    def example(self) -> PyTree:
+        return self.source.example()
+
+    def chunk_size(self, footprint: int) -> int:
+        return self.part.chunk_size(footprint)
+
+    def on_stream(self, use: int, step: Count | int) -> "Spread":
+        return dataclasses.replace(self, source=self.source.on_stream(use, step))
+
+    def first(self, count: int) -> "Spread":
+        assert isinstance(self.source, Draws)
+        return Spread(self.source.first(self._share(count)), self.mesh, count)
+
+    def effective_count(self, sample: Sample) -> Array:
+        return self.source.effective_count(sample)
+
+    def each(self, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
+        """Run `fn(part, *own)` on each device. Of its two results the first is summed."""
+        source = self.source
+        held = {}
+        if isinstance(source, Rows):
+            held = {"rows": source.rows, "row_weights": source.row_weights}
+
+        def on_device(held: dict, own: tuple) -> tuple[PyTree, PyTree]:
+            key, device = source.key, jax.lax.axis_index(AXIS)
+            key = None if key is None else jax.random.fold_in(key, device)
+            part = dataclasses.replace(source, key=key, **held)
+            sums, kept = fn(part, *jax.tree.map(lambda leaf: leaf[0], own))
+            return jax.lax.psum(sums, AXIS), jax.tree.map(lambda a: a[None], kept)
+
+        split = PartitionSpec(AXIS)
+        return jax.shard_map(
+            on_device,
+            mesh=self.mesh,
+            in_specs=split,
+            out_specs=(PartitionSpec(), split),
+            check_vma=False,
+        )(held, own)
+
+    def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
+        """`each` for `fn(part, that part's sample, *own)`."""
+        most = None if sample.most is None else self._most(sample.most)
+        return self.each(fn, dataclasses.replace(sample.detail, most=most), *own)
+
+    def _share(self, count: Any) -> Any:
+        return chunk_count(count, self.mesh.size)
+
+    def _most(self, count: int) -> int:
+        return (self.part.size or 0) if count == self.size else self._share(count)
+
+    def _sample(self, count: Count | int, choose: Callable, most: Any = None) -> Sample:
+        count, size = jnp.asarray(count, jnp.int32), self.size
+        share = self._share(count)
+        if size is not None:
+            share = jnp.where(count >= size, self._most(size), share)
+
+        def of_part(part: Part) -> tuple[Count, Sample]:
+            sample = choose(part, share)
+            return sample.count, sample
+
+        total, samples = self.each(of_part)
+        if size is not None and isinstance(self.source, Rows):
+            count = jnp.where(total == self.source.size, size, jnp.minimum(total, size - 1))
+        return Sample(count, samples, most)
+
+    def choose(self, count: Count | int) -> Sample:
+        return self._sample(count, lambda part, share: part.choose(share))
+
+    def keep(self, count: Count, chunk: int, most: int) -> Sample:
+        most = self._most(most)
+        return self._sample(count, lambda part, share: part.keep(share, chunk, most))
+
+    def whole(self, count: Count, chunk: int, most: int) -> Sample:
+        each = self._most(most)
+        return self._sample(count, lambda part, share: part.whole(share, chunk, each), most)
+
+    def _fetch(self, sample: Sample, positions: Positions, read: Callable) -> PyTree:
+        """A few values, each from the device that holds it."""
+
+        def of_part(part: Part, sample: Sample) -> tuple[PyTree, None]:
+            places, devices = jnp.divmod(positions, self.mesh.size)
+            is_ours = devices == jax.lax.axis_index(AXIS)
+
+            def ours(leaf: Array) -> Array:
+                return jnp.where(jnp.expand_dims(is_ours, range(1, leaf.ndim)), leaf, 0)
+
+            return jax.tree.map(ours, read(part, sample, places)), None
+
+        return self.over(sample, of_part)[0]
+
+    def weights(self, sample: Sample, positions: Positions) -> Weights:
+        return self._fetch(sample, positions, type(self.source).weights)
+
+    def take(self, sample: Sample, positions: Positions) -> PyTree:
+        rows = self._fetch(sample, positions, type(self.source).take)
+        return jax.tree.map(lambda a, like: a.astype(like.dtype), rows, self.example())
+
+    def batch(self, index: Count, size: int) -> tuple[PyTree, Weights]:
+        """An equal share from each device, whose rows stay there."""
+
+        def of_part(part: Part) -> tuple[Array, PyTree]:
+            rows, weights = part.batch(index, self._share(size))
+            return part.mean_weight, (rows, weights * part.mean_weight)
+
+        total, batch = self.each(of_part)
+        rows, weights = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), batch)
+        return rows, ratio(weights, total)
+
+
+Source = Part | Spread
+
+
+def on_devices(
+    source: Source, sample: Sample, fn: Callable, *own: PyTree
+) -> tuple[PyTree, PyTree]:
+    """`fn(part, sample, *own)` gives sums to add over the devices, and values to keep."""
+    if isinstance(source, Spread):
+        return source.over(sample, fn, *own)
+    return fn(source, sample, *own)

@@ -1,0 +1,70 @@
+"""Lay rows out over the devices of a mesh, which may span several processes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._numbers import is_traced
+
+AXIS = "vral_rows"
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """All the devices of `mesh`, along one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise ValueError(
+            "mesh must be a jax.sharding.Mesh, such as "
+            f'jax.make_mesh((jax.device_count(),), ("rows",)), got {mesh!r}.'
+        )
+    return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def mesh_of(rows: PyTree) -> Mesh | None:
+    """The mesh over which these arrays are already divided, if they are."""
+    for leaf in jax.tree.leaves(rows):
+        if isinstance(leaf, jax.Array) and not is_traced(leaf):
+            sharding = leaf.sharding
+            if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
+                return as_mesh(sharding.mesh)
+    return None
+
+
+def spread_rows(
+    rows: PyTree, weights: Any, count: int, mesh: Mesh
+) -> tuple[PyTree, Array | None, int]:
+    """Sharded rows and weights, and the number of rows in all the processes.
+
+    Devices get equally many rows. The padding repeats a real row, at which every function
+    is defined, and has no weight.
+    """
+    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+    is_global = not mesh.is_multi_process or any(
+        is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(rows)
+    )
+    devices = mesh.size if is_global else len(mesh.local_devices)
+    each, total = math.ceil(count / devices), count
+    if not is_global:
+        told = multihost_utils.process_allgather(np.array([each, count], np.int32))
+        each, total = int(told[:, 0].max()), int(told[:, 1].sum(dtype=np.int64))
+    if weights is None and each * mesh.size > total:
+        weights = np.ones(count)
+
+    def place(leaf: Any, mode: Any) -> Array:
+        xp = jnp if is_global and isinstance(leaf, jax.Array) else np
+        if padding := each * devices - count:
+            leaf = xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1), mode)
+        if is_global:
+            return jax.device_put(leaf, sharding)
+        return jax.make_array_from_process_local_data(sharding, np.asarray(leaf))
+
+    rows = jax.tree.map(lambda leaf: place(leaf, "edge"), rows)
+    return rows, None if weights is None else place(weights, "constant"), total
