@@ -34,6 +34,7 @@ class Outcome(NamedTuple):
     status: str
     is_proven: bool
     fault: str | None  # what is wrong with our claim, if anything
+    x: np.ndarray
 
 
 def case_of(family: str, seed: int, index: int) -> Case:
@@ -79,7 +80,9 @@ def outcome_of(case: Case, truth: Truth, dtype=np.float64, **options) -> Outcome
     solver, start = vral.VRAL(_RTOL[dtype], **options), case.start.astype(dtype)
     solution = vral.solve(case.problem, start, solver, args=case.args, throw=False)
     fault = _fault(case, truth, solution, _RTOL[dtype])
-    return Outcome(truth, status_name(solution.status), bool(solution.gap_is_proven), fault)
+    return Outcome(
+        truth, status_name(solution.status), bool(solution.gap_is_proven), fault, solution.x
+    )
 
 
 def tally(outcome: Outcome) -> Counter:
@@ -117,7 +120,7 @@ def main() -> None:
             case = case_of(family, options.seed, index)
             outcome = outcome_of(case, truth_of(case), dtype)
             if outcome.fault or outcome.status != outcome.truth.status:
-                print(f"  {family} {index}: {outcome}")
+                print(f"  {family} {index}: {outcome[:-1]}")
             counts.update(tally(outcome))
         _line(family, (counts[column] for column in _COLUMNS))
         total.update(counts)

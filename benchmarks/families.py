@@ -61,7 +61,7 @@ def _row_weights(rng, rows):
     return weights / weights.sum()
 
 
-def _cvar(losses, level, weights):
+def cvar_of(losses, level, weights):
     threshold = cp.Variable()
     return threshold + weights @ cp.pos(losses - threshold) / (1 - level)
 
@@ -93,7 +93,7 @@ def portfolio(rng, rows=1500, assets=25):
     )
     w = cp.Variable(assets, nonneg=True)
     simplex = [cp.sum(w) == 1, w <= min(cap, 1)]
-    risks = [_cvar(-returns @ w, level, weights) for level in levels]
+    risks = [cvar_of(-returns @ w, level, weights) for level in levels]
     least = [_least(risk, simplex) for risk in risks]
     limits = [_limit(rng, value, 1.5 * abs(value)) for value in least]
     twin = cp.Problem(
@@ -127,7 +127,7 @@ def long_short(rng, rows=800, assets=15):
     )
     w = cp.Variable(assets)
     twin = cp.Problem(
-        cp.Minimize(_cvar(-returns @ w, level, np.full(rows, 1 / rows))),
+        cp.Minimize(cvar_of(-returns @ w, level, np.full(rows, 1 / rows))),
         [cp.sum(w) == 1, cp.norm1(w) <= gross, returns.mean(0) @ w >= target],
     )
     unit = _units(rng)
@@ -368,7 +368,7 @@ def leveraged(rng, rows=120, assets=20):
     w = cp.Variable(assets)
     twin = cp.Problem(
         cp.Minimize(-returns.mean(0) @ w),
-        [_cvar(-returns @ w, level, np.full(rows, 1 / rows)) <= limit],
+        [cvar_of(-returns @ w, level, np.full(rows, 1 / rows)) <= limit],
     )
     unit, scale = _units(rng), _units(rng, assets)
 

@@ -57,8 +57,8 @@ def spambase_table() -> tuple[np.ndarray, np.ndarray]:
     return _standardised(table[:, :-1]), table[:, -1]
 
 
-def spambase() -> Reference:
-    features, spam = spambase_table()
+def spambase(table=None) -> Reference:
+    features, spam = table or spambase_table()
     rows = {
         "features": features,
         "spam": spam / spam.mean(),
@@ -82,7 +82,8 @@ def spambase() -> Reference:
     )
 
 
-def adult() -> Reference:
+def adult_table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The features, labels of ±1, and the centred indicator of men."""
     with open(DATA / "adult.csv", newline="") as file:
         header, *records = (row for row in csv.reader(file, skipinitialspace=True) if row)
     table = dict(zip(header, np.array(records).T, strict=True))
@@ -95,11 +96,11 @@ def adult() -> Reference:
         else values[:, None] == np.unique(values)
         for values in table.values()
     ]
-    rows = {
-        "features": _standardised(np.hstack(columns)),
-        "label": label,
-        "male": male - male.mean(),
-    }
+    return _standardised(np.hstack(columns)), label, male - male.mean()
+
+
+def adult(table=None) -> Reference:
+    rows = dict(zip(("features", "label", "male"), table or adult_table(), strict=True))
 
     def logistic(x, row, args):
         return jax.nn.softplus(-row["label"] * _score(x, row)) + _lasso(x)
@@ -118,9 +119,16 @@ def adult() -> Reference:
     )
 
 
+def shortfalls(outcomes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The mean of (level − outcome)₊ for each level."""
+    ordered = np.sort(outcomes)
+    below = np.searchsorted(ordered, levels)
+    return (below * levels - np.r_[0, np.cumsum(ordered)][below]) / len(outcomes)
+
+
 def dominating(returns: np.ndarray, levels: np.ndarray, cap=np.inf) -> vral.Problem:
     """The best mean that dominates the outcomes `levels` in the second order."""
-    limits = np.maximum(levels[:, None] - levels, 0).mean(axis=1)
+    limits = shortfalls(levels, levels)
 
     def shortfall(weights, row, args):
         return jnp.maximum(levels - row @ weights, 0)
@@ -230,8 +238,10 @@ def factor_returns(rows: int, assets: int, seed: int = 0) -> np.ndarray:
     loadings = 0.004 * rng.standard_normal((5, assets))
     loadings[0] = 0.01 * (1 + 0.3 * rng.standard_normal(assets))
     own = rng.uniform(0.008, 0.03, assets)
-    returns = rng.standard_normal((rows, assets)) * own
-    returns += rng.standard_normal((rows, 5)) @ loadings
+    returns = rng.standard_normal((rows, assets))
+    returns *= own
+    for block in np.array_split(returns, rows // 10_000 + 1):
+        block += rng.standard_normal((len(block), 5)) @ loadings
     returns *= np.sqrt(3 / rng.chisquare(5, (rows, 1)))
     returns += 0.0002 + 0.02 * own * rng.uniform(0.5, 1.5, assets)
     return returns

@@ -122,7 +122,8 @@ def test_printed_solution_gives_status_objective_and_constraints():
     text = str(solve(cash_and_risky(0.05)))
     assert text.startswith("solved")
     assert all(
-        part in text for part in ("(proven)", "risk", "multiplier 0.2", "[0.5, 0.5]")
+        part in text
+        for part in ("(proven)", "in sample", "risk", "multiplier 0.2", "[0.5, 0.5]")
     )
 
 

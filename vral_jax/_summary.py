@@ -36,6 +36,7 @@ class Diagnosis(NamedTuple):
     is_empty: Flag
     has_bad_setting: Flag
     is_fixed_length: Flag  # whether the solver ran a set number of iterations
+    is_in_sample: Flag
     not_convex: dict[str, Flag]  # these three go by each term's label
     undefined: dict[str, Flag]
     unseen_kinks: dict[str, Flag]
@@ -145,8 +146,11 @@ def summarise(solution: Any, message: str) -> str:
         tally = ", ".join(f"{count} {name}" for name, count in counts.items())
         return f"A batch of solutions: {tally}.\nobjective  {_numbers(solution.objective)}"
     kind = "proven" if solution.gap_is_proven else "estimated"
+    standing = _noise(solution.objective_error)
+    if solution._diagnosis.is_in_sample:
+        standing = " (in sample, like the constraints)"
     rows = [
-        ("objective", f"{float(solution.objective):.8g}{_noise(solution.objective_error)}"),
+        ("objective", f"{float(solution.objective):.8g}{standing}"),
         ("gap", f"{float(solution.gap):.2g} ({kind})"),
     ]
     for name, value in solution.constraints.items():

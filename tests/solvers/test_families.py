@@ -1,47 +1,39 @@
-"""Seeded problems in awkward units, against Clarabel."""
+"""A slice of the campaign: seeded problems in awkward units, against Clarabel."""
 
-import cvxpy as cp
-import jax
 import numpy as np
 import pytest
 
 import vral_jax as vral
+from benchmarks.campaign import case_of, outcome_of, truth_of
 from benchmarks.families import FAMILIES
 
 pytestmark = pytest.mark.thorough
 
-STATUSES = {
-    cp.OPTIMAL: vral.Status.solved,
-    cp.INFEASIBLE: vral.Status.infeasible,
-    cp.UNBOUNDED: vral.Status.unbounded,
-}
+
+def check(family, count, dtype=np.float64, **options):
+    for index in range(count):
+        case = case_of(family, 0, index)
+        outcome = outcome_of(case, truth_of(case), dtype, **options)
+        assert (outcome.status, outcome.fault) == (outcome.truth.status, None), index
 
 
-def check(family, seeds, solver):
-    for seed in seeds:
-        case = FAMILIES[family](np.random.default_rng(seed))
-        optimum = case.unit * case.twin.solve(cp.CLARABEL)
-        solution = vral.solve(case.problem, case.start, solver, args=case.args, throw=False)
-        assert solution.status == STATUSES[case.twin.status.removesuffix("_inaccurate")], (
-            seed
-        )
-        if solution.status == vral.Status.solved:
-            assert solution.objective == pytest.approx(optimum, rel=float(solver.rtol)), (
-                seed
-            )
-        if solution.status == vral.Status.solved and solution.gap_is_proven:
-            assert solution.lower_bound <= optimum + 1e-7 * abs(optimum), seed
-
-
-@pytest.mark.parametrize("family", ["portfolio", "group lasso", "minimax", "linear"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_family_agrees_with_clarabel(family):
-    check(family, range(12), vral.VRAL(1e-5))
+    check(family, 6 if family == "portfolio" else 12)
 
 
 def test_matrix_free_solver_agrees_with_clarabel():
-    check("long-short", range(6), vral.VRAL(1e-5, inner=vral.NewtonCG()))
+    check("long-short", 6, inner=vral.NewtonCG())
 
 
-def test_distant_start_does_not_loosen_the_tolerance_in_float32():
-    with jax.enable_x64(False):
-        check("lasso", [2, 13, 15, 18], vral.VRAL(1e-3))
+@pytest.mark.parametrize("family", ["lasso", "leveraged"])
+def test_family_in_float32(family):
+    check(family, 20, np.float32)
+
+
+def test_campaign_notices_a_wrong_optimum():
+    case = case_of("minimax", 0, 0)
+    truth = truth_of(case)
+    assert (
+        "is not" in outcome_of(case, truth._replace(optimum=truth.optimum * 1.0001)).fault
+    )

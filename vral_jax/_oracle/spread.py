@@ -1,7 +1,8 @@
 """A source that is divided among the devices of a mesh.
 
-Each device runs the ordinary loops over its own part. What belongs to one device is
-held in arrays whose first axis runs over the mesh, and everything else is replicated.
+The ordinary loops are mapped over a leading axis that is sharded over the mesh, so each
+device runs them on its own part. `shard_map` would state that outright, but cannot be
+transposed when its function closes over values, as every pass does.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._numbers import ratio
@@ -65,27 +66,30 @@ class Spread(eqx.Module):
         return self.source.effective_count(sample)
 
     def each(self, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
-        """Run `fn(part, *own)` on each device. Of its two results the first is summed."""
-        source = self.source
+        """Run `fn(part, *own)` on each device. Of its two results the first is summed.
+
+        The second is stacked, as is `own` but for its scalars, which all devices share.
+        """
+        source, devices = self.source, self.mesh.size
         held = {}
         if isinstance(source, Rows):
             held = {"rows": source.rows, "row_weights": source.row_weights}
+        held = jax.tree.map(lambda a: a.reshape(devices, -1, *a.shape[1:]), held)
 
-        def on_device(held: dict, own: tuple) -> tuple[PyTree, PyTree]:
-            key, device = source.key, jax.lax.axis_index(AXIS)
-            key = None if key is None else jax.random.fold_in(key, device)
-            part = dataclasses.replace(source, key=key, **held)
-            sums, kept = fn(part, *jax.tree.map(lambda leaf: leaf[0], own))
-            return jax.lax.psum(sums, AXIS), jax.tree.map(lambda a: a[None], kept)
+        def on_device(device: Count, held: dict, own: tuple) -> tuple[PyTree, PyTree]:
+            key = None if source.key is None else jax.random.fold_in(source.key, device)
+            return fn(dataclasses.replace(source, key=key, **held), *own)
 
-        split = PartitionSpec(AXIS)
-        return jax.shard_map(
-            on_device,
-            mesh=self.mesh,
-            in_specs=split,
-            out_specs=(PartitionSpec(), split),
-            check_vma=False,
-        )(held, own)
+        axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, own)
+        mapped = jax.vmap(on_device, (0, 0, axes), axis_name=AXIS)
+        index = self._placed(jnp.arange(devices, dtype=jnp.int32), AXIS)
+        sums, kept = mapped(index, self._placed(held, AXIS), own)
+        sums = jax.tree.map(lambda a: jnp.sum(a, 0, a.dtype), self._placed(sums, AXIS))
+        return self._placed(sums), self._placed(kept, AXIS)
+
+    def _placed(self, tree: PyTree, *axes: str) -> PyTree:
+        sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
+        return jax.lax.with_sharding_constraint(tree, sharding)
 
     def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
         """`each` for `fn(part, that part's sample, *own)`."""
@@ -104,11 +108,10 @@ class Spread(eqx.Module):
         if size is not None:
             share = jnp.where(count >= size, self._most(size), share)
 
-        def of_part(part: Part) -> tuple[Count, Sample]:
-            sample = choose(part, share)
-            return sample.count, sample
-
-        total, samples = self.each(of_part)
+        _, stacked = self.each(lambda part: (None, choose(part, share)))
+        # Every device has the same counts. As scalars they keep the loops' bounds plain.
+        samples = jax.tree.map(lambda a: jnp.max(a) if a.ndim == 1 else a, stacked)
+        total = samples.count * self.mesh.size
         if size is not None and isinstance(self.source, Rows):
             count = jnp.where(total == self.source.size, size, jnp.minimum(total, size - 1))
         return Sample(count, samples, most)

@@ -104,7 +104,10 @@ def certify(
         num_samples=work.samples,
         num_passes=work.rows_read / jnp.maximum(work.samples, 1).astype(oracle.dtype),
         _diagnosis=best._diagnosis._replace(
-            rtol=rtol, error=error, is_fixed_length=jnp.array(True)
+            rtol=rtol,
+            error=error,
+            is_fixed_length=jnp.array(True),
+            is_in_sample=best._diagnosis.is_in_sample & given.is_exact,
         ),
     )
 

@@ -93,6 +93,7 @@ def make_solution(
             is_empty=oracle.domain.is_empty(),
             has_bad_setting=has_bad_setting,
             is_fixed_length=jnp.array(False),
+            is_in_sample=jnp.array((oracle.source.size or 0) > 1),
             not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
             undefined=_by_label(oracle, lambda p: ~jnp.all(is_defined[p.measures])),
             unseen_kinks=_by_label(oracle, lambda p: p.term.fn.program.has_unseen_kink),

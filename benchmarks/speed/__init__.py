@@ -1,0 +1,1 @@
+"""VR-AL and its peers side by side: `python -m benchmarks.speed`."""

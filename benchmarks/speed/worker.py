@@ -1,0 +1,83 @@
+"""One method on one problem, in a process of its own so that it starts cold."""
+
+import resource
+import time
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import vral_jax as vral
+
+from ..timing import timed
+from . import classifiers, portfolios
+from .race import ACCURACY
+
+SIZES = 10_000, 30_000, 100_000, 300_000, 1_000_000
+RACES = {
+    **{f"factor {rows:,}": partial(portfolios.factor, rows) for rows in SIZES},
+    "S&P 500": portfolios.sp500,
+    "Wide": portfolios.wide,
+    "Adult": classifiers.Adult,
+    "spambase": classifiers.Spambase,
+    "S&P 100 dominance": portfolios.Dominance,
+    "50,000 variables": classifiers.ManyVariables,
+}
+# Warm runs are repeated until they have taken this many seconds, five times at most.
+_WARM_SECONDS = 6.0
+
+
+def _peak_bytes() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _forget_peak() -> None:
+    if (path := Path("/proc/self/clear_refs")).exists():
+        path.write_text("5")
+
+
+def _repeated(attempt, first: float, least: int) -> float:
+    times, began = [], time.perf_counter()
+    while (
+        len(times) < least
+        or len(times) < 5
+        and time.perf_counter() - began + first < _WARM_SECONDS
+    ):
+        times.append(first := timed(attempt)[0])
+    return float(np.median(times or [first]))
+
+
+def work(pipe, name: str, method: str | None, optimum: float | None) -> None:
+    """Send a note before each run, so that the driver can cap it, and then the result."""
+    jax.config.update("jax_enable_x64", True)
+    race = RACES[name]()
+    methods = race.methods()
+    _forget_peak()
+    before, result = _peak_bytes(), {}
+    for attempt in methods[method or "VR-AL"]:
+        pipe.send(None)
+        try:
+            cold, answer = timed(attempt)
+        except ModuleNotFoundError as error:
+            return pipe.send({"note": f"{error.name} is not installed"})
+        result = {"cold": cold, "memory": _peak_bytes() - before}
+        if isinstance(answer, vral.Solution):
+            result |= {"passes": float(answer.num_passes), "device": _device(answer)}
+            answer = ravel_pytree(answer.x)[0]
+        if method is None:
+            product = partial(np.dot, race.rows, np.ones(race.rows.shape[1]))
+            result["product"] = min(timed(product)[0] for _ in range(7))
+            result |= {"bytes": race.rows.nbytes, "peers": list(methods)[1:]}
+            result["optimum"] = optimum = race.optimum(np.asarray(answer))
+        objective, violation = race.score(np.asarray(answer))
+        result |= {"error": abs(objective / optimum - 1), "violation": max(violation, 0)}
+        if max(result["error"], result["violation"]) <= ACCURACY:
+            pipe.send(None)
+            return pipe.send(result | {"warm": _repeated(attempt, cold, method is None)})
+    pipe.send(result | {"note": "not accurate at any setting"})
+
+
+def _device(solution: vral.Solution) -> str:
+    return next(iter(solution.objective.devices())).device_kind

@@ -1,0 +1,80 @@
+"""One process of a test on several devices. It prints its findings as JSON."""
+
+import json
+import math
+import re
+import sys
+
+import jax
+import numpy as np
+
+import vral_jax as vral
+from benchmarks.problems import cvar, factor_returns
+from benchmarks.samplers import shortage
+from vral_jax._models.portfolio import best_mean
+
+RETURNS = factor_returns(30_003, 6)
+LIMIT = cvar(-RETURNS.mean(axis=1), 0.95)
+
+
+def mesh():
+    return jax.make_mesh((jax.device_count(),), ("rows",))
+
+
+def portfolio(returns):
+    def mean_loss(limit, data):
+        solver = vral.VRAL(1e-7)
+        solution = vral.solve(best_mean(data, limit), np.zeros(6), solver, throw=False)
+        return -RETURNS.mean(axis=0) @ solution.x, solution
+
+    data = vral.Dataset(returns, mesh=mesh())
+    program = jax.jit(jax.grad(mean_loss, has_aux=True)).lower(LIMIT, data).compile()
+    slope, solution = program(LIMIT, data)
+    messages = re.findall(r"= (.*?) (?:all-|collective-|reduce-scatter)", program.as_text())
+    shapes = re.findall(r"\[([\d,]+)\]", " ".join(messages))
+    return {
+        "is_solved": bool(solution.status == vral.Status.solved),
+        "objective": float(solution.objective),
+        "rows": int(solution.num_samples),
+        "slope": float(slope),
+        "largest_message": max(math.prod(map(int, s.split(","))) for s in shapes),
+    }
+
+
+def rows():
+    jax.config.update("jax_num_cpu_devices", 4)
+    return portfolio(RETURNS)
+
+
+def draws():
+    jax.config.update("jax_num_cpu_devices", 4)
+    known = shortage()
+    problem = vral.Problem(
+        known.problem.objective,
+        constraints=known.problem.constraints,
+        data=vral.Sampler(known.problem.data.draw, mesh=mesh()),
+        domain=known.problem.domain,
+    )
+    solution = vral.solve(problem, known.start, key=jax.random.key(0))
+    return {
+        "is_solved": bool(solution.status == vral.Status.solved),
+        "x": float(solution.x),
+    }
+
+
+def process(rank, port):
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(rank),
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+    )
+    return portfolio(np.split(RETURNS, [17_000])[int(rank)])
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    task = {"rows": rows, "draws": draws, "process": process}[sys.argv[1]]
+    print(json.dumps(task(*sys.argv[2:])))

@@ -1,0 +1,70 @@
+"""Working memory, as XLA's own analysis of the compiled program counts it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vral_jax as vral
+from benchmarks.problems import dominating, sp100
+from tests.cases import HALVES, RISKY, cash_and_risky, loss
+from vral_jax._oracle import memory
+
+
+def compiled(fn, *inputs):
+    program = jax.jit(fn).lower(*inputs).compile()
+    return program, program.memory_analysis().temp_size_in_bytes
+
+
+@pytest.mark.parametrize(
+    ("constraints", "solver", "way_out"),
+    [
+        ({"steps": lambda x, _, args: jnp.diff(x)}, vral.VRAL(), "Merge constraints"),
+        ({}, vral.VRAL(inner=vral.Newton()), r"inner=NewtonCG\(\)"),
+    ],
+)
+def test_problem_that_cannot_fit_is_refused_with_its_size(constraints, solver, way_out):
+    problem = vral.Problem(lambda x, _, args: x @ x, constraints=constraints)
+    with pytest.raises(ValueError, match=rf"needs about [\d,.]+ GB.*{way_out}"):
+        vral.solve(problem, np.zeros(2_000_000), solver)
+
+
+@pytest.mark.thorough
+def test_a_million_rows_need_a_small_multiple_of_themselves():
+    problem = cash_and_risky(0.05, risky=np.tile(RISKY, 250_000), weights=np.ones(10**6))
+    program, used = compiled(lambda p: vral.solve(p, HALVES, throw=False), problem)
+    assert used < 3 * problem.data.rows.nbytes
+    assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, HALVES), True).values()) / used < 3
+    assert program(problem).x[1] == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_gradient_in_a_matrix_needs_a_small_multiple_of_it():
+    def value(returns):
+        problem = vral.Problem(
+            vral.CVaR(loss, 0.9), data=vral.Dataset(returns), domain=vral.Simplex()
+        )
+        return vral.solve(problem, np.full(50, 0.02), throw=False).objective
+
+    returns = np.random.default_rng(0).standard_normal((20_000, 50))
+    program, used = compiled(jax.value_and_grad(value), returns)
+    assert used < 5 * returns.nbytes
+    # The least CVaR is homogeneous in the returns, so Euler's identity holds.
+    optimum, gradient = program(returns)
+    assert np.sum(gradient * returns) == pytest.approx(optimum, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_many_constraints_on_one_return_need_no_array_of_all_three_sizes():
+    returns = np.random.default_rng(0).normal(0.1, 1, (1000, 100))
+    problem, start = dominating(returns, returns.mean(axis=1)), np.full(100, 0.01)
+    _, used = compiled(lambda p: vral.solve(p, start, throw=False), problem)
+    assert used < 1000 * returns.nbytes / 5
+    assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, start), True).values()) / used < 3
+
+
+@pytest.mark.thorough
+def test_sp100_dominance_reaches_the_published_optimum(real_data):
+    reference = sp100()
+    solution = vral.solve(reference.problem, reference.start, vral.VRAL(1e-5))
+    assert solution.objective == pytest.approx(reference.optimum, rel=1e-5)

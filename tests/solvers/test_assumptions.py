@@ -1,0 +1,104 @@
+"""Functions that break the assumptions get the right answer, or a named failure."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.scipy.special import logsumexp, xlogy
+
+import vral_jax as vral
+from tests.cases import TIGHT
+
+COSTS = np.array([0.3, 1.0, -0.5, 2.0])
+NUMBERS = np.random.default_rng(0).standard_normal((41, 2))
+
+
+def solve(objective, x0, **parts):
+    problem = vral.Problem(lambda x, row, args: objective(x, row), **parts)
+    return vral.solve(problem, x0, TIGHT, throw=False)
+
+
+@given(start=st.floats(-3, 3), tilt=st.floats(-0.5, 0.5))
+def test_local_minimum_is_not_called_solved(start, tilt):
+    solution = solve(lambda x, _: (x**2 - 1) ** 2 + tilt * x + 1, start)
+    if solution.status == vral.Status.solved:
+        grid = np.linspace(-2, 2, 400_001)
+        best = np.min((grid**2 - 1) ** 2 + tilt * grid + 1)
+        assert solution.objective == pytest.approx(best, rel=1e-5)
+    else:
+        assert "the objective" in solution.message and "not convex" in solution.message
+        assert not solution.gap_is_proven and solution.lower_bound == -np.inf
+
+
+@pytest.mark.thorough
+def test_flat_start_proves_nothing_about_a_concave_function():
+    top = solve(lambda x, _: 1 - x @ x, np.zeros(2), domain=vral.Box(-1, 1))
+    ring = {"outside": lambda x, row, args: 1 - x @ x}
+    hole = solve(lambda x, _: x @ x, np.zeros(2), constraints=ring)
+    assert top.status == hole.status == vral.Status.stalled
+    assert "the objective" in top.message and "constraint 'outside'" in hole.message
+
+
+@pytest.mark.thorough
+def test_convex_mean_of_rows_that_are_not_convex_is_solved():
+    mean, covariance = NUMBERS.mean(axis=0), np.cov(NUMBERS.T, bias=True)
+    solution = solve(
+        lambda x, row: (row @ x) ** 2 - (mean @ x) ** 2,
+        np.zeros(2),
+        data=vral.Dataset(NUMBERS),
+        domain=vral.Simplex(),
+    )
+    assert solution.status == vral.Status.solved
+    assert solution.objective == pytest.approx(
+        1 / np.linalg.inv(covariance).sum(), rel=1e-6
+    )
+
+
+MEDIANS = np.abs(NUMBERS - np.median(NUMBERS, axis=0)).mean(axis=0).sum()
+UNSEEN = {
+    "where": (lambda x, row: jnp.where(x > row, x - row, row - x).sum(), MEDIANS),
+    "sort": (lambda x, row: jnp.sort(jnp.stack([x - row, row - x]), 0)[1].sum(), MEDIANS),
+    "coupled": (
+        lambda x, row: jax.nn.leaky_relu(x[0] - 2 * x[1], -3.0) + jnp.sum((x - 1) ** 2),
+        0.2,
+    ),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", UNSEEN)
+def test_unseen_kink_is_solved_or_named(name):
+    objective, optimum = UNSEEN[name]
+    for start in np.random.default_rng(1).normal(0, 3, (8, 2)):
+        solution = solve(objective, start, data=vral.Dataset(NUMBERS))
+        if solution.status == vral.Status.solved:
+            assert solution.objective == pytest.approx(optimum, rel=1e-6)
+        else:
+            assert "a kink that is not smoothed" in solution.message
+            assert "the objective" in solution.message
+
+
+EDGES = {
+    "entropy": (
+        lambda x, _: jnp.sum(xlogy(x, x)) + 5 * COSTS @ x,
+        lambda: -logsumexp(-5 * COSTS),
+    ),
+    "roots": (lambda x, _: -np.abs(COSTS) @ jnp.sqrt(x), lambda: -np.linalg.norm(COSTS)),
+    "optimum on the edge": (lambda x, _: jnp.sum(x**1.5) + 9 * COSTS @ x, lambda: -3.5),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", EDGES)
+def test_function_whose_domain_ends_with_the_set(name):
+    objective, optimum = EDGES[name]
+    inside = solve(objective, np.full(4, 0.25), domain=vral.Simplex())
+    assert inside.status == vral.Status.solved
+    assert inside.objective == pytest.approx(optimum(), rel=1e-6)
+    corner = solve(objective, np.array([1.0, 0, 0, 0]), domain=vral.Simplex())
+    if corner.status == vral.Status.solved:
+        assert corner.objective == pytest.approx(optimum(), rel=1e-6)
+    else:
+        assert "the objective" in corner.message and "strictly inside" in corner.message
