@@ -51,7 +51,7 @@ def test_gradient_in_a_matrix_needs_a_small_multiple_of_it():
     assert used < 5 * returns.nbytes
     # The least CVaR is homogeneous in the returns, so Euler's identity holds.
     optimum, gradient = program(returns)
-    assert np.sum(gradient * returns) == pytest.approx(optimum, rel=1e-3)
+    assert np.sum(gradient * returns) == pytest.approx(float(optimum), rel=1e-3)
 
 
 @pytest.mark.thorough

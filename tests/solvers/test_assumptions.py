@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.scipy.special import logsumexp, xlogy
+from jax.scipy.special import xlogy
 
 import vral_jax as vral
 from tests.cases import TIGHT
@@ -83,10 +83,10 @@ def test_unseen_kink_is_solved_or_named(name):
 EDGES = {
     "entropy": (
         lambda x, _: jnp.sum(xlogy(x, x)) + 5 * COSTS @ x,
-        lambda: -logsumexp(-5 * COSTS),
+        -np.log(np.exp(-5 * COSTS).sum()),
     ),
-    "roots": (lambda x, _: -np.abs(COSTS) @ jnp.sqrt(x), lambda: -np.linalg.norm(COSTS)),
-    "optimum on the edge": (lambda x, _: jnp.sum(x**1.5) + 9 * COSTS @ x, lambda: -3.5),
+    "roots": (lambda x, _: -np.abs(COSTS) @ jnp.sqrt(x), -np.linalg.norm(COSTS)),
+    "optimum on the edge": (lambda x, _: jnp.sum(x**1.5) + 9 * COSTS @ x, -3.5),
 }
 
 
@@ -96,9 +96,9 @@ def test_function_whose_domain_ends_with_the_set(name):
     objective, optimum = EDGES[name]
     inside = solve(objective, np.full(4, 0.25), domain=vral.Simplex())
     assert inside.status == vral.Status.solved
-    assert inside.objective == pytest.approx(optimum(), rel=1e-6)
+    assert inside.objective == pytest.approx(optimum, rel=1e-6)
     corner = solve(objective, np.array([1.0, 0, 0, 0]), domain=vral.Simplex())
     if corner.status == vral.Status.solved:
-        assert corner.objective == pytest.approx(optimum(), rel=1e-6)
+        assert corner.objective == pytest.approx(optimum, rel=1e-6)
     else:
         assert "the objective" in corner.message and "strictly inside" in corner.message

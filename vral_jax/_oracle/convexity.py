@@ -8,30 +8,42 @@ from jaxtyping import Array, Bool, PyTree
 from .._numbers import epsilon, finite_or
 from .._problem.projections import Vector
 from .oracle import Oracle, PerMeasure
-from .samples import Sample, Weights
-from .scales import noise
+from .samples import Count, Sample, Weights
+from .scales import PILOT_ROWS, noise
 
 # Chords run this many times each variable's reach, and are measured at these shares.
-_LENGTH = 3.0
-_SHARES = np.array([0, 1 / 9, 1 / 3, 1])
+_LENGTH = 4.0
+_SHARES = 2.0 ** np.arange(-7, 1)
 
 
 def bends_down(
-    oracle: Oracle, sample: Sample, point: Vector, start: Vector, reach: Vector
+    oracle: Oracle, count: Count, point: Vector, start: Vector, reach: Vector
 ) -> Bool[Array, " measures"]:
     """The measures that rise above a chord, which proves that they are not convex.
 
     The chords run from `point` back to `start`, and both ways along a random direction.
-    They use the unsmoothed measures on the whole sample, since a convex function may be
-    written with parts, or be the mean of rows, that are not convex. A proximal term
-    excuses the problem, whose solver claims no optimum.
+    They use the unsmoothed measures, and what a few rows suggest must hold on `count`:
+    a convex function may be written with parts, or be the mean of rows, that are not
+    convex. A proximal term excuses the problem, whose solver claims no optimum.
     """
+    none = jnp.zeros(oracle.limits.shape, bool)
     if oracle.pull is not None or oracle.is_convex_by_form():
-        return jnp.zeros(oracle.limits.shape, bool)
+        return none
+
+    def look(state: tuple) -> tuple:
+        sample = oracle.source.choose(jnp.where(state[0] == 0, PILOT_ROWS, count))
+        return state[0] + 1, _above_chords(oracle, sample, point, start, reach)
+
+    return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
+
+
+def _above_chords(
+    oracle: Oracle, sample: Sample, point: Vector, start: Vector, reach: Vector
+) -> Bool[Array, " measures"]:
     move = _LENGTH * reach * noise(point.shape, point)
     ends = jax.vmap(oracle.domain.project)(jnp.stack([start, point + move, point - move]))
     shares = jnp.asarray(_SHARES, point.dtype)
-    along = shares[1:, None, None] * (ends - point[None])[None]
+    along = shares[:, None, None] * (ends - point[None])[None]
     points = point[None] + jnp.pad(along.reshape(-1, point.size), ((1, 0), (0, 0)))
 
     def measure(point: Vector) -> tuple[PerMeasure, PerMeasure]:
@@ -43,8 +55,10 @@ def bends_down(
 
         return oracle.mean(sample, summarise)[0]
 
-    values, sizes = jax.vmap(measure)(points)
+    values, sizes = jax.lax.map(measure, points)
     rises = (values[1:] - values[:1]).reshape(len(along), len(ends), -1)
-    slopes = rises / shares[1:, None, None]
-    allowed = epsilon(point) ** (1 / 3) * jnp.max(finite_or(sizes, 0), axis=0)
-    return jnp.any(finite_or(slopes[:-1] - slopes[1:], 0) > allowed[None, None], (0, 1))
+    sizes = finite_or(jnp.maximum(sizes[1:], sizes[:1]), 0).reshape(rises.shape)
+    # How far each point is above the chord from the centre to the next point out.
+    above = rises[:-1] - rises[1:] * (shares[:-1] / shares[1:])[:, None, None]
+    allowed = epsilon(point) ** 0.5 * jnp.max(sizes[1:], axis=1, keepdims=True)
+    return jnp.any(finite_or(above, 0) > allowed, (0, 1))

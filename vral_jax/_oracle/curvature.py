@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numbers import Scalar, ratio
+from .._numbers import Scalar, finite_or, ratio
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerSite
 from .evaluation import Evaluation
@@ -152,7 +152,11 @@ def hessian_at(
             ), None
 
         total = ratio(oracle.on_devices(sample, of_part, curved)[0], weight)
-        return sum((directions @ slopes.T @ bend @ slopes for slopes, bend in bends), total)
+        total = sum(
+            (directions @ slopes.T @ bend @ slopes for slopes, bend in bends), total
+        )
+        # Curvature can be infinite at the edge of a function's domain. Damping stands in.
+        return finite_or(total, 0)
 
     return products, count
 
@@ -173,10 +177,8 @@ def _outer_bend(
     (slopes, mean), _ = oracle.mean(sample, summarise)
 
     def weighted(flat: Array) -> Scalar:
-        widths, centred = oracle.kink_widths(placed, at.widths), oracle.mode.centred
-        return (
-            multipliers @ placed.term.of_mean(flat.reshape(mean.shape), widths, centred)[0]
-        )
+        widths, style = oracle.kink_widths(placed, at.widths), oracle.mode.style
+        return multipliers @ placed.term.of_mean(flat.reshape(mean.shape), widths, style)[0]
 
     sizes, axes = jnp.linalg.eigh(jax.hessian(weighted)(mean.ravel()))
     return slopes, (

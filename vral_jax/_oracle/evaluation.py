@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Flag, Scalar, epsilon, ratio
+from .._numbers import Flag, Scalar, epsilon, finite_or, ratio
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerSite
 from .neck import Neck
@@ -125,7 +125,7 @@ def evaluate(
 
         exact = oracle.integrands(point, None, rows, oracle.chunk)
         moments = weights @ exact, weights @ exact**2
-        scores = _second_derivative(emphasised, point, probe)
+        scores = finite_or(_second_derivative(emphasised, point, probe), 0)
         return ([linearise(placed) for placed in oracle.placed()], moments), scores
 
     (parts, (exact, square)), scores = oracle.mean(sample, summarise)

@@ -36,7 +36,7 @@ class Neck(NamedTuple):
     def _call(self, fn: Callable, row: PyTree, point: Vector, widths: PerSite, **more):
         oracle, own = self.oracle, self.oracle.kink_widths(self.placed, widths)
         x = oracle.layout.unflatten(point)
-        return fn(x, row, oracle.args, widths=own, centred=oracle.mode.centred, **more)
+        return fn(x, row, oracle.args, widths=own, style=oracle.mode.style, **more)
 
     def _head(self, point: Vector, widths: PerSite) -> Float[Array, "rows neck"]:
         to_neck = self.placed.term.fn.to_neck

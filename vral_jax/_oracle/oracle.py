@@ -20,7 +20,7 @@ from .._problem.data import Dataset, Sampler
 from .._problem.domain import Domain, Layout, spans
 from .._problem.problem import Measure, Problem
 from .._problem.projections import Vector
-from .._smoothing.interpreter import PerKink, PerSite
+from .._smoothing.interpreter import PerKink, PerSite, Style
 from .._smoothing.tracing import trace
 from . import passes
 from .samples import (
@@ -52,7 +52,7 @@ class Placed(NamedTuple):
 
 
 class Mode(eqx.Module):
-    centred: bool = eqx.field(static=True, default=True)  # else Definition 1's smoothing
+    style: Style = eqx.field(static=True, default=Style())
     reversible: bool = eqx.field(static=True, default=False)  # loops have fixed lengths
 
 
@@ -166,7 +166,13 @@ class Oracle(eqx.Module):
         )
 
     def lowered(self) -> "Oracle":
-        return self._with("mode", dataclasses.replace(self.mode, centred=False))
+        return self._with(
+            "mode", dataclasses.replace(self.mode, style=Style(centred=False))
+        )
+
+    def cautious(self) -> "Oracle":
+        style = self.mode.style._replace(cautious=True)
+        return self._with("mode", dataclasses.replace(self.mode, style=style))
 
     def reversible(self) -> "Oracle":
         return self._with("mode", dataclasses.replace(self.mode, reversible=True))
@@ -228,7 +234,7 @@ class Oracle(eqx.Module):
             None if widths is None else self.kink_widths(placed, widths),
         )
         values = jax.vmap(
-            lambda row: placed.term.inner(x, row, self.args, own, self.mode.centred)[0],
+            lambda row: placed.term.inner(x, row, self.args, own, self.mode.style)[0],
             axis_size=weights.size,
         )(rows)
         return jnp.tensordot(weights, values, 1)
@@ -277,7 +283,7 @@ class Oracle(eqx.Module):
             mean = self.inner_mean(placed, point, widths, rows, weights)
             term = dataclasses.replace(term, centres=Centres(mean, mean))
         return jax.vmap(
-            lambda row: term(x, threshold, row, self.args, own, self.mode.centred, added),
+            lambda row: term(x, threshold, row, self.args, own, self.mode.style, added),
             axis_size=count,
         )(rows)
 

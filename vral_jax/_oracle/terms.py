@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from .._numbers import Scalar, broadcast_setting, is_traced
 from .._problem.problem import Composite, CVaR, Measure
 from .._smoothing import kinks
-from .._smoothing.interpreter import PerKink
+from .._smoothing.interpreter import PerKink, Style
 from .._smoothing.tracing import Traced, trace
 
 Role = Literal["objective", "constraint", "equality"]
@@ -84,18 +84,18 @@ class Term(eqx.Module):
         return self.size * slopes
 
     def inner(
-        self, x: PyTree, row: PyTree, args: PyTree, widths: PerKink | None, centred: bool
+        self, x: PyTree, row: PyTree, args: PyTree, widths: PerKink | None, style: Style
     ) -> tuple[Array, PerKink | None]:
         own = None if widths is None else widths[: self._own_kinks]
-        value, sizes = self.fn(x, row, args, widths=own, centred=centred)
+        value, sizes = self.fn(x, row, args, widths=own, style=style)
         return value.astype(self.limit.dtype), sizes
 
     def of_mean(
-        self, mean: Array, widths: PerKink | None, centred: bool
+        self, mean: Array, widths: PerKink | None, style: Style
     ) -> tuple[Entries, PerKink | None]:
         assert self.outer is not None
         own = None if widths is None else widths[self._own_kinks :]
-        value, sizes = self.outer(mean, widths=own, centred=centred)
+        value, sizes = self.outer(mean, widths=own, style=style)
         return jnp.ravel(value).astype(mean.dtype), sizes
 
     def __call__(
@@ -105,15 +105,15 @@ class Term(eqx.Module):
         row: PyTree,
         args: PyTree,
         widths: PerKink | None,
-        centred: bool,
+        style: Style,
         added: Scalar,
     ) -> tuple[Entries, Entries, PerKink | None]:
         """The integrand, the function's plain value, and the size of each kink."""
-        value, sizes = self.inner(x, row, args, widths, centred)
+        value, sizes = self.inner(x, row, args, widths, style)
         if self.centres is not None:
             centre = self.centres.exact if widths is None else self.centres.smoothed
             level, change, more = jax.jvp(
-                lambda mean: self.of_mean(mean, widths, centred),
+                lambda mean: self.of_mean(mean, widths, style),
                 (centre,),
                 (value - centre,),
                 has_aux=True,
@@ -128,7 +128,7 @@ class Term(eqx.Module):
             return threshold + jnp.maximum(excess, 0) / self.tail, value, None
         width = widths[self._own_kinks :]
         beyond = kinks.maximum(excess, jnp.zeros_like(excess), width)
-        beyond -= 0 if centred else kinks.MAXIMUM_BETA * width
+        beyond -= 0 if style.centred else kinks.MAXIMUM_BETA * width
         return (
             threshold + beyond / self.tail,
             value,

@@ -44,9 +44,9 @@ _KEEP_SQUARES = _PRODUCTS | {
 }
 
 
-def mark_kinks(program: Program, variables: Slots) -> Program:
+def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
     """Number the kinks through which `variables` reach the result."""
-    kinds = dependence(program, variables)
+    kinds, sampled = dependence(program, variables), dependence(program, sample)
     live = _differentiated(program.block)
     literals = {slot: value for slot, value, _ in program.literals}
     producers = {slot: step for step in program.block.walk() for slot in step.outputs}
@@ -71,6 +71,7 @@ def mark_kinks(program: Program, variables: Slots) -> Program:
                 step,
                 bodies=tuple(map(mark, step.bodies)),
                 site=number(step) if is_kink(step) else None,
+                is_shared=not any(sampled[slot] for slot in step.inputs),
             )
             for step in block.steps
         )

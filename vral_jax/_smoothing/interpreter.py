@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,25 @@ PerSite = Float[Array, " sites"]
 PerKink = Float[Array, " kinks"]
 
 
+class Style(NamedTuple):
+    """How kinks are smoothed."""
+
+    centred: bool = True  # else lowered, as in Definition 1
+    cautious: bool = False  # whether Hessians see `kinks.caution` at the shared kinks
+
+
+_PLAIN = Style()
+# The multiple of an absolute value that each of these holds.
+_CAUTION = {"abs": 1.0, "max": 0.5, "min": -0.5}
+
+
 def run(
     program: Program,
     constants: Sequence[Any],
     inputs: Sequence[Any],
     widths: PerKink | None = None,
     *,
-    centred: bool = True,
+    style: Style = _PLAIN,
     at_neck: Sequence[Array] | None = None,
 ) -> tuple[list[Array], PerKink | None]:
     """The outputs, and the size of each kink's argument.
@@ -38,7 +50,7 @@ def run(
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
     sizes = None if widths is None else jnp.zeros_like(widths)
     given = {} if at_neck is None else dict(zip(program.neck, at_neck, strict=True))
-    interpreter = _Interpreter(values, given, program.entries, widths, centred)
+    interpreter = _Interpreter(values, given, program.entries, widths, style)
     return interpreter.block(program.block, inputs, sizes)
 
 
@@ -48,7 +60,7 @@ class _Interpreter:
     given: dict[int, Array]
     entries: tuple[int, ...]
     widths: PerKink | None
-    centred: bool
+    style: Style
 
     def block(
         self, block: Block, inputs: Sequence[Any], sizes: Any
@@ -75,9 +87,11 @@ class _Interpreter:
         result = step.equation.outvars[0].aval
         width = self.widths[span].reshape(result.shape).astype(result.dtype)
         value, size, beta = _smooth(step, operands, width)
+        if self.style.cautious and step.is_shared and step.name in _CAUTION:
+            value += _CAUTION[step.name] * kinks.caution(size, width)
         size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
         sizes = sizes.at[span].max(jnp.ravel(size).astype(sizes.dtype))
-        return [value if self.centred else value - beta * width], sizes
+        return [value if self.style.centred else value - beta * width], sizes
 
     def scan(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
         constants, carries = step.scan_layout()

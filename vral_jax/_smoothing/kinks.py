@@ -15,6 +15,8 @@ Width = Float[Array, "..."]  # one for all, or one for each entry of the result
 
 ABSOLUTE_BETA = 0.5
 MAXIMUM_BETA = ABSOLUTE_BETA / 2
+# The curvature of `caution` at the band's edge, as a share of that inside.
+_CAUTION = 0.25
 
 
 def _parabola(square: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
@@ -41,6 +43,18 @@ def maximum(
     inside = jnp.abs(a - b) < width
     z = jnp.where(inside, a - b, 0)
     return jnp.where(inside, b + (z + _parabola(z**2, width)) / 2, jnp.maximum(a, b))
+
+
+def caution(z: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
+    """0 with slope 0, but curved outside the band, the more so the nearer the kink.
+
+    In a Newton step it holds back only the entries that might jump their kink, where
+    damping would hold back all. Rows do without: it would make every one of them curved.
+    """
+    here, width = jax.lax.stop_gradient((z, width))
+    outside = (jnp.abs(here) >= width) & jnp.isfinite(here)
+    move = jnp.where(outside, z - here, 0) / jnp.where(outside, here, 1)
+    return _CAUTION * width * move**2 / 2
 
 
 def log_sum_exp(

@@ -37,6 +37,7 @@ class Step:
     equation: Any = dataclasses.field(compare=False)
     bodies: tuple["Block", ...] = ()
     site: int | None = None
+    is_shared: bool = False  # whether its result is the same for every sample
 
     def scan_layout(self) -> tuple[int, int]:
         """How many constants and carries a scan has, read off the ranks."""

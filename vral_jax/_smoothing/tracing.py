@@ -61,8 +61,9 @@ def trace(fn: Callable, *arguments: PyTree) -> Traced:
     with jax.default_matmul_precision("highest"):
         closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
     program, constants = flatten(closed)
-    variables = sum(map(_is_input, leaves[: tree.children()[0].num_leaves]))
-    program = mark_kinks(program, program.block.inputs[:variables])
+    counts = [len(_inputs(argument)) for argument in arguments]
+    slots = program.block.inputs
+    program = mark_kinks(program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])])
     results, result_tree = jax.tree.flatten(result)
     result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
     return Traced(constants, program, result_types, result_tree)

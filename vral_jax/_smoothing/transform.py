@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numbers import Scalar, is_floating, require
+from .interpreter import Style
 from .program import OPAQUE_MARKER, WIDTH_MARKER
 from .tracing import trace
 
@@ -47,7 +48,7 @@ def smooth(fn: Callable, smoothing: ArrayLike, *, centred: bool = True) -> Calla
         x = jax.tree.map(_as_variable, x)
         traced = trace(lambda x: fn(x, *args, **kwargs), x)
         widths = jnp.full(sum(traced.program.entries), smoothing, dtype=float)
-        return traced(x, widths=widths, centred=centred)[0]
+        return traced(x, widths=widths, style=Style(centred))[0]
 
     return smoothed
 

@@ -69,7 +69,7 @@ def dense_hessian(
         identity = jnp.eye(size, dtype=reach.dtype)
         penalty = (system.jacobian.T * system.curvature[None]) @ system.jacobian
         total = matrix + penalty + jax.vmap(system.boundary)(identity)
-        jitter = _JITTER * epsilon(rhs) * jnp.abs(jnp.diagonal(total))
+        jitter = epsilon(rhs) * (_JITTER * jnp.abs(jnp.diagonal(total)) + system.stiffness)
         total = total + jnp.diag(system.damping + jitter)
         return cho_solve(cho_factor(total, lower=True), rhs), jnp.int32(0)
 

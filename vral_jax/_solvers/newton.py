@@ -22,9 +22,9 @@ from .subproblem import InnerResult, Subproblem
 
 # The trust radius, in units of each variable's reach: its first value, its growth after
 # a full step, its largest cut after a short one, and its ceiling.
-_FIRST_RADIUS = 1.0
+_FIRST_RADIUS = 3.0
 _RADIUS_GROWTH = 4.0
-_RADIUS_CUT = 0.1
+_RADIUS_CUT = 0.25
 _MAX_RADIUS = 1e6
 # A sample that cannot give the answer may be unbounded, and deserves only a few steps.
 _PARTIAL_RADIUS = 4.0
@@ -118,7 +118,7 @@ class AbstractNewton(eqx.Module):
         # the last step's error.
         estimate = state.model.multipliers
         products, curved = hessian_at(
-            oracle, subproblem.sample, at, with_objective(estimate)
+            oracle.cautious(), subproblem.sample, at, with_objective(estimate)
         )
         hessian, drift = self._hessian(products, reach, width_change)
         gradient = at.jacobian[0] + drift

@@ -56,9 +56,7 @@ def make_solution(
     samples = jnp.maximum(work.samples, sample.count)
     # `solved` must hold for the very numbers that are returned.
     refuted = (verdict.status == Status.solved) & ~jnp.all(measures <= answer.ceilings)
-    probed = sample
-    if not oracle.is_exact:
-        probed = oracle.source.choose(jnp.minimum(sample.count, _PROBED_DRAWS))
+    probed = sample.count if oracle.is_exact else jnp.int32(_PROBED_DRAWS)
     bent = bends_down(oracle, probed, point, start, restart.reach)
     # Of the verdicts, only these two rest on values alone.
     is_seen = (verdict.status == Status.unbounded) | (verdict.status == Status.nonfinite)

@@ -17,10 +17,10 @@ _SAMPLE_GROWTH = (2, 4)
 _SAMPLE_MARGIN = 1.2
 # While the sample grows: a fourfold sample halves the noise, so the smoothing halves.
 _EARLY_SHRINK = 0.5
-_EARLY_PENALTY_GROWTH = 3.0
+_EARLY_PENALTY_GROWTH = 2.0
 # On the final sample. Smoothing error is then of second order, and falls sixteenfold.
 _SHRINK = 0.25
-_PENALTY_GROWTH = 10.0
+_PENALTY_GROWTH = 6.0
 # A kink whose error is below this share of the largest keeps its width.
 _MINOR_KINK = 0.02
 # Errors are driven down to this share of their tolerance.
@@ -29,7 +29,7 @@ _TARGET = 0.3
 # that which the multipliers cause.
 _BALANCE = 0.1
 # Step 1 stops when its own error is this share of the outer step's other errors.
-_ACCURACY = 0.05
+_ACCURACY = 0.15
 # With nothing else left to tighten, that share shrinks by this factor.
 _SHARPENING = 1e-3
 # A penalty grows if its constraint's error keeps this share of the last step's.
@@ -69,7 +69,7 @@ class AdaptiveSchedule(eqx.Module):
     penalty: ArrayLike
     smoothing: ArrayLike
 
-    def __init__(self, penalty: Any = 1.0, smoothing: Any = 0.5):
+    def __init__(self, penalty: Any = 0.3, smoothing: Any = 0.5):
         self.penalty = as_setting(penalty, "penalty")
         self.smoothing = as_setting(smoothing, "smoothing")
 

@@ -101,6 +101,9 @@ class Subproblem(eqx.Module):
         is_flat = (bound.near_drop <= scale) | (
             bound.drop <= -_FLAT_SHARE * certificate.slack
         )
+        # Where rounding allows no better, a plane that stays well above 0 will do.
+        is_level = decrease <= -(epsilon(decrease) ** 0.5) * certificate.slack
+        is_flat |= is_level & (bound.drop <= -certificate.slack / 2)
         suffices = (decrease <= self.accuracy * others) & (is_flat | ~is_suspect)
         return (self.is_final & closed) | (~can_close & suffices)
 

@@ -161,6 +161,8 @@ def judge(
     status = Status.where(conflict.refuted, Status.infeasible, status)
     status = Status.where(optimality.solved, Status.solved, status)
     decided = optimality.solved | unbounded
+    # A proof stands even if the steps that were to sharpen it fail.
+    was_refuted = (before.status == Status.infeasible) & ~(decided | conflict.refuted)
     gap = jnp.maximum(optimality.gap, 0) + sampling.gap
     lower_bound = certificate.objective - optimality.gap - sampling.gap
     lower_bound -= with_objective(result.multipliers) @ at.floor_bias
@@ -180,6 +182,7 @@ def judge(
         conflict=conflict.refuted & conflict.members,
     )
     keeps_old = (before.answer.error < answer.error) & ~(decided | conflict.refuted)
+    status = Status.where(at.is_finite, status, Status.nonfinite)
     progress = Progress(
         needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.refuted,
         sampling_error=sampling.error,
@@ -192,13 +195,14 @@ def judge(
         previous_constraint_error=before.constraint_error,
     )
     verdict = Verdict(
-        status=Status.where(at.is_finite, status, Status.nonfinite),
+        status=Status.where(was_refuted, Status.infeasible, status),
         done=decided
+        | was_refuted
         | conflict.refuted & conflict.is_pinned
         | stalled
         | exhausted
         | ~at.is_finite,
-        answer=select(keeps_old, before.answer, answer),
+        answer=select(keeps_old | was_refuted, before.answer, answer),
         gap=gap,
         sampling=sampling,
         constraint_error=progress.constraint_error,
