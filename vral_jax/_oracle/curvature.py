@@ -15,10 +15,9 @@ from .neck import Neck
 from .oracle import Oracle, PerMeasure, Placed
 from .samples import Count, Sample, Weights, chunk_count, chunk_positions
 
-# Rows in one block of a Hessian: enough for fast matrix products, and little padding.
-_BLOCK = 256
 # Rows for each variable, with which a sampled Hessian gives fast linear convergence.
 _ROWS_PER_VARIABLE = 10
+_LEAST_ROWS = 1024
 # A matrix product does about this many times more arithmetic a second than a pass, so
 # that many rows in n of the sample cost no more than a pass does.
 _PRODUCT_ADVANTAGE = 8
@@ -39,7 +38,7 @@ class CurvedRows(eqx.Module):
 
 
 def _wanted(oracle: Oracle, rows: Count | int) -> Count | int:
-    least = max(_ROWS_PER_VARIABLE * oracle.size, 4 * _BLOCK)
+    least = max(_ROWS_PER_VARIABLE * oracle.size, _LEAST_ROWS)
     affordable = rows // max(oracle.size // _PRODUCT_ADVANTAGE, 4)
     return (
         max(least, affordable) if isinstance(rows, int) else jnp.maximum(least, affordable)
@@ -55,7 +54,7 @@ def select_rows(
     that have the least. The first result is the rows' count and their total weight.
     """
     source, chunk = oracle.source, oracle.chunk
-    if source.tracked <= _BLOCK:
+    if source.tracked <= oracle.block:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
         return (sample.count, jnp.sum(weights)), CurvedRows(
@@ -97,8 +96,8 @@ def select_rows(
     )
     wanted = jnp.asarray(_wanted(oracle, tracked), zero.dtype)
     capacity = (
-        chunk_count(min(_wanted(oracle, source.tracked), source.tracked) + 2, _BLOCK)
-        * _BLOCK
+        chunk_count(min(_wanted(oracle, source.tracked), source.tracked) + 2, oracle.block)
+        * oracle.block
     )
 
     def pick(index: Count, state: tuple) -> tuple:
@@ -196,7 +195,7 @@ def _row_products(
     width_changes: Float[Array, "k sites"] | None,
 ) -> Float[Array, "k n"]:
     """How the gradient of Σ multipliers · measures changes along each direction."""
-    block = min(_BLOCK, curved.positions.size)
+    block = min(oracle.block, curved.positions.size)
     differentiate = jax.jacfwd if oracle.needs_forward_mode else jax.grad
     point, widths = evaluation.point, evaluation.widths
 

@@ -30,6 +30,7 @@ from .samples import (
     Sample,
     Weights,
     chunk_count,
+    run_lengths,
 )
 from .spread import Part, Source, Spread, on_devices
 from .terms import Centres, Pull, Role, Term, is_affine, make_term
@@ -73,6 +74,7 @@ class Oracle(eqx.Module):
     profile: PerKink | None  # each kink's width, as a multiple of its site's
     dtype: Any = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
+    block: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -108,7 +110,9 @@ class Oracle(eqx.Module):
         self.domain = Domain.of(problem.domain, x0, dtype, thresholds)
         derivatives = max(term.footprint(self.layout.size) for term in self.terms)
         row = sum(leaf.size for leaf in jax.tree.leaves(example))
-        self.chunk = self.source.chunk_size(row + derivatives)
+        constants = jax.tree.leaves(([term.fn for term in self.terms], self.args))
+        rows, self.block = run_lengths(row + derivatives, sum(map(np.size, constants)))
+        self.chunk = self.source.chunk_size(rows)
 
     @property
     def size(self) -> int:

@@ -20,6 +20,8 @@ Weights = Float[Array, " chunk"]
 _CHUNK_NUMBERS = 2**20
 # Below the first, dispatch dominates; above the second, nothing more is gained.
 _CHUNK_ROWS = (64, 4096)
+# Enough for fast matrix products, with little padding when few rows are curved.
+_BLOCK_ROWS = 256
 # A data set is split at least this finely, so that early steps can read a small part,
 _MIN_CHUNKS = 16
 # unless that makes chunks shorter than this.
@@ -75,8 +77,8 @@ class Rows(eqx.Module):
 
         return jax.tree.map(one, self.rows)
 
-    def chunk_size(self, footprint: int) -> int:
-        most = min(_chunk_rows(footprint), max(self.size // _MIN_CHUNKS, _SHORT_CHUNK))
+    def chunk_size(self, rows: int) -> int:
+        most = min(rows, max(self.size // _MIN_CHUNKS, _SHORT_CHUNK))
         return math.ceil(self.size / math.ceil(self.size / most))
 
     def choose(self, count: Count | int) -> Sample:
@@ -192,8 +194,8 @@ class Draws(eqx.Module):
     def example(self) -> PyTree:
         return jax.eval_shape(self._one, self.key)
 
-    def chunk_size(self, footprint: int) -> int:
-        return _chunk_rows(footprint)
+    def chunk_size(self, rows: int) -> int:
+        return rows
 
     def choose(self, count: Count | int) -> Sample:
         return Sample(jnp.asarray(count, jnp.int32), None)
@@ -258,8 +260,16 @@ def chunk_positions(index: Count, chunk: int) -> Positions:
     return jnp.asarray(index, jnp.int32) * chunk + jnp.arange(chunk, dtype=jnp.int32)
 
 
-def _chunk_rows(footprint: int) -> int:
-    return min(max(_CHUNK_NUMBERS // footprint, _CHUNK_ROWS[0]), _CHUNK_ROWS[1])
+def run_lengths(footprint: int, shared: int) -> tuple[int, int]:
+    """The rows that suit a chunk of a pass, and those that suit a block of a Hessian.
+
+    Each row takes `footprint` numbers, and each run also reads `shared` ones, such as
+    the matrix of a quadratic term. A run is long enough that those do not dominate.
+    """
+    least, most = _CHUNK_ROWS
+    cached = min(max(_CHUNK_NUMBERS // footprint, least), most)
+    worthwhile = min(shared // footprint, most)
+    return max(cached, worthwhile), max(min(cached, _BLOCK_ROWS), worthwhile)
 
 
 def _scramble(positions: Positions) -> Array:

@@ -52,8 +52,8 @@ class Spread(eqx.Module):
     def example(self) -> PyTree:
         return self.source.example()
 
-    def chunk_size(self, footprint: int) -> int:
-        return self.part.chunk_size(footprint)
+    def chunk_size(self, rows: int) -> int:
+        return self.part.chunk_size(rows)
 
     def on_stream(self, use: int, step: Count | int) -> "Spread":
         return dataclasses.replace(self, source=self.source.on_stream(use, step))

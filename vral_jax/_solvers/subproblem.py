@@ -97,7 +97,7 @@ class Subproblem(eqx.Module):
         others = jnp.maximum(others, self.tolerances.objective(certificate.objective))
         # A proof of infeasibility needs a flat plane, and not just a low value.
         scale, bound = self.scales.measure[0], certificate.bound
-        is_suspect = -certificate.slack > _CONFLICT_SCALE * scale
+        is_suspect = certificate.multipliers @ at.exact[1:] > _CONFLICT_SCALE * scale
         is_flat = (bound.near_drop <= scale) | (
             bound.drop <= -_FLAT_SHARE * certificate.slack
         )
