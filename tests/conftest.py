@@ -23,3 +23,11 @@ settings.load_profile("seeded")
 def real_data():
     if not DATA.is_dir():
         pytest.skip(f"the real data sets are absent: set VRAL_DATA (looked in {DATA})")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def caches_away_from_home(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        for variable in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
+            patch.setenv(variable, str(tmp_path_factory.mktemp("cache")))
+        yield

@@ -5,6 +5,7 @@ from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._layer import Layer
 from ._oracle.oracle import Oracle
+from ._plot import plot_history
 from ._problem.data import Dataset, Sampler
 from ._problem.problem import Composite, CVaR, Mean, Problem
 from ._problem.sets import AbstractSet, Box, L1Ball, L2Ball, Reals, Simplex
@@ -59,6 +60,7 @@ __all__ = [
     "Stochastic",
     "Unrolled",
     "check",
+    "plot_history",
     "smooth",
     "solve",
     "with_smoothing",
