@@ -21,7 +21,12 @@ def code(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.M))
 
 
-@pytest.mark.parametrize("page", list(filter(code, PAGES)), ids=lambda page: page.name)
+def case(page):
+    marks = [pytest.mark.thorough] if page.name == "estimators.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(map(case, filter(code, PAGES))))
 def test_code_on_a_page_runs_and_its_assertions_hold(page):
     names = {"__name__": page.stem}
     exec(compile(code(page), str(page), "exec"), names)

@@ -1,0 +1,123 @@
+"""What users expect of all three. Each has the shape that its own tests compile."""
+
+import importlib
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.impute import SimpleImputer
+from sklearn.model_selection import cross_validate
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import vral_jax as vral
+from vral_jax import _solution, estimators
+from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio, NeymanPearsonClassifier
+
+MODELS = [
+    (NeymanPearsonClassifier(), 3),
+    (ConstrainedLasso(0.01), 10),
+    (CVaRPortfolio(2.0), 2),
+]
+
+
+@pytest.fixture(params=MODELS, ids=lambda case: type(case[0]).__name__)
+def case(request):
+    model, columns = request.param
+    values = np.random.default_rng(0).normal(0.3, 1, (100, columns))
+    X = pd.DataFrame(values).add_prefix("x")
+    y = values[:, 0] - values[:, 1]
+    return clone(model), X, y > 0 if is_classifier(model) else y
+
+
+def test_refits_and_pickles_predict_identically(case):
+    model, X, y = case
+    expected = model.fit(X, y).predict(X)
+    loaded = pickle.loads(pickle.dumps(model))
+    for other in (model, loaded, clone(model).fit(X, y)):
+        np.testing.assert_array_equal(other.predict(X), expected)
+        assert other.solution_.objective == model.solution_.objective
+        assert other.solution_.status == vral.Status.solved
+    with pytest.raises(ValueError, match="feature names"):
+        loaded.predict(X.iloc[:, ::-1])
+
+
+def test_a_pickle_outlives_the_solvers_classes(case, monkeypatch):
+    model, X, y = case
+    saved = pickle.dumps(model.fit(X, y))
+    assert b"vral_jax.estimators._" not in saved
+    monkeypatch.delattr(_solution, "Solution")
+    with pytest.warns(UserWarning, match="solution_ cannot be read"):
+        loaded = pickle.loads(saved)
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+
+
+def test_folds_of_a_pipeline_share_one_program(case):
+    model, X, y = case
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    model.fit(X, y)
+    X.iloc[0, 0] = np.nan
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        results = cross_validate(make_pipeline(SimpleImputer(), model), X, y, cv=3)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not any(event.endswith("backend_compile_duration") for event in events)
+    assert np.all(results["test_score"] > (0 if isinstance(model, CVaRPortfolio) else 0.8))
+
+
+def test_work_is_in_float64_and_jaxs_setting_is_left_alone(case):
+    model, X, y = case
+    expected = clone(model).fit(X, y).solution_.objective
+    with jax.enable_x64(False):
+        objective = model.fit(X, y).solution_.objective
+        assert not jax.config.jax_enable_x64
+        assert str(model.solution_).startswith("solved")
+    assert objective.dtype == np.float64 and objective == expected
+
+
+def test_sparse_input_is_refused_and_leaves_no_fit(case):
+    model, X, y = case
+    with pytest.raises(TypeError, match="dense data is required"):
+        model.fit(scipy.sparse.csr_array(X), y)
+    with pytest.raises(ValueError, match="tol"):
+        model.set_params(tol=-1).fit(X, y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+def test_the_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match="'estimators' extra"):
+        importlib.reload(estimators)
+
+
+def test_the_reference_lists_every_estimator():
+    reference = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in estimators.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.thorough
+def test_too_few_steps_bring_a_convergence_warning():
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        model = ConstrainedLasso(0.5, max_iter=1).fit(X, X[:, 0])
+    assert model.solution_.status == vral.Status.out_of_budget and model.n_iter_ == 1
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([NeymanPearsonClassifier(), ConstrainedLasso()])
+def test_scikit_learns_checks_pass(estimator, check):
+    check(estimator)

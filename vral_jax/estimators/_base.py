@@ -1,0 +1,104 @@
+"""What the estimators share: precision, failures and pickling."""
+
+import contextlib
+import pickle
+import warnings
+from collections.abc import Iterator
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._numbers import check_count
+from .._problem.problem import Problem
+from .._solution import Solution
+from .._solve import solve
+from .._solvers.vral import VRAL
+from .._status import status_name
+from .._threads import single_lapack_thread
+from ._inputs import number
+
+_UNFINISHED = {
+    "out_of_budget": "ran out of steps. Raise max_iter or tol",
+    "stalled": "stopped making progress. Raise tol",
+}
+
+
+class InfeasibleError(ValueError):
+    """Lets an estimator say, in its own terms, which of its limits is out of reach."""
+
+
+class UnboundedError(ValueError):
+    """Likewise, where the objective has no end."""
+
+
+class SolvedEstimator(BaseEstimator):
+    """An estimator that is fitted by solving a `Problem`."""
+
+    tol: float
+    max_iter: int
+
+    @contextlib.contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Work in float64, on this thread only. A fit that fails changes nothing."""
+        before = dict(vars(self))
+        try:
+            with jax.enable_x64(True), single_lapack_thread():
+                yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _solve(self, problem: Problem, start: PyTree) -> Solution:
+        """The solution as NumPy arrays, which stay float64 whatever JAX's settings."""
+        check_count(self.max_iter, "max_iter")
+        solver = VRAL(number(self.tol, "tol", above=0, below=1), max_steps=self.max_iter)
+        solution = jax.tree.map(np.array, solve(problem, start, solver, throw=False))
+        name, status = type(self).__name__, status_name(solution.status)
+        if status in _UNFINISHED:
+            warnings.warn(
+                f"{name} did not converge: the solver {_UNFINISHED[status]}. The result "
+                "may be short of the optimum or outside its limits.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        elif status != "solved":
+            errors = {"infeasible": InfeasibleError, "unbounded": UnboundedError}
+            error = errors.get(status, ValueError)
+            raise error(f"{name} found no solution. {solution.message}")
+        return solution
+
+    def _keep(self, solution: Solution) -> None:
+        self.solution_ = solution
+        self.n_iter_ = int(solution.num_steps)
+
+    def _rows(self, X: Any) -> Float[np.ndarray, "rows features"]:
+        """New rows, checked against those of the fit."""
+        check_is_fitted(self)
+        return np.asarray(validate_data(self, X, reset=False, dtype=np.float64))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The solver's classes may change between releases. Pickled apart, they cannot
+        # stop the rest from loading.
+        state = dict(cast(dict[str, Any], super().__getstate__()))
+        if "solution_" in state:
+            state["solution_"] = pickle.dumps(state["solution_"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "solution_" in state:
+            try:
+                state["solution_"] = pickle.loads(state.pop("solution_"))
+            except Exception as error:
+                warnings.warn(
+                    f"This {type(self).__name__} was saved by another release, and its "
+                    f"solution_ cannot be read ({error}). It predicts as before.",
+                    stacklevel=2,
+                )
+        super().__setstate__(state)

@@ -1,0 +1,156 @@
+"""`NeymanPearsonClassifier`."""
+
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+from sklearn.base import ClassifierMixin
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from .._models.neyman_pearson import neyman_pearson
+from ._base import SolvedEstimator
+from ._inputs import number
+from ._threshold import Scores, confident_threshold, counted_threshold, rows_needed
+
+# With fewer negative rows left to train on, the direction is mostly noise.
+_LEAST_TO_TRAIN = 10
+# The cut clears a score by this share of its terms, so that no order of summation can
+# carry that row across.
+_CLEARANCE = 1e-12
+
+
+class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
+    """A linear classifier with the best recall under a limit on false positives.
+
+    The direction minimises the positive rows' hinge loss, with the negative rows' hinge
+    loss held at the limit. The threshold is then set by counting, so the limit holds for
+    `predict` on the training rows, and the hinge's slack comes back as recall.
+
+    Args:
+        max_false_positive_rate: the largest share of negative rows to call positive.
+        confidence: the probability with which the limit must also hold for new data.
+            Half of the negative rows, or more if it takes more, are then held out to set
+            the threshold. With `None` the limit says nothing about new data.
+        alpha: the weight of ‖coef‖² / 2, for features scaled to unit variance.
+        pos_label: the positive class. The default is the later of the two, `classes_[1]`.
+        tol: the solver's relative tolerance.
+        max_iter: the solver's most outer steps.
+        random_state: chooses the held-out rows.
+
+    Attributes:
+        classes_: the two labels, sorted.
+        coef_, intercept_: of `decision_function`, which is above 0 for `classes_[1]`.
+        training_false_positive_rate_, training_recall_: on the rows given to `fit`.
+        solution_: the `Solution` for the scaled features, before the threshold moved.
+        n_iter_: its outer steps.
+    """
+
+    def __init__(
+        self,
+        max_false_positive_rate: float = 0.05,
+        *,
+        confidence: float | None = None,
+        alpha: float = 0.01,
+        pos_label: Any = None,
+        tol: float = 1e-4,
+        max_iter: int = 60,
+        random_state: Any = 0,
+    ):
+        self.max_false_positive_rate = max_false_positive_rate
+        self.confidence = confidence
+        self.alpha = alpha
+        self.pos_label = pos_label
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit to dense features and labels of two classes."""
+        limit = number(
+            self.max_false_positive_rate, "max_false_positive_rate", above=0, below=1
+        )
+        with self._fitting():
+            X, y = validate_data(self, X, y, dtype=np.float64)
+            self.classes_, positive = self._classes(y)
+            is_positive = y == self.classes_[positive]
+            held_out = self._held_out(np.flatnonzero(~is_positive), limit)
+            coef = self._direction(
+                np.delete(X, held_out, axis=0), np.delete(is_positive, held_out), limit
+            )
+
+            scores = X @ coef
+            threshold = counted_threshold(scores[~is_positive], scores[is_positive], limit)
+            if self.confidence is not None:
+                safe = confident_threshold(scores[held_out], limit, self.confidence)
+                threshold = max(threshold, safe)
+            threshold += _CLEARANCE * (np.max(np.abs(X) @ np.abs(coef)) or 1)
+
+            sign = 1 if positive == 1 else -1
+            self.coef_ = sign * coef[None]
+            self.intercept_ = np.array([-sign * threshold])
+            is_flagged = scores > threshold
+            self.training_false_positive_rate_ = float(is_flagged[~is_positive].mean())
+            self.training_recall_ = float(is_flagged[is_positive].mean())
+        return self
+
+    def decision_function(self, X: Any) -> Scores:
+        """Scores that are above 0 where `predict` gives `classes_[1]`."""
+        return self._rows(X) @ self.coef_[0] + self.intercept_[0]
+
+    def predict(self, X: Any) -> Shaped[np.ndarray, " rows"]:
+        """The label of each row."""
+        is_later = self.decision_function(X) > 0
+        return self.classes_[is_later.astype(int)]
+
+    def _classes(self, y: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, int]:
+        """The labels, and which of them is positive."""
+        check_classification_targets(y)
+        classes = np.unique(y)
+        if len(classes) != 2:
+            found = "one class" if len(classes) == 1 else f"{len(classes)} classes"
+            raise ValueError(f"Only binary classification is supported. y has {found}.")
+        labels = classes.tolist()
+        if self.pos_label is None:
+            return classes, 1
+        if self.pos_label not in labels:
+            raise ValueError(f"pos_label={self.pos_label!r} is not one of {labels}.")
+        return classes, labels.index(self.pos_label)
+
+    def _held_out(
+        self, negatives: Int[np.ndarray, " negatives"], limit: float
+    ) -> Int[np.ndarray, " held_out"]:
+        if self.confidence is None:
+            return negatives[:0]
+        needed = rows_needed(limit, number(self.confidence, "confidence", above=0, below=1))
+        if len(negatives) < needed + _LEAST_TO_TRAIN:
+            raise ValueError(
+                f"A false-positive rate of {limit:g} at confidence {self.confidence:g} "
+                f"needs {needed + _LEAST_TO_TRAIN} negative rows ({needed} to hold out and "
+                f"{_LEAST_TO_TRAIN} to train on), but y has {len(negatives)}. Add rows, "
+                "raise max_false_positive_rate or lower confidence."
+            )
+        shuffled = check_random_state(self.random_state).permutation(negatives)
+        return shuffled[: max(needed, len(negatives) // 2)]
+
+    def _direction(
+        self,
+        X: Float[np.ndarray, "rows features"],
+        is_positive: Bool[np.ndarray, " rows"],
+        limit: float,
+    ) -> Float[np.ndarray, " features"]:
+        alpha = number(self.alpha, "alpha", above=0)
+        scaler = StandardScaler().set_output(transform="default")
+        problem = neyman_pearson(
+            np.asarray(scaler.fit_transform(X)), is_positive, limit, alpha
+        )
+        self._keep(self._solve(problem, {"coef": np.zeros(X.shape[1]), "intercept": 0.0}))
+        return self.solution_.x["coef"] / scaler.scale_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        assert tags.classifier_tags is not None
+        tags.classifier_tags.multi_class = False
+        return tags

@@ -1,0 +1,149 @@
+"""`ConstrainedLasso`."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import Float
+from sklearn.base import RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import validate_data
+
+from .._models.lasso import Lasso, Linear
+from .._numbers import require
+from .._status import Status
+from ._base import SolvedEstimator
+from ._inputs import Columns, PerRow, floats, number, row_shares
+from ._polish import polish
+
+
+class ConstrainedLasso(RegressorMixin, SolvedEstimator):
+    """The Lasso, with linear constraints, bounds and a fused penalty.
+
+    It minimises ‖y − X coef − intercept‖² / 2n + alpha ‖coef‖₁, as scikit-learn's `Lasso`
+    does, plus fused_alpha Σ |coef[j + 1] − coef[j]|. Zeros, ties and bounds are exact.
+
+    Args:
+        alpha: the weight of the ℓ₁ penalty.
+        fused_alpha: the weight on the differences of neighbouring coefficients.
+        A_eq, b_eq: require A_eq @ coef == b_eq. Give a matrix, a data frame, one row, or
+            rows as dicts by column name. The limits default to 0.
+        A_ub, b_ub: require A_ub @ coef <= b_ub, likewise.
+        min_coef, max_coef: one bound for all, one for each, or a dict by column name.
+        fit_intercept: whether to fit an intercept, which is free of all the above.
+        tol: the solver's relative tolerance on the objective.
+        max_iter: the solver's most outer steps.
+
+    Attributes:
+        coef_, intercept_: the fitted model.
+        solution_: the `Solution` before its zeros were made exact. Its multipliers are
+            under "A_eq" and "A_ub".
+        n_iter_: its outer steps.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fused_alpha: float = 0.0,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        min_coef: Any = None,
+        max_coef: Any = None,
+        fit_intercept: bool = True,
+        tol: float = 1e-7,
+        max_iter: int = 60,
+    ):
+        self.alpha = alpha
+        self.fused_alpha = fused_alpha
+        self.A_eq = A_eq
+        self.b_eq = b_eq
+        self.A_ub = A_ub
+        self.b_ub = b_ub
+        self.min_coef = min_coef
+        self.max_coef = max_coef
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense features and one target. Only the weights' ratios matter."""
+        if not isinstance(self.fit_intercept, bool | np.bool_):
+            raise ValueError(f"fit_intercept must be a bool, got {self.fit_intercept!r}.")
+        with self._fitting():
+            features, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+            table = np.column_stack([features, floats(y, "y")])
+            shares = row_shares(sample_weight, len(table))
+            centre = np.zeros(table.shape[1])
+            if self.fit_intercept:
+                # Measured from one row, a constant column centres to exactly 0.
+                origin = table[shares.argmax()]
+                centre = origin + shares @ (table - origin)
+            # The triangular factor has the same squared error, in few rows.
+            factor = np.linalg.qr(np.sqrt(shares)[:, None] * (table - centre), mode="r")
+            self._fit(self._lasso(np.asarray(factor), Columns(X, table.shape[1] - 1)))
+            self.intercept_ = float(centre[-1] - centre[:-1] @ self.coef_)
+        return self
+
+    def predict(self, X: Any) -> PerRow:
+        """The fitted value of each row."""
+        return self._rows(X) @ self.coef_ + self.intercept_
+
+    def _lasso(self, table: Float[np.ndarray, "rows columns"], columns: Columns) -> Lasso:
+        return Lasso(
+            table[:, :-1],
+            table[:, -1],
+            number(self.alpha, "alpha", least=0),
+            number(self.fused_alpha, "fused_alpha", least=0),
+            *columns.bounds("coef", self.min_coef, self.max_coef, floor=-np.inf),
+            _linear(self.A_eq, self.b_eq, "eq", columns),
+            _linear(self.A_ub, self.b_ub, "ub", columns),
+        )
+
+    def _fit(self, lasso: Lasso) -> None:
+        solution = self._solve(lasso.problem(), np.zeros_like(lasso.lower))
+        self._keep(solution)
+        exact = polish(lasso, solution.x, float(solution.objective) * (1 + 2 * self.tol))
+        if exact is None and solution.status == Status.solved:
+            warnings.warn(
+                "ConstrainedLasso is within tol of its optimum, but could not tell which "
+                "coefficients are exactly zero. Lower tol.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        self.coef_ = solution.x.copy() if exact is None else exact
+
+
+def _linear(rows: Any, limits: Any, kind: str, columns: Columns) -> Linear:
+    name, limits_name = f"A_{kind}", f"b_{kind}"
+    if rows is None and limits is not None:
+        raise ValueError(f"{limits_name} is given without {name}.")
+    listed = [columns.finite_values(row, f"A row of {name}") for row in _rows(rows, name)]
+    matrix = np.reshape(listed, (len(listed), len(columns.labels)))
+    limits = floats(0 if limits is None else limits, limits_name)
+    if limits.shape not in ((), (len(matrix),)):
+        raise ValueError(
+            f"{limits_name} has shape {limits.shape}, but {name} has {len(matrix)} rows."
+        )
+    is_off = (limits == np.inf) & (kind == "ub")
+    require(limits, lambda b: np.isfinite(b) | is_off, limits_name, "finite")
+    return Linear(matrix, np.broadcast_to(limits, len(matrix)))
+
+
+def _rows(given: Any, name: str) -> list[Any]:
+    if given is None:
+        return []
+    if hasattr(given, "toarray"):
+        given = given.toarray()
+    if hasattr(given, "columns"):
+        return [dict(zip(given.columns, row, strict=True)) for row in floats(given, name)]
+    if hasattr(given, "items"):
+        return [given]
+    if isinstance(given, list | tuple) and any(hasattr(row, "items") for row in given):
+        return list(given)
+    matrix = floats(given, name)
+    if matrix.ndim not in (1, 2):
+        raise ValueError(f"{name} must be a matrix or one row, got shape {matrix.shape}.")
+    return list(np.atleast_2d(matrix))
