@@ -171,3 +171,13 @@ def test_the_notes_say_what_was_decided(read, content, note):
 def test_a_later_table_can_be_chosen(read):
     returns = read(table(row="{d},7,8") + "\nPrices\n" + CLEAN, table=2)
     np.testing.assert_allclose(returns.values, RETURNS, atol=1e-12)
+
+
+def test_tickers_in_another_case_are_one_asset_unless_they_share_a_date(read):
+    rows = "date,ticker,price\n2024-01-02,{},100\n2024-01-03,Acme,101\n2024-01-04,Acme,99\n"
+    rows += "2024-01-02,{},50\n2024-01-03,{},51\n2024-01-04,{},52\n"
+    merged = read(rows.format("ACME", "B", "Ｂ", "B"))
+    assert merged.names == ["Acme", "B"]
+    assert merged.values[0].tolist() == pytest.approx([0.01, 0.02])
+    assert "tickers: read 'ACME' as 'Acme', 'Ｂ' as 'B'" in "".join(merged.notes)
+    assert read(rows.format("Acme", *["ACME"] * 3)).names == ["Acme", "ACME"]

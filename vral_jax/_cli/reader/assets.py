@@ -1,11 +1,14 @@
 """From one file to a series of numbers for each of its assets."""
 
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from .columns import Column, find_layout
 from .numbers import Cell, find_decimal_mark, parse_number
-from .options import InputError, Options, counted, quoted
+from .options import InputError, Options, counted, listed, quoted
 from .tables import Table, find_table
 from .text import read_rows
 from .timeline import Stamp, find_timeline
@@ -47,6 +50,8 @@ def read_assets(
     repeats = set()
     for column in layout.columns:
         names = _names(table, column, layout.tickers, Path(path).stem)
+        if layout.tickers is not None:
+            names = _spelled_alike(names, timeline.stamps, notes)
         headings = " ".join(row.cell(column.position) for row in table.headings)
         for name in dict.fromkeys(names):
             if name in assets:
@@ -80,6 +85,28 @@ def _names(table: Table, column: Column, tickers: int | None, stem: str) -> list
         if not row.cell(tickers):
             raise InputError(f"line {row.line}: {quoted(table.label(tickers))} is empty.")
     return [row.cell(tickers) for row in table.rows]
+
+
+def _spelled_alike(
+    names: list[str], stamps: Sequence[Stamp], notes: list[str]
+) -> list[str]:
+    """Tickers that differ only in case or width are one, unless they share a date."""
+    counts = Counter(names)
+    keys = {name: unicodedata.normalize("NFKC", name).casefold() for name in counts}
+    if len(set(keys.values())) == len(keys):
+        return names
+    dated = Counter((keys[name], at) for name, at in set(zip(names, stamps, strict=True)))
+    distinct = {key for (key, _), spellings in dated.items() if spellings > 1}
+    usual = {keys[name]: name for name, _ in reversed(counts.most_common())}
+    renamed = {
+        name: usual[key]
+        for name, key in keys.items()
+        if key not in distinct and name != usual[key]
+    }
+    if renamed:
+        pairs = (f"{quoted(name)} as {quoted(new)}" for name, new in renamed.items())
+        notes.append(f"tickers: read {listed(pairs)}")
+    return [renamed.get(name, name) for name in names]
 
 
 def _add(series: Series, stamp: Stamp, cell: Cell, value: float | None) -> None:
