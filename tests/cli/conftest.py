@@ -1,5 +1,7 @@
 import pytest
 
+from tests.cli.cases import RETURNS
+from vral_jax._cli.main import main
 from vral_jax._cli.reader import Options, read_returns
 
 
@@ -17,3 +19,12 @@ def save(tmp_path):
 @pytest.fixture
 def read(save):
     return lambda content, **options: read_returns([save(content)], Options(**options))
+
+
+@pytest.fixture
+def run(save, capsys):
+    def run(*flags, content=RETURNS):
+        code = main(["portfolio", save(content), "--level", "0.75", *map(str, flags)])
+        return code, *capsys.readouterr()
+
+    return run

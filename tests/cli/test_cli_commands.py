@@ -6,21 +6,9 @@ import sys
 import pytest
 
 from benchmarks.problems import DATA
+from tests.cli.cases import RETURNS
 from vral_jax._cli.main import main
 from vral_jax._cli.terminal import write
-
-# At level 0.75 the CVaR is the worst loss, a tenth of the risky weight. Every small
-# solve here has this shape, so it compiles once.
-RETURNS = "risky,cash\n0.10,0\n0.06,0\n0.02,0\n-0.10,0\n"
-
-
-@pytest.fixture
-def run(save, capsys):
-    def run(*flags, content=RETURNS):
-        code = main(["portfolio", save(content), "--level", "0.75", *flags])
-        return code, *capsys.readouterr()
-
-    return run
 
 
 def test_json_is_one_object_and_the_notes_go_to_stderr(run):
@@ -53,7 +41,7 @@ def test_an_infeasible_limit_gives_the_least_cvar_and_no_weights(run):
     flags = "--max-cvar", "0.02", "--max-weight", "0.5"
     code, out, err = run(*flags)
     assert code == 3
-    assert "least attainable value is about 0.05" in err
+    assert "least attainable CVaR is 0.05" in err
     assert "weight" not in out
 
     code, out, _ = run(*flags, "--json")
@@ -77,6 +65,13 @@ def test_names_cannot_drive_the_terminal_or_break_an_ascii_stream(run, monkeypat
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw, encoding="ascii"))
     assert run("--max-cvar", "0.03", content=content)[0] == 0
     assert rb"\x1b[2JNestl\xe9" in raw.getvalue()
+
+
+def test_a_terminal_gets_a_bar_that_reaches_its_end(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    code, out, err = run("--max-cvar", "0.03")
+    assert code == 0 and "\r" not in out
+    assert "portfolio: preparing" in err and "100%|" in err
 
 
 def test_a_closed_pipe_is_not_an_error():

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.portfolio import least_cvar_normal
-from .._solve import solve
+from .._solvers.vral import VRAL
 from .._status import Status
-from .terminal import NOT_SOLVED, SOLVED, aligned, is_terminal, write
+from .progress import solve_in_view
+from .terminal import NOT_SOLVED, SOLVED, aligned, write
 
 # The paper's monthly returns, its settings and its answer.
 _NAMES = ("S&P 500", "government bonds", "small caps")
@@ -34,12 +35,12 @@ def run_demo() -> int:
             "",
         ],
     )
-    solution = solve(
+    solution = solve_in_view(
         least_cvar_normal(jnp.array(_MEAN), jnp.array(_COVARIANCE), _TARGET, _LEVEL),
         np.full(len(_NAMES), 1 / len(_NAMES)),
+        VRAL(),
+        "demo",
         key=jax.random.key(0),
-        throw=False,
-        progress=is_terminal(sys.stderr),
     )
     if solution.status != Status.solved:
         write(sys.stderr, [f"vral: {solution.message}"])

@@ -9,8 +9,9 @@ from typing import NoReturn
 
 import jax
 
+from .cache import use_compilation_cache
 from .demo import run_demo
-from .portfolio import Limits, run_portfolio
+from .portfolio import PLOT_KINDS, Limits, Outputs, run_portfolio
 from .reader import InputError, Options
 from .reader.dates import ORDERS
 from .reader.units import KINDS
@@ -23,12 +24,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return BAD_INPUT if stop.code else 0
     jax.config.update("jax_enable_x64", True)
+    if argv is None:
+        # Called with arguments, the command is a guest in somebody else's process.
+        use_compilation_cache()
     try:
         if args.command == "demo":
             return run_demo()
         options = Options(*(getattr(args, name) for name in Options._fields))
         limits = Limits(args.max_cvar, args.level, args.max_weight)
-        return run_portfolio(args.files, options, limits, args.json)
+        outputs = Outputs(args.json, args.output, args.plot)
+        return run_portfolio(args.files, options, limits, outputs)
     except InputError as error:
         write(sys.stderr, [f"vral: {error}"])
         return BAD_INPUT
@@ -82,11 +87,22 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CAP",
         help="the largest weight of any one asset (default: no cap)",
     )
-    portfolio.add_argument(
-        "--json", action="store_true", help="print one JSON object; notes go to stderr"
-    )
+    _add_output_flags(portfolio)
     _add_reading_flags(portfolio)
     return parser
+
+
+def _add_output_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--json", action="store_true", help="print one JSON object; notes go to stderr"
+    )
+    group.add_argument("--output", metavar="FILE", help="also write the weights as CSV")
+    group.add_argument(
+        "--plot",
+        metavar="FILE",
+        help=f"draw the weights, the loss tail and the frontier ({', '.join(PLOT_KINDS)})",
+    )
 
 
 def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
