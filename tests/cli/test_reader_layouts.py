@@ -176,8 +176,9 @@ def test_a_later_table_can_be_chosen(read):
 def test_tickers_in_another_case_are_one_asset_unless_they_share_a_date(read):
     rows = "date,ticker,price\n2024-01-02,{},100\n2024-01-03,Acme,101\n2024-01-04,Acme,99\n"
     rows += "2024-01-02,{},50\n2024-01-03,{},51\n2024-01-04,{},52\n"
-    merged = read(rows.format("ACME", "B", "Ｂ", "B"))
+    rows += "2024-01-05,Acme,98\n2024-01-05,{},53\n"
+    merged = read(rows.format("ACME", "B", "Ｂ", "B", "B"))
     assert merged.names == ["Acme", "B"]
     assert merged.values[0].tolist() == pytest.approx([0.01, 0.02])
     assert "tickers: read 'ACME' as 'Acme', 'Ｂ' as 'B'" in "".join(merged.notes)
-    assert read(rows.format("Acme", *["ACME"] * 3)).names == ["Acme", "ACME"]
+    assert read(rows.format("Acme", *["ACME"] * 4)).names == ["Acme", "ACME"]
