@@ -14,7 +14,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.cli.cases import RETURNS
-from vral_jax._cli.outputs import save, weights_csv
+from vral_jax._cli.outputs import check_destination, save, weights_csv
+from vral_jax._cli.reader import InputError
 
 
 def cells(content):
@@ -93,6 +94,12 @@ def test_a_bad_destination_is_refused_at_once(run, tmp_path, monkeypatch, flags,
     assert (code, out) == (2, "") and message in err
     assert os.listdir() == ["prices.csv"]
     assert (tmp_path / "prices.csv").read_text() == RETURNS
+
+
+def test_the_file_that_standard_output_goes_to_is_not_replaced(capfd):
+    # Under `capfd`, standard output is a regular file.
+    with pytest.raises(InputError, match="uses that file already"):
+        check_destination("--output", "/dev/stdout", [])
 
 
 def test_the_plot_has_three_panels_and_names_stay_text(run, tmp_path):

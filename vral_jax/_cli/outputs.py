@@ -1,5 +1,6 @@
 """The files that the command writes: each whole, or not at all."""
 
+import contextlib
 import csv
 import io
 import os
@@ -22,7 +23,7 @@ def check_destination(flag: str, path: str, others: Sequence[str]) -> None:
     folder = os.path.dirname(target)
     if os.path.isdir(target) or path.endswith(os.sep):
         cause = "it is a folder. Give a file's name"
-    elif any(_is_same(path, other) for other in others):
+    elif _is_redirection(path) or any(_is_same(path, other) for other in others):
         cause = "the command uses that file already. Give another name"
     elif _is_stream(path):
         return
@@ -40,6 +41,14 @@ def _is_same(path: str, other: str) -> bool:
         return os.path.samefile(path, other)
     except OSError:
         return os.path.realpath(path) == os.path.realpath(other)
+
+
+def _is_redirection(path: str) -> bool:
+    """Whether the shell sends our output to this file, which may be a log worth keeping."""
+    with contextlib.suppress(OSError):
+        if os.path.isfile(path):
+            return any(os.path.samestat(os.stat(path), os.fstat(fd)) for fd in (1, 2))
+    return False
 
 
 def _is_stream(path: str) -> bool:

@@ -49,7 +49,8 @@ def solve_in_view(
         for step in range(1, solver.max_steps + 1):
             state, record, fraction = _step(solver, oracle, state)
             bar.n = float(fraction)
-            bar.set_description_str(f"{task}: step {step}, gap {float(record.gap):.1e}")
+            reached = f"{int(record.samples):,} samples, gap {float(record.gap):.1e}"
+            bar.set_description_str(f"{task}: step {step}, {reached}")
             if state.done:
                 break
         return jax.block_until_ready(_finish(solver, oracle, state))
