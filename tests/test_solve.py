@@ -67,6 +67,11 @@ def test_row_weights_equal_repeated_rows():
         pytest.param(cash_and_risky(0.0), 0.0, id="limit and optimum of 0"),
         pytest.param(cash_and_risky(0.05, risky=np.zeros(4)), 0.0, id="all-zero returns"),
         pytest.param(cash_and_risky(-0.01, level=0.0), -0.02, id="level 0"),
+        pytest.param(
+            cash_and_risky(0.07, domain=vral.Simplex(lower=[0.3, 0.7])),
+            -0.014,
+            id="one point, on the limit",
+        ),
     ],
 )
 def test_ordinary_edge_cases_are_solved(problem, objective):

@@ -27,6 +27,8 @@ RACES = {
 }
 # Warm runs are repeated until they have taken this many seconds, five times at most.
 _WARM_SECONDS = 6.0
+# A first run of this many seconds is not repeated, and also counts as warm.
+_LONG_RUN = 100.0
 
 
 def _peak_bytes() -> int:
@@ -75,7 +77,8 @@ def work(pipe, name: str, method: str | None, optimum: float | None) -> None:
         result |= {"error": abs(objective / optimum - 1), "violation": max(violation, 0)}
         if max(result["error"], result["violation"]) <= ACCURACY:
             pipe.send(None)
-            return pipe.send(result | {"warm": _repeated(attempt, cold, method is None)})
+            is_compiled = method is None and cold < _LONG_RUN
+            return pipe.send(result | {"warm": _repeated(attempt, cold, is_compiled)})
     pipe.send(result | {"note": "not accurate at any setting"})
 
 

@@ -1,6 +1,7 @@
 """JAX fixes its devices when it starts, so these run in processes of their own."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -20,8 +21,8 @@ ROOT = Path(__file__).parents[2]
 def run(*commands):
     workers = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.devices.worker", *map(str, command)],
-            cwd=ROOT,
+            [sys.executable, Path(__file__).with_name("worker.py"), *map(str, command)],
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
             stdout=subprocess.PIPE,
             text=True,
         )

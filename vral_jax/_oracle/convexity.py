@@ -21,7 +21,7 @@ def bends_down(
 ) -> Bool[Array, " measures"]:
     """The measures that rise above a chord, which proves that they are not convex.
 
-    The chords run from `point` back to `start`, and both ways along a random direction.
+    The chords run from `point` back to `start`, and both ways in random directions.
     They use the unsmoothed measures, and what a few rows suggest must hold on `count`:
     a convex function may be written with parts, or be the mean of rows, that are not
     convex. A proximal term excuses the problem, whose solver claims no optimum.
@@ -40,8 +40,11 @@ def bends_down(
 def _above_chords(
     oracle: Oracle, sample: Sample, point: Vector, start: Vector, reach: Vector
 ) -> Bool[Array, " measures"]:
-    move = _LENGTH * reach * noise(point.shape, point)
-    ends = jax.vmap(oracle.domain.project)(jnp.stack([start, point + move, point - move]))
+    # At a flat point the reach can be far off, so the user's own units are tried too.
+    lengths = jnp.stack([reach, jnp.where(jnp.abs(point) < 1, 1, jnp.abs(point))])
+    moves = _LENGTH * lengths * noise(lengths.shape, point)
+    ends = jnp.concatenate([start[None], point[None] + moves, point[None] - moves])
+    ends = jax.vmap(oracle.domain.project)(ends)
     shares = jnp.asarray(_SHARES, point.dtype)
     along = shares[:, None, None] * (ends - point[None])[None]
     points = point[None] + jnp.pad(along.reshape(-1, point.size), ((1, 0), (0, 0)))
@@ -60,5 +63,8 @@ def _above_chords(
     sizes = finite_or(jnp.maximum(sizes[1:], sizes[:1]), 0).reshape(rises.shape)
     # How far each point is above the chord from the centre to the next point out.
     above = rises[:-1] - rises[1:] * (shares[:-1] / shares[1:])[:, None, None]
-    allowed = epsilon(point) ** 0.5 * jnp.max(sizes[1:], axis=1, keepdims=True)
+    # A chord may be too short to show the size of the terms that cancel, so the other
+    # chords' sizes count too, as far as they agree.
+    typical = jnp.min(sizes[1:, 1:], axis=1, keepdims=True)
+    allowed = epsilon(point) ** 0.5 * jnp.maximum(sizes[1:], typical)
     return jnp.any(finite_or(above, 0) > allowed, (0, 1))

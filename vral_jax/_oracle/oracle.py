@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._numbers import (
+    Scalar,
     cast_floats,
     is_floating,
     is_number_list,
@@ -53,7 +54,7 @@ class Placed(NamedTuple):
 
 
 class Mode(eqx.Module):
-    style: Style = eqx.field(static=True, default=Style())
+    style: Style = Style()
     reversible: bool = eqx.field(static=True, default=False)  # loops have fixed lengths
 
 
@@ -174,8 +175,8 @@ class Oracle(eqx.Module):
             "mode", dataclasses.replace(self.mode, style=Style(centred=False))
         )
 
-    def cautious(self) -> "Oracle":
-        style = self.mode.style._replace(cautious=True)
+    def cautious(self, weight: Scalar) -> "Oracle":
+        style = Style(self.mode.style.centred, weight)
         return self._with("mode", dataclasses.replace(self.mode, style=style))
 
     def reversible(self) -> "Oracle":

@@ -23,6 +23,8 @@ _FIRST_PROBE = 0.3
 # The most sensitive term sets a variable's scale, down to this share of what the least
 # sensitive suggests. A term that happens to be near 0 must not pin its variables.
 _DISAGREEMENT = 1e-2
+# A change below this many epsilons of a value is rounding, as on a set of one point.
+_ROUNDING = 16
 # Scales are revised once the point is this many times larger than they are.
 _OUTGROWN = 10.0
 
@@ -111,9 +113,12 @@ def measure_scales(oracle: Oracle, pilot: Pilot, point: Vector) -> Scales:
         points = jax.vmap(oracle.domain.project)(point[None] + variable[None] * steps)
         values, sizes = jax.vmap(respond)(points)
         change = jnp.mean(finite_or(jnp.abs(values[1:] - values[:1]), 0), axis=0)
-        own_size = _positive_or(jnp.abs(values[0] - oracle.limits), 1)
+        own_size = jnp.abs(values[0]) + finite_or(jnp.abs(oracle.limits), 0)
+        change = jnp.where(change > _ROUNDING * epsilon(point) * abs(values[0]), change, 0)
         kink, profile = _by_site(oracle, jnp.mean(finite_or(sizes, 0), axis=0))
-        return Scales(variable, _positive_or(change, own_size), kink, profile)
+        return Scales(
+            variable, _positive_or(change, _positive_or(own_size, 1)), kink, profile
+        )
 
     flat = jnp.ones(sum(oracle.entries), oracle.dtype)
     unknown = Scales(jnp.abs(point), jnp.ones_like(oracle.limits), oracle.hairline, flat)

@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or
+from .._numbers import Scalar, finite_or
 from . import kinks
 from .program import Block, Program, Step
 
@@ -20,11 +21,11 @@ PerSite = Float[Array, " sites"]
 PerKink = Float[Array, " kinks"]
 
 
-class Style(NamedTuple):
+class Style(eqx.Module):
     """How kinks are smoothed."""
 
-    centred: bool = True  # else lowered, as in Definition 1
-    cautious: bool = False  # whether Hessians see `kinks.caution` at the shared kinks
+    centred: bool = eqx.field(static=True, default=True)  # else as in Definition 1
+    caution: Scalar | None = None  # the weight of `kinks.caution` at the shared kinks
 
 
 _PLAIN = Style()
@@ -87,8 +88,9 @@ class _Interpreter:
         result = step.equation.outvars[0].aval
         width = self.widths[span].reshape(result.shape).astype(result.dtype)
         value, size, beta = _smooth(step, operands, width)
-        if self.style.cautious and step.is_shared and step.name in _CAUTION:
-            value += _CAUTION[step.name] * kinks.caution(size, width)
+        if self.style.caution is not None and step.is_shared and step.name in _CAUTION:
+            weight = _CAUTION[step.name] * self.style.caution.astype(width.dtype)
+            value += weight * kinks.caution(size, width)
         size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
         sizes = sizes.at[span].max(jnp.ravel(size).astype(sizes.dtype))
         return [value if self.style.centred else value - beta * width], sizes

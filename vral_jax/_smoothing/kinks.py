@@ -15,8 +15,6 @@ Width = Float[Array, "..."]  # one for all, or one for each entry of the result
 
 ABSOLUTE_BETA = 0.5
 MAXIMUM_BETA = ABSOLUTE_BETA / 2
-# The curvature of `caution` at the band's edge, as a share of that inside.
-_CAUTION = 0.25
 
 
 def _parabola(square: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
@@ -54,7 +52,7 @@ def caution(z: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
     here, width = jax.lax.stop_gradient((z, width))
     outside = (jnp.abs(here) >= width) & jnp.isfinite(here)
     move = jnp.where(outside, z - here, 0) / jnp.where(outside, here, 1)
-    return _CAUTION * width * move**2 / 2
+    return width * move**2 / 2
 
 
 def log_sum_exp(

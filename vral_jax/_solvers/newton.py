@@ -26,6 +26,10 @@ _FIRST_RADIUS = 3.0
 _RADIUS_GROWTH = 4.0
 _RADIUS_CUT = 0.25
 _MAX_RADIUS = 1e6
+# The curvature just outside a shared kink's band, as a share of that inside. It fades
+# beyond the second radius, since it would slow the last steps along a flat direction.
+_CAUTION = 0.25
+_CAUTIOUS_RADIUS = 100.0
 # A sample that cannot give the answer may be unbounded, and deserves only a few steps.
 _PARTIAL_RADIUS = 4.0
 _PARTIAL_ITERATIONS = 10
@@ -117,8 +121,9 @@ class AbstractNewton(eqx.Module):
         # The model's multipliers are steadier than the penalty's slope, which is ρ times
         # the last step's error.
         estimate = state.model.multipliers
+        caution = _CAUTION * jnp.minimum(_CAUTIOUS_RADIUS / state.radius, 1)
         products, curved = hessian_at(
-            oracle.cautious(), subproblem.sample, at, with_objective(estimate)
+            oracle.cautious(caution), subproblem.sample, at, with_objective(estimate)
         )
         hessian, drift = self._hessian(products, reach, width_change)
         gradient = at.jacobian[0] + drift

@@ -97,13 +97,16 @@ class Subproblem(eqx.Module):
         others = jnp.maximum(others, self.tolerances.objective(certificate.objective))
         # A proof of infeasibility needs a flat plane, and not just a low value.
         scale, bound = self.scales.measure[0], certificate.bound
-        is_suspect = certificate.multipliers @ at.exact[1:] > _CONFLICT_SCALE * scale
-        is_flat = (bound.near_drop <= scale) | (
-            bound.drop <= -_FLAT_SHARE * certificate.slack
+        cost = certificate.multipliers @ at.exact[1:]
+        # A CVaR's plane also pays for a threshold that is off.
+        loss = jnp.maximum(certificate.slack - certificate.fixed_gap, 0)
+        is_suspect = cost > _CONFLICT_SCALE * scale
+        is_flat = (bound.near_drop + loss <= scale) | (
+            bound.drop + loss <= _FLAT_SHARE * cost
         )
         # Where rounding allows no better, a plane that stays well above 0 will do.
-        is_level = decrease <= -(epsilon(decrease) ** 0.5) * certificate.slack
-        is_flat |= is_level & (bound.drop <= -certificate.slack / 2)
+        is_level = decrease <= epsilon(decrease) ** 0.5 * cost
+        is_flat |= is_level & (bound.drop + loss <= cost / 2)
         suffices = (decrease <= self.accuracy * others) & (is_flat | ~is_suspect)
         return (self.is_final & closed) | (~can_close & suffices)
 

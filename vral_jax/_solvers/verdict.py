@@ -54,6 +54,7 @@ class Verdict(eqx.Module):
     gap: Scalar
     sampling: Sampling
     constraint_error: PerConstraint
+    to_tighten: Scalar  # the errors of smoothing and of the constraints
     error_to_beat: Scalar
     idle: Streak
     steady_gap: Streak
@@ -104,6 +105,7 @@ def opening_verdict(
         gap=infinity,
         sampling=Sampling.unknown(multipliers),
         constraint_error=jnp.zeros_like(multipliers),
+        to_tighten=infinity,
         error_to_beat=infinity,
         idle=count,
         steady_gap=count,
@@ -149,8 +151,11 @@ def judge(
         smoothing_error = subproblem.too_wide.astype(oracle.dtype)
     excess, cost = _residuals(subproblem, result, certificate, tolerances)
     constraint_error = jnp.maximum(excess, UNDERSHOOT_MARGIN * cost)
-    settled = jnp.sum(smoothing_error) + jnp.max(constraint_error, initial=0) <= 1
-    idle = before.idle + jnp.where(settled | ~result.converged, _SETTLED_WEIGHT, 1)
+    to_tighten = jnp.sum(smoothing_error) + jnp.max(constraint_error, initial=0)
+    # The gap may show no progress until the last step, while its parts fall steadily.
+    is_falling = to_tighten < before.to_tighten / 2
+    is_stuck = (to_tighten <= 1) | ~result.converged
+    idle = before.idle + jnp.where(is_stuck, _SETTLED_WEIGHT, jnp.where(is_falling, 0, 1))
     idle = jnp.where(advancing, 0, idle).astype(before.idle.dtype)
     stalled = idle >= _PATIENCE
     exhausted = ~sampling.is_enough & (count == most_samples) & (optimality.error <= 1)
@@ -206,6 +211,7 @@ def judge(
         gap=gap,
         sampling=sampling,
         constraint_error=progress.constraint_error,
+        to_tighten=to_tighten,
         error_to_beat=jnp.where(
             advancing & sampling.is_enough, optimality.error / 2, before.error_to_beat
         ),
