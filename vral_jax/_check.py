@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ._numbers import Scalar, as_setting, freeze
-from ._oracle.oracle import Oracle, as_start
+from ._oracle.inputs import as_start
+from ._oracle.oracle import Oracle
 from ._problem.problem import Problem
 from ._solution import Solution
 from ._solvers.base import as_sample_count, run

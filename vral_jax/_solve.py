@@ -7,7 +7,8 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._numbers import freeze, is_traced
-from ._oracle.oracle import Oracle, as_start
+from ._oracle.inputs import as_start
+from ._oracle.oracle import Oracle
 from ._problem.problem import Problem
 from ._solution import Solution, SolveError
 from ._solvers.base import AbstractSolver, run

@@ -57,6 +57,7 @@ CASES = {
     "rtol must be above 0": lambda: vral.VRAL(0.0),
     "max_steps must be an integer": lambda: vral.VRAL(max_steps=0),
     "confidence must be": lambda: vral.VRAL(confidence=1),
+    "mesh must be a jax.sharding.Mesh": lambda: vral.Dataset([1.0], mesh=4),
     "penalty must be positive": lambda: vral.AdaptiveSchedule(penalty=0),
     "smoothing must be positive": lambda: vral.AdaptiveSchedule(smoothing=0),
     "solver must be an instance": lambda: vral.solve(vral.Problem(loss), X0, vral.VRAL),

@@ -207,7 +207,12 @@ def _row_products(
             own = multipliers[placed.measures]
             if placed.term.has_neck:
                 return Neck(oracle, placed, rows, weights).quadratic(point, widths, own)
-            return lambda *at: (weights @ oracle.rowwise(placed, *at, rows, block)[0]) @ own
+
+            def weighted(point: Vector, widths: PerSite) -> Scalar:
+                values = oracle.rowwise(placed, point, widths, rows, block)[0]
+                return weights @ values @ own
+
+            return weighted
 
         parts = [part(placed) for placed in oracle.placed()]
 

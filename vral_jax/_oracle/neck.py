@@ -56,7 +56,8 @@ class Neck(NamedTuple):
         def total(widths: PerSite) -> tuple[Entries, Entries]:
             count = self.weights.size
             values = self.oracle.rowwise(self.placed, point, widths, self.rows, count)[0]
-            return (self.weights @ values,) * 2
+            value = self.weights @ values
+            return value, value
 
         by_width, value = jax.jacfwd(total, has_aux=True)(widths)
         z, pull_back = jax.vjp(lambda point: self._head(point, widths), point)

@@ -13,20 +13,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from .._numbers import (
     Scalar,
     cast_floats,
-    is_floating,
-    is_number_list,
-    is_traced,
 )
-from .._problem.data import Dataset, Sampler
 from .._problem.domain import Domain, Layout, spans
 from .._problem.problem import Measure, Problem
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerKink, PerSite, Style
-from .._smoothing.tracing import trace
 from . import passes
+from .inputs import as_source, as_start
 from .samples import (
     Count,
-    Draws,
     Rows,
     Sample,
     Weights,
@@ -93,7 +88,7 @@ class Oracle(eqx.Module):
         self.pull = self.profile = None
         args = cast_floats(args, dtype)
         self.args = eqx.filter(args, eqx.is_array)
-        self.source = _as_source(problem.data, args, key, dtype)
+        self.source = as_source(problem.data, args, key, dtype)
 
         example = self.source.example()
         groups: dict[Role, dict[str, Measure]] = {
@@ -326,58 +321,3 @@ class Oracle(eqx.Module):
     ) -> tuple[PyTree, PyTree]:
         """One pass over `sample`: see `passes.mean`."""
         return passes.mean(self.source, sample, self.chunk, summarise)
-
-
-def as_start(x0: PyTree) -> PyTree:
-    """`x0` as arrays of the working dtype: its own, or JAX's default for integers."""
-    x0 = jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf),
-        x0,
-        is_leaf=is_number_list,
-    )
-    leaves = jax.tree.leaves(x0)
-    if sum(map(np.size, leaves)) == 0:
-        raise ValueError("x0 is empty: it must hold at least one number.")
-    if any(not isinstance(v, float) and v.dtype.kind in "OSUMmc" for v in leaves):
-        raise ValueError("x0 must hold real numbers only.")
-    floats = [leaf.dtype for leaf in leaves if is_floating(leaf)]
-    widest = max(floats, key=lambda dtype: dtype.itemsize, default=float)
-    dtype = jax.dtypes.canonicalize_dtype(widest)
-    if dtype.itemsize < 4:
-        raise ValueError(f"x0 has dtype {dtype}, but the solver needs float32 or float64.")
-    if not is_traced(x0) and not all(np.all(np.isfinite(leaf)) for leaf in leaves):
-        raise ValueError("x0 must be finite, but holds NaN or infinity.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x0)
-
-
-def _as_source(
-    data: Dataset | Sampler | None, args: PyTree, key: Any, dtype: Any
-) -> Source:
-    key = None if key is None else _as_key(key)
-    if data is None:
-        return Rows(None, None, None, dtype)
-    if isinstance(data, Dataset):
-        rows = Rows(data.rows, data.weights, key, dtype)
-        return rows if data.mesh is None else Spread(rows, data.mesh, data._count)
-    if key is None:
-        raise ValueError("A problem with a Sampler needs a key: key=jax.random.key(0).")
-    try:
-        draw = trace(data.draw, key, args)
-    except TypeError as error:
-        raise ValueError(
-            f"Could not evaluate the sampler as draw(key, args): {error}"
-        ) from error
-    draws = Draws(draw, key, eqx.filter(args, eqx.is_array), dtype)
-    return draws if data.mesh is None else Spread(draws, data.mesh, None)
-
-
-def _as_key(key: Any) -> PRNGKeyArray:
-    if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
-        if jnp.shape(key) != (2,):
-            raise ValueError(
-                f"key must be a JAX key such as jax.random.key(0), got {key!r}."
-            )
-        key = jax.random.wrap_key_data(key)
-    if key.shape != ():
-        raise ValueError(f"key must be a single key, got shape {key.shape}.")
-    return key

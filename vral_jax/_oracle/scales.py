@@ -46,8 +46,10 @@ class Scales(eqx.Module):
         return self.variable * self.growth(point) + jnp.abs(point)
 
     def grown_to(self, point: Vector) -> "Scales":
-        sizes = self.variable, self.measure, self.kink
-        return Scales(*(size * self.growth(point) for size in sizes), self.profile)
+        growth = self.growth(point)
+        return Scales(
+            growth * self.variable, growth * self.measure, growth * self.kink, self.profile
+        )
 
 
 class Pilot(eqx.Module):

@@ -27,6 +27,14 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
 
 
+def check_context() -> None:
+    if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+        raise ValueError(
+            "Data on a mesh cannot be used inside jax.set_mesh with explicit axes. Leave "
+            "that context, or make its mesh with axis_types=(jax.sharding.AxisType.Auto,)."
+        )
+
+
 def mesh_of(rows: PyTree) -> Mesh | None:
     """The mesh over which these arrays are already divided, if they are."""
     for leaf in jax.tree.leaves(rows):
@@ -34,6 +42,11 @@ def mesh_of(rows: PyTree) -> Mesh | None:
             sharding = leaf.sharding
             if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
                 return as_mesh(sharding.mesh)
+        elif is_traced(leaf) and any(jax.typeof(leaf).sharding.spec):
+            raise ValueError(
+                "Under jit, sharded rows do not say which devices hold them. Pass "
+                "Dataset(rows, mesh=mesh), or make the Dataset outside and pass it in."
+            )
     return None
 
 
@@ -45,6 +58,7 @@ def spread_rows(
     Devices get equally many rows. The padding repeats a real row, at which every function
     is defined, and has no weight.
     """
+    check_context()
     sharding = NamedSharding(mesh, PartitionSpec(AXIS))
     is_global = not mesh.is_multi_process or any(
         is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True)

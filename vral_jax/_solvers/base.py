@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._numbers import Scalar, as_setting, check_count, finite_or, only_if
-from .._oracle.oracle import Oracle, as_start
+from .._oracle.inputs import as_start
+from .._oracle.oracle import Oracle
 from .._oracle.samples import Count
 from .._oracle.scales import Pilot, starting_point
 from .._problem.projections import Vector
