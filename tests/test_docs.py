@@ -22,7 +22,7 @@ def code(page):
 
 
 def case(page):
-    marks = [pytest.mark.thorough] if page.name == "estimators.md" else []
+    marks = [pytest.mark.thorough] if page.stem in ("estimators", "modelling") else []
     return pytest.param(page, id=page.name, marks=marks)
 
 

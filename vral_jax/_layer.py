@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
 from ._numbers import freeze
-from ._oracle.oracle import as_start
+from ._oracle.inputs import as_start
 from ._problem.data import Sampler, as_pytree_function
 from ._problem.problem import Composite, Problem
 from ._solution import Solution

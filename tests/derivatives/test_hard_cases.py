@@ -46,6 +46,7 @@ def test_shortage_has_the_derivatives_of_its_closed_form():
     np.testing.assert_allclose(found[2], expected[2], rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_smoothed_mode_is_informative_where_the_exact_problem_is_flat():
     rows = np.random.default_rng(0).standard_normal((40, 3)) * np.array([1, 2, 3])
 

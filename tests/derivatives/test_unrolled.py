@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import vral_jax as vral
 from tests.cases import loss
 
 
+@pytest.mark.thorough
 def test_unrolled_gradient_is_that_of_the_returned_iterate():
     rows = np.random.default_rng(0).normal([0.1, 0.2, 0.4], [1, 2, 3], (200, 3))
 

@@ -54,9 +54,10 @@ def test_rows_on_four_devices_and_only_sums_between_them():
     assert 0 < found["largest_message"] < RETURNS.size / 20
 
 
-def test_draws_on_four_devices():
-    [found] = run(["draws"])
-    assert found["is_solved"] and shortage().error(np.array(found["x"])) < 1e-2
+@pytest.mark.parametrize(("method", "rtol"), [("VRAL", 0.01), ("SLPMM", 0.05)])
+def test_draws_on_four_devices(method, rtol):
+    [found] = run(["draws", method])
+    assert found["is_solved"] and shortage().error(np.array(found["x"])) < rtol
 
 
 def test_two_processes_that_each_hold_their_own_rows():

@@ -46,7 +46,7 @@ def rows():
     return portfolio(RETURNS)
 
 
-def draws():
+def draws(method):
     jax.config.update("jax_num_cpu_devices", 4)
     known = shortage()
     problem = vral.Problem(
@@ -55,7 +55,11 @@ def draws():
         data=vral.Sampler(known.problem.data.draw, mesh=mesh()),
         domain=known.problem.domain,
     )
-    solution = vral.solve(problem, known.start, key=jax.random.key(0))
+    baseline = vral.SLPMM(
+        20_000, batch=100, step_size=3, dual_step_size=30, rtol=0.05, max_samples=2**18
+    )
+    solver = {"VRAL": vral.VRAL(), "SLPMM": baseline}[method]
+    solution = vral.solve(problem, known.start, solver, key=jax.random.key(0))
     return {
         "is_solved": bool(solution.status == vral.Status.solved),
         "x": float(solution.x),

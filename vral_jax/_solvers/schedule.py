@@ -18,6 +18,8 @@ _SAMPLE_MARGIN = 1.2
 # While the sample grows: a fourfold sample halves the noise, so the smoothing halves.
 _EARLY_SHRINK = 0.5
 _EARLY_PENALTY_GROWTH = 2.0
+# A multiplier that rises by this factor is far from its value, and its penalty too soft.
+_CLIMBING = 1.2
 # On the final sample. Smoothing error is then of second order, and falls sixteenfold.
 _SHRINK = 0.25
 _PENALTY_GROWTH = 6.0
@@ -53,6 +55,7 @@ class Progress(NamedTuple):
     converged: Flag  # whether step 1 reached its accuracy
     ran_away: Flag  # whether the point outgrew the scales
     smoothing_error: PerSite
+    multiplier_growth: PerConstraint  # the factor on each, or 0 if it was 0
     multiplier_error: Scalar  # what the residuals cost the objective
     constraint_error: PerConstraint
     previous_constraint_error: PerConstraint
@@ -100,12 +103,14 @@ class AdaptiveSchedule(eqx.Module):
             _SAMPLE_MARGIN * progress.sampling_error**2 * stage.samples.astype(error.dtype)
         )
         samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
+        is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
+        early = stage.penalty * jnp.where(
+            is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH
+        )
         is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
         return Stage(
             jnp.where(grows, samples, stage.samples),
-            jnp.where(
-                grows | progress.ran_away, _EARLY_PENALTY_GROWTH * stage.penalty, penalty
-            ),
+            jnp.where(grows | progress.ran_away, early, penalty),
             jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
             jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
         )

@@ -188,14 +188,15 @@ def judge(
     )
     keeps_old = (before.answer.error < answer.error) & ~(decided | conflict.refuted)
     status = Status.where(at.is_finite, status, Status.nonfinite)
+    must_narrow = (conflict.steady > 0) | (subproblem.floor is not None)
     progress = Progress(
         needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.refuted,
         sampling_error=sampling.error,
         converged=result.converged,
         ran_away=subproblem.has_run_away(at),
         smoothing_error=smoothing_error,
-        multiplier_error=jnp.where(conflict.steady > 0, 0, jnp.sum(cost))
-        * (subproblem.floor is None),
+        multiplier_growth=ratio(result.multipliers, subproblem.penalty.multipliers),
+        multiplier_error=jnp.where(must_narrow, 0, jnp.sum(cost)),
         constraint_error=constraint_error,
         previous_constraint_error=before.constraint_error,
     )
