@@ -119,13 +119,13 @@ def _conflict(constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
 
 
 def _flagged(flags: dict[str, Flag]) -> str:
-    return _listed([label for label, flag in flags.items() if flag]).removeprefix(" and ")
+    return _listed([label for label, flag in flags.items() if flag])
 
 
 def _listed(labels: list[str]) -> str:
     if len(labels) > _SHOWN:
         labels = [*labels[:_SHOWN], f"{len(labels) - _SHOWN} more"]
-    return " and ".join([", ".join(labels[:-1]), *labels[-1:]])
+    return " and ".join(filter(None, [", ".join(labels[:-1]), *labels[-1:]]))
 
 
 def _members(batch: PyTree, shape: tuple[int, ...]) -> Iterator[tuple[tuple, PyTree]]:

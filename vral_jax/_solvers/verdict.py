@@ -145,7 +145,8 @@ def judge(
     unbounded = sampling.is_representative & (at.exact[0] < bottom)
     unbounded &= jnp.isinf(certificate.bound.drop) & jnp.all(certificate.violation <= slack)
     advancing = ~sampling.is_enough | is_early | (optimality.error < before.error_to_beat)
-    advancing |= subproblem.has_run_away(at)
+    ran_away = subproblem.has_run_away(at)
+    advancing |= ran_away
     smoothing_error = _smoothing_error(result, certificate, tolerances, conflict)
     if subproblem.floor is not None:
         smoothing_error = subproblem.too_wide.astype(oracle.dtype)
@@ -193,7 +194,7 @@ def judge(
         needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.refuted,
         sampling_error=sampling.error,
         converged=result.converged,
-        ran_away=subproblem.has_run_away(at),
+        ran_away=ran_away,
         smoothing_error=smoothing_error,
         multiplier_growth=ratio(result.multipliers, subproblem.penalty.multipliers),
         multiplier_error=jnp.where(must_narrow, 0, jnp.sum(cost)),
