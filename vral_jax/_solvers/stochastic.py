@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int
@@ -60,12 +61,13 @@ class AbstractStochastic(eqx.Module):
 
 
 class Stochastic(AbstractStochastic):
-    """Projected steps of any optax optimiser, with a tracked estimate of g.
+    """Projected steps of an optax optimiser, with a tracked estimate of g.
 
     It takes Nₖ / (2 `batch`) steps, and returns the mean of their second half.
 
     Args:
         optimiser: it acts on one flat vector, and starts afresh in each outer step.
+            It gets gradients only, so it must not need a `value` or a `value_fn`.
         step_size: a factor on the optimiser's updates, or a schedule of the outer step.
             Unlike a learning rate, it can change without compiling again.
         batch: the rows for each estimate.
@@ -89,6 +91,7 @@ class Stochastic(AbstractStochastic):
         self.step_size = as_sequence(step_size, "step_size")
 
     def _minimise(self, task: Task) -> Vector:
+        _check_needs_only_gradients(self.optimiser, task.start)
         dtype = task.start.dtype
         step_size = term_of(self.step_size, task.taken, dtype)
         half = self._rounds(task.samples) // 2
@@ -112,6 +115,24 @@ class Stochastic(AbstractStochastic):
         return self._repeat(task, iterate, (task.start, task.start, g, task.start, memory))[
             3
         ]
+
+
+def _check_needs_only_gradients(
+    optimiser: optax.GradientTransformation, point: Vector
+) -> None:
+    """Values are withheld: a search on one batch would aim at that batch's minimiser."""
+    try:
+        jax.eval_shape(lambda p: optimiser.update(p, optimiser.init(p), p), point)
+    # Optax has no way to ask what an optimiser needs, nor one error for its absence.
+    except Exception as error:
+        raise ValueError(
+            "Stochastic gives its optimiser one flat vector and its gradient, but this one "
+            f"needs more ({type(error).__name__}: {error}). Extra arguments such as value, "
+            "grad and value_fn are not passed, as one batch's value is too noisy to steer "
+            "by. Use an optimiser such as optax.sgd or optax.adam, with a schedule in "
+            "place of a line search or a plateau rule, or leave out `inner` for Newton's "
+            "method."
+        ) from error
 
 
 class _Momentum(NamedTuple):
