@@ -1,0 +1,90 @@
+"""The models behind the files in format_1, written with released names only.
+
+Do not edit them: the files hold what these gave at the released commit.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import vral_jax as vral
+from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio, NeymanPearsonClassifier
+
+RETURNS = np.array([[0, 0.10], [0, 0.06], [0, 0.02], [0, -0.10]])
+ORTHOGONAL = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+LINE = np.array([[-3.0], [-2], [-1], [1], [2], [3]])
+TARGETS = ORTHOGONAL @ [2, 0.25] + 1
+
+# Each has its estimator, X and y.
+FITS = {
+    "portfolio": (CVaRPortfolio(0.05, level=0.75), RETURNS, None),
+    "lasso": (ConstrainedLasso(0.5, A_ub=[1, 0], b_ub=1), ORTHOGONAL, TARGETS),
+    "unfinished": (ConstrainedLasso(0.5, max_iter=1), ORTHOGONAL, TARGETS),
+    "classifier": (NeymanPearsonClassifier(0.1), LINE, np.repeat(["no", "yes"], 3)),
+}
+
+
+def loss(weights, returns, args):
+    return -returns @ weights
+
+
+class Tilted(eqx.Module):
+    tilt: jax.Array
+
+    def __call__(self, x, sample, args):
+        return self.tilt @ x["simplex"]
+
+
+def layers(k):
+    """A layer for each solver. The numbers are distinct, and scale with k ≤ 1."""
+    portfolio = vral.Problem(
+        loss,
+        constraints={"cvar": vral.CVaR(loss, 0.75 * k, 0.05 * k)},
+        data=vral.Dataset(k * RETURNS, k * np.ones(4)),
+        domain=vral.Simplex(k, -0.1 * k, 2 * k),
+    )
+    tilted = Tilted(k * jnp.array([3.0, 4.0]))
+    sets = {
+        "simplex": vral.Simplex(k),
+        "box": vral.Box(-5 * k, 6 * k),
+        "l1": vral.L1Ball(7 * k),
+        "l2": vral.L2Ball(8 * k),
+    }
+    mixed = vral.Problem(
+        tilted,
+        constraints={"composite": vral.Composite(jnp.exp, tilted, 9 * k)},
+        equalities={"mean": vral.Mean(tilted, 3.5 * k)},
+        data=vral.Sampler(jax.tree_util.Partial(lambda at, key, args: at, jnp.array(k))),
+        domain=sets,
+    )
+    paper = vral.PaperSchedule(
+        2 * k, smoothing=0.3 * k, accuracy=0.4 * k, power=1.5 * k, multiplier_bound=11 * k
+    )
+    judged = {"rtol": 0.02 * k, "confidence": 0.9 * k}
+    steps = {"step_size": 0.6 * k, "dual_step_size": 0.7 * k}
+    solvers = {
+        "adaptive": vral.VRAL(
+            smoothing=0.01 * k,
+            schedule=vral.AdaptiveSchedule(penalty=0.2 * k, smoothing=0.8 * k),
+            inner=vral.NewtonCG(),
+            **judged,
+        ),
+        "stochastic": vral.VRAL(
+            schedule=paper, inner=vral.Stochastic(optax.sgd(0.1), step_size=0.6 * k)
+        ),
+        "accelerated": vral.VRAL(
+            schedule=paper, inner=vral.Accelerated(0.6 * k, growth=2.5 * k)
+        ),
+        "proximal": vral.Proximal(0.03 * k, weight=12 * k, solver=vral.VRAL(**judged)),
+        "csa": vral.CSA(**steps, **judged),
+        "aprid": vral.APriD(**steps, **judged),
+        "slpmm": vral.SLPMM(**steps, **judged),
+        "pmmsopt": vral.PMMSopt(**steps, **judged),
+    }
+    start = {name: k * jnp.array([0.1, 0.2]) * (i + 1) for i, name in enumerate(sets)}
+    return {
+        "default": vral.Layer(portfolio, k * jnp.array([0.9, 0.1])),
+        **{name: vral.Layer(mixed, start, solver) for name, solver in solvers.items()},
+    }
