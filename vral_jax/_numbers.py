@@ -1,6 +1,7 @@
 """Checks and conversions for the numbers that users hand in."""
 
 from collections.abc import Callable
+from dataclasses import is_dataclass
 from typing import Any
 
 import jax
@@ -33,8 +34,26 @@ def is_number_list(value: Any) -> bool:
     )
 
 
+def unmasked(tree: PyTree, name: str) -> PyTree:
+    """`tree` with plain arrays. NumPy's conversions would expose what a mask hides."""
+    if not any(map(np.ma.isMaskedArray, jax.tree.leaves(tree))):
+        return tree
+
+    def plain(path: Any, leaf: Any) -> Any:
+        if np.ma.is_masked(leaf):
+            index = np.argwhere(leaf.mask)[0].tolist() or ""
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)}{index} is masked, so it has no value. "
+                "Drop or fill the masked entries."
+            )
+        return np.asarray(leaf) if np.ma.isMaskedArray(leaf) else leaf
+
+    return jax.tree.map_with_path(plain, tree)
+
+
 def as_number(value: Any, name: str) -> Any:
     """Make an array of a setting, so that a new value is no reason to compile again."""
+    value = unmasked(value, name)
     if is_traced(value):
         return jnp.asarray(value)
     if isinstance(value, jax.Array):
@@ -61,7 +80,8 @@ def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
             return jnp.asarray(leaf, dtype)
         return np.asarray(leaf, dtype)
 
-    return jax.tree.map(cast, tree)
+    name = type(tree).__name__ if is_dataclass(tree) else "args"
+    return jax.tree.map(cast, unmasked(tree, name))
 
 
 def broadcast_setting(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Any:

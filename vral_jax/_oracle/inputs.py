@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._numbers import is_floating, is_number_list, is_traced
+from .._numbers import is_floating, is_number_list, is_traced, unmasked
 from .._problem.data import Dataset, Sampler
 from .._problem.mesh import check_context
 from .._smoothing.tracing import trace
@@ -20,7 +20,7 @@ def as_start(x0: PyTree) -> PyTree:
     """`x0` as arrays of the working dtype: its own, or JAX's default for integers."""
     x0 = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf),
-        x0,
+        unmasked(x0, "x0"),
         is_leaf=is_number_list,
     )
     leaves = jax.tree.leaves(x0)

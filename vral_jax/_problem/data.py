@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import is_floating, is_number_list, is_traced, require
+from .._numbers import is_floating, is_number_list, is_traced, require, unmasked
 from .mesh import as_mesh, mesh_of, spread_rows
 
 # Bytes to which XLA aligns its own buffers.
@@ -27,7 +27,9 @@ def as_pytree_function(fn: Any, form: str) -> Callable:
     """Wrap a plain function so that it can cross `jit`; callable pytrees already can."""
     if not callable(fn):
         raise ValueError(f"Expected a function {form}, got {type(fn).__name__}.")
-    return jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+    if jax.tree_util.all_leaves([fn]):
+        return jax.tree_util.Partial(fn)
+    return unmasked(fn, type(fn).__name__)
 
 
 class Dataset(eqx.Module):
@@ -46,6 +48,7 @@ class Dataset(eqx.Module):
     _count: int = eqx.field(static=True)  # of rows, without a mesh's padding
 
     def __init__(self, rows: PyTree, weights: Any = None, *, mesh: Mesh | None = None):
+        rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
         rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
         lengths = {
             f"rows{jax.tree_util.keystr(path)}": len(leaf)

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._numbers import check_count
+from .._numbers import check_count, unmasked
 from .._problem.problem import Problem
 from .._solution import Solution
 from .._solve import solve
@@ -80,6 +80,7 @@ class SolvedEstimator(BaseEstimator):
     def _rows(self, X: Any) -> Float[np.ndarray, "rows features"]:
         """New rows, checked against those of the fit."""
         check_is_fitted(self)
+        X = unmasked(X, "X")
         return np.asarray(validate_data(self, X, reset=False, dtype=np.float64))
 
     def __getstate__(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from .._models.neyman_pearson import neyman_pearson
+from .._numbers import unmasked
 from ._base import SolvedEstimator
 from ._inputs import number
 from ._threshold import Scores, confident_threshold, counted_threshold, rows_needed
@@ -72,6 +73,7 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         limit = number(
             self.max_false_positive_rate, "max_false_positive_rate", above=0, below=1
         )
+        X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
             X, y = validate_data(self, X, y, dtype=np.float64)
             self.classes_, positive = self._classes(y)
@@ -104,6 +106,11 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         """The label of each row."""
         is_later = self.decision_function(X) > 0
         return self.classes_[is_later.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`."""
+        y, sample_weight = unmasked(y, "y"), unmasked(sample_weight, "sample_weight")
+        return float(super().score(X, y, sample_weight))
 
     def _classes(self, y: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, int]:
         """The labels, and which of them is positive."""

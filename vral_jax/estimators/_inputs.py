@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._numbers import require
+from .._numbers import require, unmasked
 
 PerColumn = Float[np.ndarray, " columns"]
 PerRow = Float[np.ndarray, " rows"]
@@ -32,6 +32,7 @@ def number(
 
 def floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
     """A new array without NaN. Infinities are left to the caller."""
+    value = unmasked(value, name)
     try:
         array = np.array(value, np.float64)
     except (TypeError, ValueError):
@@ -77,7 +78,8 @@ class Columns:
             positions = [self.position(label, name) for label, _ in given.items()]
             if len(set(positions)) < len(positions):
                 raise ValueError(f"{name} names a column more than once.")
-            listed = floats([value for _, value in given.items()], name)
+            entries = [unmasked(value, f"{name}[{key!r}]") for key, value in given.items()]
+            listed = floats(entries, name)
             if listed.ndim != 1:
                 raise ValueError(f"{name} must have one number for each name.")
             values[positions] = listed

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import validate_data
 
 from .._models.lasso import Lasso, Linear
-from .._numbers import require
+from .._numbers import require, unmasked
 from .._status import Status
 from ._base import SolvedEstimator
 from ._inputs import Columns, PerRow, floats, number, row_shares
@@ -72,6 +72,7 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         """Fit to dense features and one target. Only the weights' ratios matter."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be a bool, got {self.fit_intercept!r}.")
+        X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
             features, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
             table = np.column_stack([features, floats(y, "y")])
@@ -90,6 +91,11 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
     def predict(self, X: Any) -> PerRow:
         """The fitted value of each row."""
         return self._rows(X) @ self.coef_ + self.intercept_
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², the share of the variance of `y` that the fit explains."""
+        y, sample_weight = unmasked(y, "y"), unmasked(sample_weight, "sample_weight")
+        return float(super().score(X, y, sample_weight))
 
     def _lasso(self, table: Float[np.ndarray, "rows columns"], columns: Columns) -> Lasso:
         return Lasso(

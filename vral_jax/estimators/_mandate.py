@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._models.portfolio import exposure_limit, turnover_limit
+from .._numbers import unmasked
 from .._problem.problem import Mean
 from ._inputs import Columns, PerColumn, number
 
@@ -33,7 +34,9 @@ def group_rules(columns: Columns, groups: Any) -> dict[str, Mean]:
         name = f"group_limits[{group!r}]"
         if not isinstance(entry, tuple | list) or len(entry) != 3:
             raise ValueError(f"{name} must be (columns, lower, upper), {form}.")
-        labels, lower, upper = entry
+        labels, lower, upper = (
+            unmasked(part, f"{name}[{index}]") for index, part in enumerate(entry)
+        )
         if isinstance(labels, str) or not isinstance(labels, Iterable):
             labels = [labels]
         members = columns.values(dict.fromkeys(labels, 1), name, 0)

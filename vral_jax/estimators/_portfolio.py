@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from .._models.frontier import LeastCVaR, frontier, highest_mean, lowest_cvar, rounded
 from .._models.padding import padded
 from .._models.portfolio import best_mean, least_cvar
-from .._numbers import check_count, require
+from .._numbers import check_count, require, unmasked
 from .._problem.problem import Problem
 from .._solution import Solution
 from ._base import InfeasibleError, SolvedEstimator, UnboundedError
@@ -140,6 +140,7 @@ class CVaRPortfolio(SolvedEstimator):
         return Bunch(cvar=cvar, mean_return=mean_return, weights=weights)
 
     def _market(self, X: Any, sample_weight: Any) -> _Market:
+        X = unmasked(X, "X")
         returns = np.asarray(validate_data(self, X, dtype=np.float64))
         if returns.min() > 0 and np.median(returns) > _PRICE_LIKE:
             warnings.warn(
