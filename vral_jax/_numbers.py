@@ -40,13 +40,15 @@ def unmasked(tree: PyTree, name: str) -> PyTree:
         return tree
 
     def plain(path: Any, leaf: Any) -> Any:
+        if not np.ma.isMaskedArray(leaf):
+            return leaf
         if np.ma.is_masked(leaf):
             index = np.argwhere(leaf.mask)[0].tolist() or ""
             raise ValueError(
                 f"{name}{jax.tree_util.keystr(path)}{index} is masked, so it has no value. "
                 "Drop or fill the masked entries."
             )
-        return np.asarray(leaf) if np.ma.isMaskedArray(leaf) else leaf
+        return np.asarray(leaf)
 
     return jax.tree.map_with_path(plain, tree)
 
