@@ -1,40 +1,14 @@
 """JAX fixes its devices when it starts, so these run in processes of their own."""
 
-import json
-import os
-import socket
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from benchmarks.cuts import cutting_planes
 from benchmarks.samplers import shortage
+from tests.devices.launch import loopback_port, run
 from tests.devices.worker import LIMIT, RETURNS
 
 pytestmark = pytest.mark.thorough
-ROOT = Path(__file__).parents[2]
-
-
-def run(*commands):
-    workers = [
-        subprocess.Popen(
-            [sys.executable, Path(__file__).with_name("worker.py"), *map(str, command)],
-            env=os.environ | {"PYTHONPATH": str(ROOT)},
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for command in commands
-    ]
-    try:
-        outputs = [worker.communicate(timeout=900)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    assert not any(worker.returncode for worker in workers)
-    return [json.loads(output.splitlines()[-1]) for output in outputs]
 
 
 def optimum(limit):
@@ -61,11 +35,7 @@ def test_draws_on_four_devices(method, rtol):
 
 
 def test_two_processes_that_each_hold_their_own_rows():
-    # Gloo listens on the address of the host's name, and JAX has no option for another.
-    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
-        pytest.skip("this host's name does not resolve to a loopback address")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = loopback_port()
     first, second = run(*(["process", rank, port] for rank in range(2)))
     assert first == second
     check_portfolio(first)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from .._numbers import is_floating, is_number_list, is_traced, require, unmasked
-from .mesh import as_mesh, mesh_of, spread_rows
+from .mesh import as_mesh, mesh_of, share_fault, spread_rows
 
 # Bytes to which XLA aligns its own buffers.
 _ALIGNMENT = 64
@@ -48,21 +48,13 @@ class Dataset(eqx.Module):
     _count: int = eqx.field(static=True)  # of rows, without a mesh's padding
 
     def __init__(self, rows: PyTree, weights: Any = None, *, mesh: Mesh | None = None):
-        rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
-        rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
-        lengths = {
-            f"rows{jax.tree_util.keystr(path)}": len(leaf)
-            for path, leaf in jax.tree.leaves_with_path(rows)
-        }
-        if len(set(lengths.values())) > 1:
-            raise ValueError(
-                f"The data's arrays differ in their number of rows: {lengths}."
-            )
-        count = next(iter(lengths.values()), 0)
-        if count == 0:
-            raise ValueError("The data set is empty: it has no rows.")
-        weights = None if weights is None else _as_weights(weights, count)
         self.mesh = as_mesh(mesh) or mesh_of(rows)
+        try:
+            rows, weights, count = _checked(rows, weights)
+        except Exception as error:
+            if self.mesh is not None:
+                share_fault(error, (rows, weights), self.mesh)
+            raise
         if self.mesh is None:
             self.rows, self.weights = jax.tree.map(_to_device, (rows, weights))
         else:
@@ -72,10 +64,29 @@ class Dataset(eqx.Module):
         self._count = count
 
 
+def _checked(rows: PyTree, weights: Any) -> tuple[PyTree, Any, int]:
+    """The rows and weights as arrays, and how many rows there are."""
+    rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
+    rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
+    lengths = {
+        f"rows{jax.tree_util.keystr(path)}": len(leaf)
+        for path, leaf in jax.tree.leaves_with_path(rows)
+    }
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The data's arrays differ in their number of rows: {lengths}.")
+    count = next(iter(lengths.values()), 0)
+    if count == 0:
+        raise ValueError("The data set is empty: it has no rows.")
+    return rows, None if weights is None else _as_weights(weights, count), count
+
+
 def _as_column(path: Any, leaf: Any) -> Array:
     name = f"rows{jax.tree_util.keystr(path)}"
     if not isinstance(leaf, jax.Array):
-        leaf = np.asarray(leaf)
+        try:
+            leaf = np.asarray(leaf)
+        except ValueError as error:
+            raise ValueError(f"{name} is ragged: its rows differ in shape.") from error
         if leaf.dtype.kind in "OSUMmc":
             raise ValueError(f"{name} must hold real numbers, but has dtype {leaf.dtype}.")
     if leaf.ndim == 0:

@@ -1,16 +1,17 @@
 """Lay rows out over the devices of a mesh, which may span several processes."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._numbers import is_traced
+from .._numbers import is_number_list, is_traced
+from .processes import Report, agree
 
 AXIS = "vral_rows"
 
@@ -37,7 +38,7 @@ def check_context() -> None:
 
 def mesh_of(rows: PyTree) -> Mesh | None:
     """The mesh over which these arrays are already divided, if they are."""
-    for leaf in jax.tree.leaves(rows):
+    for leaf in jax.tree.leaves(rows, is_leaf=is_number_list):
         if isinstance(leaf, jax.Array) and not is_traced(leaf):
             sharding = leaf.sharding
             if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
@@ -50,6 +51,34 @@ def mesh_of(rows: PyTree) -> Mesh | None:
     return None
 
 
+def share_fault(error: Exception, given: PyTree, mesh: Mesh) -> None:
+    """Raise in all the mesh's processes, since the others wait in `spread_rows`."""
+    if _must_agree(given, mesh):
+        agree(Report(fault=str(error) or repr(error)), mesh)
+
+
+def _must_agree(given: PyTree, mesh: Mesh) -> bool:
+    return mesh.is_multi_process and bool(mesh.local_devices) and not is_traced(given)
+
+
+def _layout(rows: PyTree, weights: Any) -> str:
+    def describe(name: str, leaf: Any) -> str:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
+        shape = [len(leaf) if _spans_processes(leaf) else "n", *leaf.shape[1:]]
+        return f"{name} is {dtype}[{', '.join(map(str, shape))}]"
+
+    columns = [
+        describe(f"rows{jax.tree_util.keystr(path)}", leaf)
+        for path, leaf in jax.tree.leaves_with_path(rows)
+    ]
+    last = "there are no weights" if weights is None else describe("weights", weights)
+    return ", ".join([*columns, last])
+
+
+def _spans_processes(leaf: Any) -> bool:
+    return not getattr(leaf, "is_fully_addressable", True)
+
+
 def spread_rows(
     rows: PyTree, weights: Any, count: int, mesh: Mesh
 ) -> tuple[PyTree, Array | None, int]:
@@ -59,16 +88,23 @@ def spread_rows(
     is defined, and has no weight.
     """
     check_context()
+    if not mesh.local_devices:
+        raise ValueError(
+            f"Process {jax.process_index()} has no device in the mesh. Build the Dataset "
+            "only in the processes that have one."
+        )
     sharding = NamedSharding(mesh, PartitionSpec(AXIS))
     is_global = not mesh.is_multi_process or any(
-        is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True)
-        for leaf in jax.tree.leaves(rows)
+        is_traced(leaf) or _spans_processes(leaf) for leaf in jax.tree.leaves(rows)
     )
     devices = mesh.size if is_global else len(mesh.local_devices)
     each, total = math.ceil(count / devices), count
-    if not is_global:
-        told = multihost_utils.process_allgather(np.array([each, count], np.int32))
-        each, total = int(told[:, 0].max()), int(told[:, 1].sum(dtype=np.int64))
+    if _must_agree((rows, weights), mesh):
+        counts = agree(Report(count, _layout(rows, weights)), mesh)
+        if not is_global:
+            owned = Counter(device.process_index for device in mesh.devices.flat)
+            each = max(math.ceil(counts[process] / owned[process]) for process in owned)
+            total = sum(counts.values())
     if weights is None and each * mesh.size > total:
         weights = np.ones(count)
 
