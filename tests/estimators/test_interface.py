@@ -18,7 +18,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vral_jax as vral
-from vral_jax import _solution, estimators
+from tests.promises.files import MAIN, stored
+from vral_jax import estimators
 from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio, NeymanPearsonClassifier
 
 MODELS = [
@@ -49,14 +50,11 @@ def test_refits_and_pickles_predict_identically(case):
         loaded.predict(X.iloc[:, ::-1])
 
 
-def test_a_pickle_outlives_the_solvers_classes(case, monkeypatch):
+def test_a_fit_has_the_released_attributes_and_stores_no_private_name(case):
     model, X, y = case
-    saved = pickle.dumps(model.fit(X, y))
-    assert b"vral_jax.estimators._" not in saved
-    monkeypatch.delattr(_solution, "Solution")
-    with pytest.warns(UserWarning, match="solution_ cannot be read"):
-        loaded = pickle.loads(saved)
-    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+    assert b"vral_jax.estimators._" not in pickle.dumps(model.fit(X, y))
+    [released] = [m for m in map(stored, MAIN) if type(m) is type(model)]
+    assert set(vars(released)) <= set(vars(model))
 
 
 def test_folds_of_a_pipeline_share_one_program(case):

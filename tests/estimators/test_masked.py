@@ -1,12 +1,11 @@
 """A masked entry is missing, in the estimators' data and options too."""
 
-import pickle
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.promises.files import MAIN, stored
 from tests.promises.models import FITS
 from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio
 
@@ -24,10 +23,9 @@ def refused(place):
     return pytest.raises(ValueError, match=f"^{re.escape(place)}.* is masked")
 
 
-@pytest.mark.parametrize("name", ["portfolio", "lasso", "classifier"])
+@pytest.mark.parametrize("name", MAIN)
 def test_masked_data_is_refused_and_an_empty_mask_is_not(name):
-    path = Path(__file__).parents[1] / "promises" / "format_1" / f"{name}.pickle"
-    model, (_, X, y) = pickle.loads(path.read_bytes()), FITS[name]
+    model, (_, X, y) = stored(name), FITS[name]
     weights = np.ones(len(X))
     for method in (model.fit, model.score):
         with refused("X"):

@@ -1,7 +1,6 @@
 """What the estimators share: precision, failures and pickling."""
 
 import contextlib
-import pickle
 import warnings
 from collections.abc import Iterator
 from typing import Any, cast
@@ -21,6 +20,7 @@ from .._solvers.vral import VRAL
 from .._status import status_name
 from .._threads import single_lapack_thread
 from ._inputs import number
+from ._stored import from_stored, to_stored
 
 _UNFINISHED = {
     "out_of_budget": "ran out of steps. Raise max_iter or tol",
@@ -84,18 +84,17 @@ class SolvedEstimator(BaseEstimator):
         return np.asarray(validate_data(self, X, reset=False, dtype=np.float64))
 
     def __getstate__(self) -> dict[str, Any]:
-        # The solver's classes may change between releases. Pickled apart, they cannot
-        # stop the rest from loading.
+        # The solver's classes may change between releases, so none of them is stored.
         state = dict(cast(dict[str, Any], super().__getstate__()))
-        if "solution_" in state:
-            state["solution_"] = pickle.dumps(state["solution_"])
+        if isinstance(state.get("solution_"), Solution):
+            state["solution_"] = to_stored(state["solution_"])
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if "solution_" in state:
             try:
-                state["solution_"] = pickle.loads(state.pop("solution_"))
+                state["solution_"] = from_stored(state.pop("solution_"))
             except Exception as error:
                 warnings.warn(
                     f"This {type(self).__name__} was saved by another release, and its "
