@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_FLAGS ?= -m "not thorough"
 
-.PHONY: demo test lint notebooks benchmark
+.PHONY: demo test lint promises notebooks benchmark
 
 demo: $(VENV)-demo/ready
 	$(<D)/bin/vral demo
@@ -15,6 +15,9 @@ lint: $(VENV)-test/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
 	$(<D)/bin/pyright --pythonpath $(<D)/bin/python
+
+promises: $(VENV)-test/ready
+	$(<D)/bin/pytest tests/promises
 
 notebooks: $(VENV)-notebook/ready
 	PATH="$(abspath $(<D))/bin:$$PATH" jupyter execute notebooks/*.ipynb
