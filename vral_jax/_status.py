@@ -24,7 +24,7 @@ class Status(eqx.Enumeration):
     stalled = (
         "stalled: the errors stopped falling before the tolerance was met. "
         "Loosen rtol or raise the precision to float64, and check that every function is "
-        "convex and has no kink written with where or sort."
+        "convex."
     )
     nonfinite = (
         "nonfinite: a function or its gradient is NaN or infinite. Check the data, args, "

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._numbers import Flag, Scalar, epsilon
-from ._status import Status, status_name
+from ._status import Status, has_failed, status_name
 
 # Lists and arrays longer than this are cut short.
 _SHOWN = 8
@@ -37,9 +37,12 @@ class Diagnosis(NamedTuple):
     has_bad_setting: Flag
     is_fixed_length: Flag  # whether the solver ran a set number of iterations
     is_in_sample: Flag
-    not_convex: dict[str, Flag]  # these three go by each term's label
+    # The keys of the rest are phrases for a message.
+    not_convex: dict[str, Flag]
     undefined: dict[str, Flag]
     unseen_kinks: dict[str, Flag]
+    contradicted: dict[str, Flag] = {}
+    suspects: dict[str, Flag] = {}
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -47,6 +50,12 @@ def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis)
         members = _members((status, constraints, diagnosis), diagnosis.error.shape)
         return "\n".join(f"{list(index)} {explain(*member)}" for index, member in members)
     message = _cause(status, constraints, diagnosis)
+    if has_failed(status) and (operations := _flagged(diagnosis.unseen_kinks)):
+        message += (
+            f" There may be a kink that is not smoothed: no rule covers {operations}. "
+            "Write a kink with abs, maximum, max or a CVaR, or give it a rule by "
+            "with_smoothing."
+        )
     if diagnosis.smoothing is None:
         return message
     return f"{message} This is for the problem smoothed at {diagnosis.smoothing:g}."
@@ -79,12 +88,9 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
             "data and args. For a log or a root, keep the start and the domain's bounds "
             "strictly inside its own domain."
         )
-    elif name in _UNFINISHED and (terms := _flagged(diagnosis.unseen_kinks)):
-        general = (
-            f"{name}: the likely cause is a kink that is not smoothed. x is compared, "
-            f"sorted or rounded in {terms}. Write the kink with abs, maximum, max or a "
-            "CVaR, or give it a rule by with_smoothing. Otherwise loosen rtol."
-        )
+    elif name in _UNFINISHED and (terms := _flagged(diagnosis.contradicted)):
+        suspects = _flagged(diagnosis.suspects) or "any stop_gradient, and convexity"
+        general = f"{name}: the values of {terms} contradict the slopes. Check {suspects}."
     rtol, error = float(diagnosis.rtol), float(diagnosis.error)
     if name in _UNFINISHED and rtol < _REACHABLE * epsilon(diagnosis.rtol):
         general += (

@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool
 
 from .._numbers import epsilon, finite_or
 from .._problem.projections import Vector
-from .oracle import Oracle, PerMeasure
-from .samples import Count, Sample, Weights
+from .oracle import Oracle
+from .probes import values_at
+from .samples import Count, Sample
 from .scales import PILOT_ROWS, noise
 
 # Chords run this many times each variable's reach, and are measured at these shares.
@@ -46,21 +47,13 @@ def _above_chords(
     ends = jnp.concatenate([start[None], point[None] + moves, point[None] - moves])
     ends = jax.vmap(oracle.domain.project)(ends)
     shares = jnp.asarray(_SHARES, point.dtype)
-    along = shares[:, None, None] * (ends - point[None])[None]
-    points = point[None] + jnp.pad(along.reshape(-1, point.size), ((1, 0), (0, 0)))
-
-    def measure(point: Vector) -> tuple[PerMeasure, PerMeasure]:
-        here = oracle.centred_at(sample, point, None)
-
-        def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, None]:
-            values = here.integrands(point, None, rows, oracle.chunk)
-            return (weights @ values, weights @ jnp.abs(values)), None
-
-        return oracle.mean(sample, summarise)[0]
-
-    values, sizes = jax.lax.map(measure, points)
-    rises = (values[1:] - values[:1]).reshape(len(along), len(ends), -1)
-    sizes = finite_or(jnp.maximum(sizes[1:], sizes[:1]), 0).reshape(rises.shape)
+    # The first of these chords has no length, and so gives the value at the point.
+    chords = jnp.pad(ends - point[None], ((1, 0), (0, 0)))
+    values, sizes = values_at(
+        oracle, sample, point[None, None] + shares[:, None, None] * chords[None]
+    )
+    rises = values[:, 1:] - values[:, :1]
+    sizes = finite_or(jnp.maximum(sizes[:, 1:], sizes[:, :1]), 0)
     # How far each point is above the chord from the centre to the next point out.
     above = rises[:-1] - rises[1:] * (shares[:-1] / shares[1:])[:, None, None]
     # A chord may be too short to show the size of the terms that cancel, so the other

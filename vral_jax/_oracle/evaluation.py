@@ -67,6 +67,14 @@ class Evaluation(eqx.Module):
         )
 
     @property
+    def doubt(self) -> PerMeasure:
+        """A plane above the exact value supports nothing, and may be as wrong again.
+
+        That happens while a band is wide, if smoothing bends what is built on the kink.
+        """
+        return 2 * jnp.maximum(self.lower - self.exact - self.rounding, 0)
+
+    @property
     def is_defined(self) -> Bool[Array, " measures"]:
         parts = (self.value, self.exact, self.lower, jnp.sum(self.jacobian, axis=1))
         return jnp.all(jnp.isfinite(jnp.stack(parts)), axis=0)
@@ -144,7 +152,8 @@ def evaluate(
         return jnp.where(binds[:, None], matrix, 0)
 
     jacobian = masked(smoothed.jacobian)
-    size = jnp.sqrt(square) + jnp.abs(jacobian) @ jnp.abs(point)
+    bands = jnp.sum(jnp.abs(smoothed.width_slope), axis=1)
+    size = jnp.sqrt(square) + jnp.abs(jacobian) @ jnp.abs(point) + bands
     return Evaluation(
         point=point,
         widths=widths,

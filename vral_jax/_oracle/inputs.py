@@ -1,5 +1,6 @@
 """The start, the data and the key, checked and put in the oracle's terms."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from .._numbers import is_floating, is_number_list, is_traced, unmasked
 from .._problem.data import Dataset, Sampler
 from .._problem.mesh import check_context
 from .._smoothing.tracing import trace
-from .samples import Draws, Rows
+from .samples import KEY_KIND, Draws, Rows
 from .spread import Source, Spread
 
 
@@ -60,12 +61,13 @@ def as_source(data: Dataset | Sampler | None, args: PyTree, key: Any, dtype: Any
 
 
 def _as_key(key: Any) -> PRNGKeyArray:
-    if not jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key):
-        if jnp.shape(key) != (2,):
-            raise ValueError(
-                f"key must be a JAX key such as jax.random.key(0), got {key!r}."
-            )
-        key = jax.random.wrap_key_data(key)
-    if key.shape != ():
+    """A Threefry key, since under `vmap` an RBG key's draw depends on its batch."""
+    is_typed = jnp.issubdtype(getattr(key, "dtype", int), jax.dtypes.prng_key)
+    if is_typed and key.shape != ():
         raise ValueError(f"key must be a single key, got shape {key.shape}.")
-    return key
+    words = jax.random.key_data(key) if is_typed else key
+    is_raw = getattr(words, "dtype", None) == np.uint32 and words.shape in ((2,), (4,))
+    if not (is_typed or is_raw):
+        raise ValueError(f"key must be a JAX key such as jax.random.key(0), got {key!r}.")
+    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl=KEY_KIND)
+    return functools.reduce(jax.random.fold_in, words[2:], key)

@@ -15,6 +15,7 @@ from .._problem.domain import Domain, Layout, spans
 from .._problem.problem import Measure, Problem
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerKink, PerSite, Style
+from .._smoothing.program import Program
 from . import passes
 from .inputs import as_source, as_start
 from .samples import (
@@ -119,7 +120,7 @@ class Oracle(eqx.Module):
 
     @property
     def needs_forward_mode(self) -> bool:
-        return any(term.fn.program.has_varying_while for term in self.terms)
+        return any(program.has_varying_while for program in self.programs)
 
     @property
     def limits(self) -> PerMeasure:
@@ -283,6 +284,8 @@ class Oracle(eqx.Module):
         if term.outer is not None and term.centres is None:
             weights = jnp.full(count, 1 / count, self.dtype)
             mean = self.inner_mean(placed, point, widths, rows, weights)
+            # The centre's motion cancels, but for rounding, which a narrow kink magnifies.
+            mean = mean if self.mode.reversible else jax.lax.stop_gradient(mean)
             term = dataclasses.replace(term, centres=Centres(mean, mean))
         return jax.vmap(
             lambda row: term(x, threshold, row, self.args, own, self.mode.style, added),
@@ -314,11 +317,22 @@ class Oracle(eqx.Module):
 
         return on_devices(self.source, sample, of_part, *own)
 
+    @property
+    def programs(self) -> list[Program]:
+        return [program for term in self.terms for program in term.programs]
+
+    @property
+    def has_unknown(self) -> bool:
+        return any(program.unknown for program in self.programs)
+
     def is_convex_by_form(self) -> bool:
         """Whether every measure is the mean or the CVaR of an affine function."""
         x = self.layout.unflatten(jnp.zeros(self.size, self.dtype))
         arguments = x, self.source.example(), self.args
-        return all(t.outer is None and is_affine(t.fn, arguments) for t in self.terms)
+        is_plain = not (self.has_unknown or any(p.rules for p in self.programs))
+        return is_plain and all(
+            term.outer is None and is_affine(term.fn, arguments) for term in self.terms
+        )
 
     def mean(
         self,

@@ -63,7 +63,8 @@ def _loop(visit: _Visit, chunks: Count, slots: int) -> tuple[PyTree, PyTree]:
         stores = jax.tree.map(lambda s, e: s.at[index].set(e, mode="drop"), stores, each)
         return new, more - (new - total), stores
 
-    stores = jax.tree.map(lambda e: jax.lax.empty((slots, *e.shape), e.dtype), each)
+    # Not `lax.empty`, whose result any `vmap` batches, and the whole solve with it.
+    stores = jax.tree.map(lambda e: jnp.zeros((slots, *e.shape), e.dtype), each)
     total, _, stores = jax.lax.fori_loop(jnp.int32(0), chunks, add, (zero, zero, stores))
     return unravel(total), jax.tree.map(lambda s: jax.lax.collapse(s, 0, 2), stores)
 

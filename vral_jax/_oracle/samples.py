@@ -16,6 +16,8 @@ Count = Int[Array, ""]
 Positions = Int[Array, " chunk"]
 Weights = Float[Array, " chunk"]
 
+KEY_KIND = "threefry2x32"
+
 # A chunk of this many numbers stays in a CPU's last cache between its two readings.
 _CHUNK_NUMBERS = 2**20
 # Below the first, dispatch dominates; above the second, nothing more is gained.
@@ -103,8 +105,8 @@ class Rows(eqx.Module):
 
     def on_stream(self, use: int, step: Count | int) -> "Rows":
         """These rows, of which any sample short of all is drawn with replacement."""
-        key = _stream(jax.random.key(0) if self.key is None else self.key, use, step)
-        return dataclasses.replace(self, key=key, is_resampled=True)
+        key = jax.random.key(0, impl=KEY_KIND) if self.key is None else self.key
+        return dataclasses.replace(self, key=_stream(key, use, step), is_resampled=True)
 
     def batch(self, index: Count, size: int) -> tuple[PyTree, Weights]:
         """A data set that is no larger than the batch is taken whole."""
@@ -215,7 +217,7 @@ class Draws(eqx.Module):
             return jax.tree.map(lambda store, new: store.at[index].set(new), kept, rows)
 
         empty = jax.tree.map(
-            lambda e: jax.lax.empty((slots, chunk, *e.shape), e.dtype), example
+            lambda e: jnp.zeros((slots, chunk, *e.shape), e.dtype), example
         )
         filled = jnp.minimum(chunk_count(sample.count, chunk), slots)
         return Sample(sample.count, (jax.lax.fori_loop(0, filled, fill, empty), filled))

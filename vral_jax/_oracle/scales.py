@@ -83,6 +83,8 @@ def noise(shape: tuple[int, ...], like: Array) -> Array:
 def starting_point(oracle: Oracle, pilot: Pilot, x: Vector) -> Vector:
     """`x` moved into the domain, followed by a first guess at each CVaR's threshold."""
     point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
+    if oracle.has_unknown or any(program.has_edge for program in oracle.programs):
+        point = oracle.domain.inward(point)
     if not oracle.tails:
         return point
     losses = cvar_losses(oracle, point, pilot.rows, pilot.count)

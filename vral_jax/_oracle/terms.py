@@ -13,6 +13,7 @@ from .._numbers import Scalar, broadcast_setting, is_traced
 from .._problem.problem import Composite, CVaR, Measure
 from .._smoothing import kinks
 from .._smoothing.interpreter import PerKink, Style
+from .._smoothing.program import Program
 from .._smoothing.tracing import Traced, trace
 
 Role = Literal["objective", "constraint", "equality"]
@@ -55,6 +56,14 @@ class Term(eqx.Module):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def label(self) -> str:
+        return _label(self.name, self.role)
+
+    @property
+    def programs(self) -> list[Program]:
+        return [part.program for part in (self.fn, self.outer) if part is not None]
 
     @property
     def thresholds(self) -> int:
@@ -161,7 +170,7 @@ class Term(eqx.Module):
         return jnp.ravel(threshold + beyond / tail), value, sizes
 
 
-def label_of(name: str, role: Role) -> str:
+def _label(name: str, role: Role) -> str:
     return "the objective" if role == "objective" else f"{role} {name!r}"
 
 
@@ -169,7 +178,7 @@ def make_term(
     measure: Measure, name: str, role: Role, arguments: tuple[PyTree, ...], dtype: Any
 ) -> Term:
     """Trace a measure on `arguments`, which stand for (x, sample, args), and check it."""
-    label = label_of(name, role)
+    label = _label(name, role)
     try:
         fn = trace(measure.fn, *arguments)
     except jax.errors.JAXTypeError as error:

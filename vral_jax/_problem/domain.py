@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,13 @@ from jaxtyping import PyTree
 
 from .._numbers import Flag, Scalar, cast_floats
 from .projections import Vector
-from .sets import AbstractSet, BuiltInSet, Reals
+from .sets import AbstractSet, BuiltInSet, Reals, Slopes
+
+
+class Descent(NamedTuple):
+    drop: Scalar  # over the domain; infinite if without end
+    near_drop: Scalar  # within reach of the point
+    free_slope: Vector  # the part of the slope that the domain does not block
 
 
 class Layout(eqx.Module):
@@ -130,7 +136,14 @@ class Domain(eqx.Module):
     def restore(self, v: Vector) -> Vector:
         return jnp.concatenate([s._restore(v[p]) for s, p in self._parts()])
 
-    def descent(self, x: Vector, slope: Vector, reach: Vector) -> tuple[Scalar, Scalar]:
+    def inward(self, v: Vector) -> Vector:
+        return jnp.concatenate([s._inward(v[p]) for s, p in self._parts()])
+
+    def along(self, slopes: Slopes, x: Vector) -> Slopes:
+        """`slopes` without their part across a simplex, which would swamp the rest."""
+        return jnp.concatenate([s._along(slopes[:, p], x[p]) for s, p in self._parts()], 1)
+
+    def descent(self, x: Vector, slope: Vector, reach: Vector) -> Descent:
         """Bounds on how far a linear function can fall from `x` within the domain.
 
         The first holds over the whole domain, and may be infinite. The second holds
@@ -146,4 +159,4 @@ class Domain(eqx.Module):
         whole = [slope[p] @ x[p] + s._support(-slope[p]) for s, p in self._parts()]
         whole = jnp.maximum(jnp.stack(whole), 0)
         near = jnp.stack([jnp.abs(jnp.sum(near[p])) for _, p in self._parts()])
-        return jnp.sum(whole), jnp.sum(jnp.minimum(whole, near))
+        return Descent(jnp.sum(whole), jnp.sum(jnp.minimum(whole, near)), slope + normal)

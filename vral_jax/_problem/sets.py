@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._numbers import (
     Flag,
@@ -18,10 +18,16 @@ from .._numbers import (
     epsilon,
     is_number_list,
     is_traced,
+    ratio,
     require,
 )
 from . import projections
 from .projections import Vector
+
+Slopes = Float[Array, "rows n"]
+
+# A start moves off a bound by this share of its own size.
+_INWARD_SHARE = 0.01
 
 
 class AbstractSet(eqx.Module):
@@ -65,6 +71,14 @@ class BuiltInSet(AbstractSet):
         """Put back a point that rounding may have moved out of the set."""
         return self._project(v, jnp.ones_like(v))
 
+    def _inward(self, v: Vector) -> Vector:
+        """A point near `v` that is off the set's bounds, where those are known."""
+        return v
+
+    def _along(self, slopes: Slopes, v: Vector) -> Slopes:
+        """`slopes`, less a part that no move within the set can feel."""
+        return slopes
+
     @abc.abstractmethod
     def _project(self, v: Vector, metric: Vector) -> Vector: ...
 
@@ -100,6 +114,12 @@ class _Bounded(BuiltInSet):
 
     def _is_empty(self) -> Flag:
         return jnp.any(_crossed(self.lower, self.upper))
+
+    def _inward(self, v: Vector) -> Vector:
+        room = (self.upper - self.lower) / 2
+        size = jnp.max(jnp.abs(v))
+        move = _INWARD_SHARE * jnp.minimum(room, jnp.where(size > 0, size, 1))
+        return v + jnp.where(v <= self.lower, move, jnp.where(v >= self.upper, -move, 0))
 
 
 def _crossed(lower: Any, upper: Any) -> Any:
@@ -184,6 +204,18 @@ class Simplex(_Bounded):
         boxed = projections.onto_box(v, self.lower, self.upper)
         off = _exceeds(boxed, self.total) | _exceeds(-boxed, -self.total)
         return jnp.where(off, super()._restore(v), boxed)
+
+    def _inward(self, v: Vector) -> Vector:
+        moved = super()._inward(v)
+        surplus = jnp.sum(moved - v)
+        # Each entry gives up the same share of its distance from the bound that it nears.
+        room = jnp.where(surplus > 0, moved - self.lower, self.upper - moved)
+        room = jnp.where(jnp.any(jnp.isinf(room)), jnp.isinf(room).astype(v.dtype), room)
+        return moved - surplus * ratio(room, jnp.sum(room))
+
+    def _along(self, slopes: Slopes, v: Vector) -> Slopes:
+        free = ((v > self.lower) & (v < self.upper)).astype(v.dtype)
+        return slopes - ratio(slopes @ free, jnp.sum(free))[:, None]
 
     def _project(self, v: Vector, metric: Vector) -> Vector:
         return projections.onto_simplex(v, metric, self.total, self.lower, self.upper)

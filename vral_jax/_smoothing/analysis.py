@@ -4,10 +4,24 @@ import dataclasses
 import enum
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
 
 from .._numbers import is_floating
-from .program import WIDTH_MARKER, Block, Program, Slots, Step
+from . import primitives
+from .flatten import flatten
+from .program import (
+    CUSTOM_RULE,
+    JAX_FUNCTION,
+    OPAQUE_MARKER,
+    WIDTH_MARKER,
+    Block,
+    Program,
+    Slots,
+    Step,
+)
 
 
 class Kind(enum.IntEnum):
@@ -18,10 +32,8 @@ class Kind(enum.IntEnum):
     GENERAL = 2
 
 
-_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", WIDTH_MARKER}
-# Steps that, applied to the variable, may make a kink or a jump that is not smoothed.
-_UNSEEN = {"lt", "le", "gt", "ge", "sort", "top_k", "argmax", "argmin", "cummax", "cummin"}
-_UNSEEN |= {"sign", "floor", "ceil", "round"}
+_KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.DISCRETE
+_KNOWN |= {JAX_FUNCTION, OPAQUE_MARKER, WIDTH_MARKER}
 _PRODUCTS = {"mul", "dot_general"}
 _KEEP_SQUARES = _PRODUCTS | {
     "add",
@@ -47,19 +59,25 @@ _KEEP_SQUARES = _PRODUCTS | {
 def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
     """Number the kinks through which `variables` reach the result."""
     kinds = dependence(program, variables)
-    live = _differentiated(program.block)
+    live = _reaching(program.block, _is_inexact)
     literals = {slot: value for slot, value, _ in program.literals}
-    producers = {slot: step for step in program.block.walk() for slot in step.outputs}
+    readers = defaultdict(set)
+    for step in program.block.walk():
+        for slot in step.inputs if live.intersection(step.outputs) else ():
+            readers[slot].add(step.name)
     entries: list[int] = []
 
     def is_kink(step: Step) -> bool:
         if not live.intersection(step.outputs) or not kinds[step.outputs[0]]:
             return False
+        if _has_complex_operand(step):
+            return False
         if step.name == "sqrt" or _exponent(step, literals) == 0.5:
             return kinds[step.inputs[0]] == Kind.SQUARES
-        if step.name == "abs":
-            return not _is_sum_of_exponentials(step.inputs[0], producers)
-        return step.name in _KINKS
+        # The kink of log|z|, as in `logsumexp`, is at a pole and so is never reached.
+        if step.name == "abs" and readers[step.outputs[0]] == {"log"}:
+            return step.outputs[0] in program.block.outputs
+        return step.name in primitives.KINKS or step.name == WIDTH_MARKER
 
     def number(step: Step) -> int:
         entries.append(math.prod(step.equation.outvars[0].aval.shape))
@@ -81,22 +99,61 @@ def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
         step.name == "while" and any(kinds[slot] for slot in step.inputs)
         for step in block.walk()
     )
-    read = {slot for step in block.walk() for slot in step.inputs} | live
-    unseen = any(
-        step.name in _UNSEEN and any(map(kinds.get, step.inputs)) and read & {*step.outputs}
+    felt = _reaching(block, lambda _: True)
+    on_path = [
+        step
         for step in block.walk()
-    )
+        if any(kinds[slot] for slot in step.inputs) and felt.intersection(step.outputs)
+    ]
     neck, neck_size = _neck(block, variables)
     return dataclasses.replace(
         program,
         block=block,
         entries=tuple(entries),
         has_varying_while=varying_while,
-        has_unseen_kink=unseen,
+        has_edge=any(map(_is_singular, on_path)),
+        unknown=tuple(sorted(set(filter(None, map(_unknown, on_path))))),
+        rules=tuple(sorted(set(filter(None, map(_rule, on_path))))),
+        row_width=_row_width(block, kinds),
         neck=neck,
         neck_size=neck_size,
         frontier=frontier,
     )
+
+
+def _is_singular(step: Step) -> bool:
+    is_singular = step.name in primitives.SINGULAR and step.site is None
+    return is_singular or step.label in primitives.SINGULAR_FUNCTIONS
+
+
+def _unknown(step: Step) -> str | None:
+    """What to call this step, if it may have a kink or a jump that stays as it is."""
+    if step.name == CUSTOM_RULE:
+        body = flatten(step.equation.params["call_jaxpr"])[0].block
+        rough = {s.name for s in body.walk()} & (primitives.KINKS | primitives.UNKNOWN)
+        return f"{min(rough)} inside {step.label}" if rough else None
+    if step.name in primitives.COMPARISONS:
+        return "a comparison"
+    if step.name in primitives.KINKS and _has_complex_operand(step):
+        return f"{step.name} of a complex number"
+    if step.name == "convert_element_type":
+        dtype = step.equation.outvars[0].aval.dtype
+        return None if jnp.issubdtype(dtype, jnp.inexact) else f"a cast to {dtype}"
+    return None if step.name in _KNOWN else step.name
+
+
+def _rule(step: Step) -> str | None:
+    if step.name == CUSTOM_RULE:
+        return f"the derivative rule of {step.label}"
+    return "a rule given to with_smoothing" if step.name == OPAQUE_MARKER else None
+
+
+def _is_inexact(var: Any) -> bool:
+    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+
+
+def _has_complex_operand(step: Step) -> bool:
+    return any(_is_inexact(v) and not is_floating(v.aval) for v in step.equation.invars)
 
 
 def _share(block: Block, sample: Slots, kinds: dict[int, Kind]) -> tuple[Block, Slots]:
@@ -105,11 +162,24 @@ def _share(block: Block, sample: Slots, kinds: dict[int, Kind]) -> tuple[Block, 
     steps = []
     for step in block.steps:
         is_shared = sampled.isdisjoint(step.inputs)
-        (made if is_shared else sampled).update(step.outputs)
+        results = zip(step.outputs, step.equation.outvars, strict=True)
+        made.update(slot for slot, var in results if is_shared and is_floating(var.aval))
+        sampled.update(() if is_shared else step.outputs)
         read.update(() if is_shared else step.inputs)
         steps.append(dataclasses.replace(step, is_shared=is_shared))
     frontier = tuple(slot for slot in sorted(made & read) if kinds[slot])
     return dataclasses.replace(block, steps=tuple(steps)), frontier
+
+
+def _row_width(block: Block, kinds: dict[int, Kind]) -> int:
+    own = Block((), tuple(step for step in block.steps if not step.is_shared), ())
+    sizes = [
+        math.prod(var.aval.shape)
+        for step in own.walk()
+        for slot, var in zip(step.outputs, step.equation.outvars, strict=True)
+        if kinds[slot]
+    ]
+    return max([1, *sizes])
 
 
 def _neck(block: Block, variables: Slots) -> tuple[Slots, int]:
@@ -144,7 +214,7 @@ def dependence(program: Program, variables: Slots) -> dict[int, Kind]:
             return
         kind = _result_kind(step, [kinds[slot] for slot in step.inputs], literals)
         for slot, var in zip(step.outputs, step.equation.outvars, strict=True):
-            if is_floating(var.aval):
+            if _is_inexact(var):
                 yield slot, kind
 
     changed = True
@@ -204,22 +274,14 @@ def _links(step: Step) -> Iterator[tuple[int, int]]:
         yield from zip(sources, targets, strict=True)
 
 
-def _differentiated(block: Block) -> set[int]:
-    """Slots that reach the result other than through a test or `stop_gradient`."""
-    live = set(block.outputs)
+def _reaching(block: Block, carries: Callable[[Any], bool]) -> set[int]:
+    """Slots that reach the result through values that `carries`, and no `stop_gradient`."""
+    found = set(block.outputs)
     for step in reversed(block.steps):
         passes_on = step.name != "stop_gradient" and any(
-            slot in live and is_floating(var.aval)
+            slot in found and carries(var)
             for slot, var in zip(step.outputs, step.equation.outvars, strict=True)
         )
         if passes_on:
-            live.update(step.inputs, *map(_differentiated, step.bodies))
-    return live
-
-
-def _is_sum_of_exponentials(slot: int, producers: dict[int, Step]) -> bool:
-    """`logsumexp` takes the absolute value of such a sum, which has no kink."""
-    step = producers.get(slot)
-    if step is not None and step.name in ("reduce_sum", "broadcast_in_dim"):
-        return _is_sum_of_exponentials(step.inputs[0], producers)
-    return step is not None and step.name == "exp"
+            found.update(step.inputs, *(_reaching(body, carries) for body in step.bodies))
+    return found

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._numbers import finite_or
 from . import kinks
-from .program import ABSOLUTE_SHARE, Block, Program, Step
+from .program import ABSOLUTE_SHARE, Block, Program, Step, bind
 
 # A site is one step of a program. It has a kink for each entry of its result.
 PerSite = Float[Array, " sites"]
@@ -76,7 +76,7 @@ class _Interpreter:
             elif step.site is not None and self.widths is not None:
                 results, sizes = self.kink(step, step.site, operands, sizes)
             else:
-                results = _bind(step.equation, operands)
+                results = bind(step.equation, operands)
             for slot, result in zip(step.outputs, results, strict=True):
                 values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
@@ -134,12 +134,6 @@ class _Interpreter:
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
 
 
-def _bind(equation: Any, operands: list[Any]) -> Sequence[Array]:
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return result if primitive.multiple_results else [result]
-
-
 def _tangent(step: Step, operands: list[Any], width: Array) -> Array:
     """A smoothed kink's value, with its slope and with no curvature."""
     here, width = jax.lax.stop_gradient(([jnp.asarray(z) for z in operands], width))
@@ -169,7 +163,7 @@ def _smooth(step: Step, operands: list[Any], width: Array) -> tuple[Array, Array
             axes = tuple(step.equation.params["axes"])
             count = math.prod(z.shape[axis] for axis in axes)
             if count == 0:
-                return _bind(step.equation, operands)[0], jnp.zeros_like(width), 0.0
+                return bind(step.equation, operands)[0], jnp.zeros_like(width), 0.0
             value = sign * kinks.log_sum_exp(sign * z, width, axes)
             below = z - sign * jnp.max(sign * z, axes, keepdims=True)
             spread = jnp.mean(finite_or(below, 0), axes)

@@ -9,8 +9,9 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .analysis import dependence, mark_kinks
+from .flatten import flatten
 from .interpreter import PerKink, run
-from .program import Block, Program, Slots, Step, flatten
+from .program import Block, Program, Slots, Step
 
 
 class Traced(eqx.Module):
@@ -73,8 +74,8 @@ def trace(fn: Callable, *arguments: PyTree) -> Traced:
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves if _is_input(v)]
     with jax.default_matmul_precision("highest"):
         closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
-    program, constants = flatten(closed)
     counts = [len(_inputs(argument)) for argument in arguments]
+    program, constants = flatten(closed, counts[0])
     slots = program.block.inputs
     program = mark_kinks(program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])])
     results, result_tree = jax.tree.flatten(result)

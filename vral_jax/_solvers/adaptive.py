@@ -40,6 +40,7 @@ class Options(NamedTuple):
     confidence: Scalar
     floor: Scalar | None  # the smoothing at which the user stops
     most_samples: int
+    most_steps: int
 
     def widths(self, stage: Stage, scales: Scales) -> PerSite:
         widths = stage.smoothing * scales.kink
@@ -136,7 +137,8 @@ class AdaptiveStep:
             widths=self.options.widths(state.stage, state.scales),
             floor=self.options.floor,
             start=state.at,
-            knows_start=sample.count == state.verdict.sampling.count,
+            knows_start=(sample.count == state.verdict.sampling.count)
+            & ~state.verdict.is_refuted,
             scales=state.scales,
             tolerances=state.tolerances.in_sample(oracle),
             accuracy=state.stage.accuracy,
@@ -166,19 +168,20 @@ class AdaptiveStep:
             options.confidence,
             options.most_samples,
             state.bottom,
+            is_last=state.work.steps + 1 == options.most_steps,
         )
         stage = options.schedule._next(state.stage, progress)
         # Multipliers from where the scales were wrong would drive the point further off.
         factor = jnp.where(progress.ran_away, 0, 1)
         is_sunk = (at.exact[0] < state.bottom) & ~jnp.asarray(oracle.is_equality)
         factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
-        drawn = jnp.where(subproblem.knows_start, 0, count)
+        drawn = jnp.where(count == state.verdict.sampling.count, 0, count)
         if oracle.is_exact:
             drawn = jnp.maximum(count - state.work.samples, 0)
         checked = verdict.sampling.checked
         rows_read = found.rows_read + checked.astype(oracle.dtype)
         new = AdaptiveState(
-            at=at,
+            at=dataclasses.replace(at, point=verdict.restart),
             multipliers=factor * multipliers,
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=state.scales.grown_to(at.point),

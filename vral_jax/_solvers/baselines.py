@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._numbers import Flag, Scalar, as_setting, check_count, freeze, ratio
 from .._oracle.batches import Batch, repeat
+from .._oracle.derivable import check_differentiable
 from .._oracle.oracle import Oracle
 from .._oracle.samples import Count
 from .._problem.projections import Vector
@@ -112,6 +113,7 @@ class AbstractBaseline(AbstractSolver):
         return Penalty(at.multipliers, strength, jnp.asarray(oracle.is_equality))
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> BaselineState:
+        check_differentiable(oracle)
         first, work = first_iterate(oracle, start), Work.none(oracle.dtype)
         memory = self._first_memory(first.point)
         return BaselineState(first, first, work.rows_read, memory, work, jnp.array(False))

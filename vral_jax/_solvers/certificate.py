@@ -11,7 +11,7 @@ from .._smoothing.interpreter import PerSite
 from .lagrangian import PerConstraint, with_objective
 
 # An estimated gap looks for better points this many times further than the point's size.
-_HORIZON = 1e3
+HORIZON = 1e3
 # A violation lowers the objective by multiplier × violation. The margin allows for
 # multipliers that are still too small.
 UNDERSHOOT_MARGIN = 3.0
@@ -28,7 +28,7 @@ class Tolerances(eqx.Module):
 
     rtol: Scalar
     objective_floor: Scalar
-    objective_size: Scalar
+    sizes: PerMeasure  # of the terms that make up each measure
     constraints: PerConstraint
 
     @classmethod
@@ -41,7 +41,7 @@ class Tolerances(eqx.Module):
         tiny = jnp.finfo(size.dtype).tiny ** 0.75
         limit = jnp.abs(oracle.limits)
         scale = jnp.where(limit > zero * size, limit, share * size + zero * wide)
-        return cls(rtol, rtol * zero * wide[0] + tiny, size[0], rtol * scale[1:] + tiny)
+        return cls(rtol, rtol * zero * wide[0] + tiny, size, rtol * scale[1:] + tiny)
 
     def objective(self, value: Scalar) -> Scalar:
         """Relative to the optimum, unless the value cannot be told from 0."""
@@ -53,7 +53,7 @@ class Tolerances(eqx.Module):
     def in_sample(self, oracle: Oracle) -> "Tolerances":
         """The part that is left for the error on the sample itself."""
         share = 1.0 if oracle.is_exact else _IN_SAMPLE_SHARE
-        scaled = (share * self.rtol, self.objective_floor, self.objective_size)
+        scaled = (share * self.rtol, self.objective_floor, self.sizes)
         return Tolerances(*scaled, share * self.constraints)
 
 
@@ -63,12 +63,13 @@ class Bound(eqx.Module):
     height: Scalar  # of the plane at the point, less an allowance for rounding
     drop: Scalar  # how far the plane falls over the domain; infinite if without end
     near_drop: Scalar  # the same within reach of the point
+    free_slope: Vector  # the part of its slope that the domain does not block
 
     @classmethod
     def of(
         cls, oracle: Oracle, at: Evaluation, weights: PerMeasure, reach: Vector
     ) -> "Bound":
-        height = weights @ at.lower - jnp.abs(weights) @ at.rounding
+        height = weights @ at.lower - jnp.abs(weights) @ (at.rounding + at.doubt)
         return cls(
             height, *oracle.domain.descent(at.point, weights @ at.lower_jacobian, reach)
         )
@@ -90,13 +91,14 @@ class Certificate(eqx.Module):
     ) -> "Certificate":
         weights, g = with_objective(multipliers), at.exact[1:]
         tangent = at.value - jnp.sum(at.width_slope, axis=1)
+        margin = at.rounding + at.doubt
         return cls(
             objective=at.exact[0],
             violation=oracle.violations(g),
             multipliers=multipliers,
             bound=Bound.of(oracle, at, weights, reach),
-            fixed_gap=at.exact[0] - weights @ tangent + jnp.abs(weights) @ at.rounding,
-            smoothing_error=jnp.abs(weights @ at.width_slope),
+            fixed_gap=at.exact[0] - weights @ tangent + jnp.abs(weights) @ margin,
+            smoothing_error=jnp.abs(weights @ at.width_slope) + jnp.abs(weights) @ at.doubt,
         )
 
     @property
@@ -111,7 +113,7 @@ class Certificate(eqx.Module):
     def estimated_gap(self, remaining: Scalar | float = jnp.inf) -> Scalar:
         """`remaining` is an inner solver's own estimate of the decrease that is left."""
         return jnp.minimum(
-            jnp.maximum(self.slack, 0) + _HORIZON * self.bound.near_drop,
+            jnp.maximum(self.slack, 0) + HORIZON * self.bound.near_drop,
             jnp.maximum(self.fixed_gap, 0) + remaining,
         )
 

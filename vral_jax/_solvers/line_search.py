@@ -16,6 +16,8 @@ _SUFFICIENT = 0.1
 # Trials stay this share of the bracket away from its ends.
 _MARGIN = 1e-3
 _MAX_TRIALS = 10
+# This share of a step stops short of the edge of a function's domain.
+NEARLY_ALL = 0.99
 
 
 class _End(NamedTuple):
@@ -52,7 +54,7 @@ def line_search(
         new_value, new_slope, new_result = try_length(length)
         finite = jnp.isfinite(new_value) & jnp.isfinite(new_slope)
         no_worse = finite & (new_value <= value + noise)
-        full_step_serves = (length == 1) & (
+        full_step_serves = (length >= NEARLY_ALL) & (
             (new_slope <= 0)
             | (new_value <= value + _SUFFICIENT * slope)
             | (slope >= -noise)
@@ -70,7 +72,8 @@ def line_search(
         short = no_worse & (new_slope < 0)
         low, high = select(short, end, low), select(short, high, end)
         best_value = jnp.where(better, new_value, best_value)
-        return _between(low, high), low, high, best_value, best, done
+        following = jnp.where((length == 1) & ~finite, NEARLY_ALL, _between(low, high))
+        return following, low, high, best_value, best, done
 
     zero = jnp.zeros_like(value)
     origin = _End(zero, value, slope)

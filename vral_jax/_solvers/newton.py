@@ -18,7 +18,7 @@ from .._smoothing.interpreter import PerSite
 from .certificate import Certificate
 from .kink_model import KinkModel
 from .lagrangian import with_objective
-from .line_search import line_search
+from .line_search import NEARLY_ALL, line_search
 from .model import JITTER, Hessian, ModelStep, minimise_model
 from .subproblem import InnerResult, Subproblem
 
@@ -139,11 +139,12 @@ class AbstractNewton(eqx.Module):
         products, held = self._divide(products, held, at.widths, state.radius)
         kinks = KinkModel.of(held, at.widths, subproblem.widths)
         hessian, drift = self._hessian(products, reach, width_change)
-        gradient = at.jacobian[0] + drift
+        slopes = oracle.domain.along(at.jacobian, at.point)
+        gradient, jacobian = slopes[0] + drift, slopes[1:]
         constraints = at.value[1:] + at.width_slope[1:] @ (width_change / at.widths)
-        slope = gradient + penalty.slope(constraints) @ at.jacobian[1:]
+        slope = gradient + penalty.slope(constraints) @ jacobian
         slope += held.pull_back(kinks.force(0))
-        _, residual = oracle.domain.descent(at.point, slope, reach)
+        residual = oracle.domain.descent(at.point, slope, reach).near_drop
 
         # Damping in proportion to the residual lets a step with no curvature go about
         # one radius, and fades as the solve converges.
@@ -156,7 +157,7 @@ class AbstractNewton(eqx.Module):
             at.point,
             gradient,
             constraints,
-            at.jacobian[1:],
+            jacobian,
             hessian,
             kinks,
             damping,
@@ -167,10 +168,7 @@ class AbstractNewton(eqx.Module):
             / reach**2,
         )
         # Beside a stiff penalty, what guards against rounding damps the step as well.
-        stiff = (
-            jnp.abs(hessian.diagonal)
-            + penalty.curvature(constraints) @ at.jacobian[1:] ** 2
-        )
+        stiff = jnp.abs(hessian.diagonal) + penalty.curvature(constraints) @ jacobian**2
         damping += JITTER * epsilon(slope) * stiff
         unseen = jnp.minimum((damping * reach) @ jnp.abs(model.step), residual)
         unseen = jnp.where(
@@ -216,7 +214,9 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
     at, model = state.at, state.model
     is_first = state.iterations == 0
     widths = jnp.where(is_first, at.widths, subproblem.widths)
-    step = jnp.where(state.forced, 0, model.step)
+    # On a bound, a comparison can pick a branch whose slope is not the function's.
+    share = NEARLY_ALL if subproblem.oracle.has_unknown else 1
+    step = jnp.where(state.forced, 0, share * model.step)
 
     def try_length(length: Scalar) -> tuple[Scalar, Scalar, Evaluation]:
         new = subproblem.evaluate(at.point + length * step, widths, model.multipliers)
@@ -229,7 +229,13 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
     value += jnp.maximum(2 * rise, 0)
     skipped = is_first & subproblem.knows_start
     search = line_search(
-        try_length, value, model.slope, at, noise, forced=state.forced, skipped=skipped
+        try_length,
+        value,
+        share * model.slope,
+        at,
+        noise,
+        forced=state.forced,
+        skipped=skipped,
     )
     new = search.result
 

@@ -10,7 +10,6 @@ from .._numbers import Flag, Scalar, select
 from .._oracle.convexity import bends_down
 from .._oracle.exact import moments, with_best_thresholds
 from .._oracle.oracle import Oracle, Placed
-from .._oracle.terms import label_of
 from .._problem.projections import Vector
 from .._solution import History, Restart, Solution
 from .._status import Status
@@ -95,12 +94,29 @@ def make_solution(
             is_in_sample=jnp.array((oracle.source.size or 0) > 1),
             not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
             undefined=_by_label(oracle, lambda p: ~jnp.all(is_defined[p.measures])),
-            unseen_kinks=_by_label(oracle, lambda p: p.term.fn.program.has_unseen_kink),
+            unseen_kinks={
+                f"{name} in {term.label}": jnp.array(True)
+                for term in oracle.terms
+                for program in term.programs
+                for name in program.unknown
+            },
+            contradicted=_by_label(
+                oracle, lambda p: jnp.any(verdict.contradicted[p.measures])
+            ),
+            suspects=_suspects(oracle, verdict.contradicted),
         ),
     )
 
 
+def _suspects(oracle: Oracle, contradicted: Bool[Array, " measures"]) -> dict[str, Flag]:
+    """The user's own rules, flagged if they lie in a measure that the audit faulted."""
+    suspects = {}
+    for placed in oracle.placed():
+        for rule in (rule for program in placed.term.programs for rule in program.rules):
+            is_faulted = jnp.any(contradicted[placed.measures])
+            suspects[rule] = suspects.get(rule, False) | is_faulted
+    return suspects
+
+
 def _by_label(oracle: Oracle, holds: Callable[[Placed], Any]) -> dict[str, Flag]:
-    return {
-        label_of(p.term.name, p.term.role): jnp.array(holds(p)) for p in oracle.placed()
-    }
+    return {p.term.label: jnp.array(holds(p)) for p in oracle.placed()}

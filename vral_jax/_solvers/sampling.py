@@ -84,7 +84,7 @@ def assess_sample(
 
     gap = improvement + jnp.abs(result.multipliers) @ margin[1:]
     allowed = tolerances.objective(certificate.objective)
-    noise_floor = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.objective_size
+    noise_floor = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.sizes[0]
     exposed = (jnp.minimum(at.exact[1:], 0) + margin[1:]) / tolerances.constraints
     error = jnp.maximum(gap / allowed, margin[0] / jnp.maximum(allowed, noise_floor))
     error = jnp.maximum(error, jnp.max(exposed, initial=0)) / _SAMPLING_SHARE

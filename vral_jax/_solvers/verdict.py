@@ -1,5 +1,6 @@
 """After each outer step: is the solve over, how did it end, and what is its answer?"""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from .._oracle.oracle import PerMeasure
 from .._oracle.samples import Count
 from .._problem.projections import Vector
 from .._status import Status
+from .audit import Claim, audit
 from .certificate import UNDERSHOOT_MARGIN, Bound, Certificate, Tolerances
 from .lagrangian import PerConstraint, with_objective
 from .sampling import Sampling, assess_sample, confirmed
@@ -21,6 +23,12 @@ from .subproblem import InnerResult, Subproblem
 # the schedule has nothing left to tighten counts several times.
 _PATIENCE = 24
 _SETTLED_WEIGHT = 4
+# Errors that keep less than this share from one step to the next are falling.
+_FALLING = 2 / 3
+# Verdicts that the audit may refute, each followed by narrower bands, before it ends.
+_REFUTATIONS = 6
+# An estimated gap may be too small by this share of the tolerance.
+_ESTIMATE_SLACK = 0.1
 # Steps in a row for which evidence short of a proof must hold.
 _STEADY_GAP = 2
 _STEADY_CONFLICT = 3
@@ -59,6 +67,10 @@ class Verdict(eqx.Module):
     idle: Streak
     steady_gap: Streak
     steady_conflict: Streak
+    refutations: Streak
+    is_refuted: Flag  # whether the audit refuted this step's verdict
+    contradicted: Bool[Array, " measures"]
+    restart: Vector  # where the next step starts
 
 
 class _Optimality(NamedTuple):
@@ -70,7 +82,7 @@ class _Optimality(NamedTuple):
 
 
 class _Conflict(NamedTuple):
-    refuted: Flag
+    is_found: Flag
     is_pinned: Flag  # whether the least violation is known
     members: Bool[Array, " constraints"]
     allowance: Scalar  # the smoothing error that the proof can bear
@@ -110,6 +122,10 @@ def opening_verdict(
         idle=count,
         steady_gap=count,
         steady_conflict=count,
+        refutations=count,
+        is_refuted=jnp.array(False),
+        contradicted=jnp.zeros(multipliers.size + 1, bool),
+        restart=point,
     )
 
 
@@ -121,6 +137,7 @@ def judge(
     confidence: Scalar,
     most_samples: int,
     bottom: Scalar,
+    is_last: Flag,
 ) -> tuple[Verdict, Progress, Certificate]:
     oracle, at, count = subproblem.oracle, result.last, subproblem.sample.count
     certificate = Certificate.of(oracle, at, result.multipliers, subproblem.reach(at.point))
@@ -134,7 +151,7 @@ def judge(
         most_samples,
     )
     whole, tolerances = tolerances, tolerances.in_sample(oracle)
-    optimality = _optimality(before, result, certificate, tolerances, sampling)
+    optimality = _optimality(before, subproblem, result, certificate, tolerances, sampling)
     is_early = jnp.any(subproblem.too_wide)
     is_candidate = optimality.solved & ~is_early & subproblem.is_wanted
     sampling = confirmed(sampling, oracle, at.point, whole, confidence, is_candidate)
@@ -154,7 +171,7 @@ def judge(
     constraint_error = jnp.maximum(excess, UNDERSHOOT_MARGIN * cost)
     to_tighten = jnp.sum(smoothing_error) + jnp.max(constraint_error, initial=0)
     # The gap may show no progress until the last step, while its parts fall steadily.
-    is_falling = to_tighten < before.to_tighten / 2
+    is_falling = to_tighten < _FALLING * before.to_tighten
     is_stuck = (to_tighten <= 1) | ~result.converged
     idle = before.idle + jnp.where(is_stuck, _SETTLED_WEIGHT, jnp.where(is_falling, 0, 1))
     idle = jnp.where(advancing, 0, idle).astype(before.idle.dtype)
@@ -162,16 +179,56 @@ def judge(
     exhausted = ~sampling.is_enough & (count == most_samples) & (optimality.error <= 1)
     exhausted &= ~is_early
 
+    is_claimed = optimality.solved | conflict.is_found
+    is_due = (is_claimed | stalled | exhausted | is_last) & at.is_finite
+    claim = Claim(
+        at,
+        with_objective(result.multipliers, jnp.where(conflict.is_found, 0, 1)),
+        certificate.bound.free_slope,
+        dataclasses.replace(subproblem.penalty, multipliers=result.multipliers),
+        tolerances,
+    )
+    findings = audit(subproblem, claim, is_due & subproblem.is_wanted)
+    floor_bias = with_objective(result.multipliers) @ at.floor_bias
+    excused = jnp.where(optimality.is_proven, 0, _ESTIMATE_SLACK)
+    gap = jnp.maximum(optimality.gap, excused * tolerances.objective(at.exact[0]))
+    is_beaten = findings.least < certificate.objective - floor_bias - gap
+    is_met = findings.is_feasible & (subproblem.floor is None)
+    is_faulty = jnp.any(findings.contradicted) | jnp.where(
+        conflict.is_found, is_met, is_beaten
+    )
+    is_refuted = is_claimed & is_faulty
+    refutations = before.refutations + is_refuted.astype(jnp.int32)
+    stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, stalled)
+    optimality = optimality._replace(
+        solved=optimality.solved & ~is_faulty,
+        is_proven=optimality.is_proven & ~is_faulty & (not oracle.has_unknown),
+        gap=jnp.where(
+            is_faulty,
+            jnp.inf,
+            jnp.maximum(
+                optimality.gap, certificate.objective - floor_bias - findings.least
+            ),
+        ),
+        error=jnp.where(is_faulty, jnp.inf, optimality.error),
+    )
+    conflict = conflict._replace(is_found=conflict.is_found & ~is_faulty)
+    idle = jnp.where(is_refuted, 0, idle)
+    smoothing_error += is_refuted.astype(oracle.dtype)
+    is_better = findings.least < at.exact[0] + claim.penalty.value(at.exact[1:])
+
     status = Status.where(stalled, Status.stalled, Status.out_of_budget)
     status = Status.where(unbounded, Status.unbounded, status)
-    status = Status.where(conflict.refuted, Status.infeasible, status)
+    status = Status.where(conflict.is_found, Status.infeasible, status)
     status = Status.where(optimality.solved, Status.solved, status)
     decided = optimality.solved | unbounded
     # A proof stands even if the steps that were to sharpen it fail.
-    was_refuted = (before.status == Status.infeasible) & ~(decided | conflict.refuted)
+    was_infeasible = (before.status == Status.infeasible) & ~(
+        decided | conflict.is_found | is_faulty
+    )
     gap = jnp.maximum(optimality.gap, 0) + sampling.gap
     lower_bound = certificate.objective - optimality.gap - sampling.gap
-    lower_bound -= with_objective(result.multipliers) @ at.floor_bias
+    lower_bound -= floor_bias
     ceilings = at.rounding + jnp.append(
         at.exact[0] + tolerances.objective(at.exact[0]) - optimality.gap,
         tolerances.constraints,
@@ -185,15 +242,17 @@ def judge(
         objective=certificate.objective,
         lower_bound=jnp.where(sampling.is_representative, lower_bound, -jnp.inf),
         is_proven=optimality.is_proven & sampling.is_enough & oracle.is_exact,
-        conflict=conflict.refuted & conflict.members,
+        conflict=conflict.is_found & conflict.members,
     )
-    keeps_old = (before.answer.error < answer.error) & ~(decided | conflict.refuted)
+    keeps_old = (before.answer.error < answer.error) & ~(
+        decided | conflict.is_found | is_faulty
+    )
     status = Status.where(at.is_finite, status, Status.nonfinite)
-    must_narrow = (conflict.steady > 0) | (subproblem.floor is not None)
+    must_narrow = (conflict.steady > 0) | (subproblem.floor is not None) | is_refuted
     progress = Progress(
-        needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.refuted,
+        needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.is_found,
         sampling_error=sampling.error,
-        converged=result.converged,
+        converged=result.converged | is_refuted,
         ran_away=ran_away,
         smoothing_error=smoothing_error,
         multiplier_growth=ratio(result.multipliers, subproblem.penalty.multipliers),
@@ -202,30 +261,37 @@ def judge(
         previous_constraint_error=before.constraint_error,
     )
     verdict = Verdict(
-        status=Status.where(was_refuted, Status.infeasible, status),
+        status=Status.where(was_infeasible, Status.infeasible, status),
         done=decided
-        | was_refuted
-        | conflict.refuted & conflict.is_pinned
+        | was_infeasible
+        | conflict.is_found & conflict.is_pinned
         | stalled
         | exhausted
         | ~at.is_finite,
-        answer=select(keeps_old | was_refuted, before.answer, answer),
+        answer=select(keeps_old | was_infeasible, before.answer, answer),
         gap=gap,
         sampling=sampling,
         constraint_error=progress.constraint_error,
         to_tighten=to_tighten,
         error_to_beat=jnp.where(
-            advancing & sampling.is_enough, optimality.error / 2, before.error_to_beat
+            advancing & sampling.is_enough | is_refuted,
+            optimality.error / 2,
+            before.error_to_beat,
         ),
         idle=idle,
         steady_gap=optimality.steady,
         steady_conflict=conflict.steady,
+        refutations=refutations,
+        is_refuted=is_refuted,
+        contradicted=findings.contradicted,
+        restart=jnp.where(is_refuted & is_better, findings.best, at.point),
     )
     return verdict, progress, certificate
 
 
 def _optimality(
     before: Verdict,
+    subproblem: Subproblem,
     result: InnerResult,
     certificate: Certificate,
     tolerances: Tolerances,
@@ -236,10 +302,11 @@ def _optimality(
     def closes(gap: Scalar) -> Flag:
         return sampling.is_enough & (certificate.error(gap, tolerances) <= 1)
 
-    bound, estimate = (
-        certificate.proven_gap,
-        certificate.estimated_gap(result.remaining),
-    )
+    remaining = result.remaining
+    if subproblem.oracle.has_unknown:
+        # Newton's model cannot see past a kink that is not smoothed, but a plane can.
+        remaining = jnp.maximum(remaining, certificate.bound.near_drop)
+    bound, estimate = certificate.proven_gap, certificate.estimated_gap(remaining)
     steady = _streak(closes(estimate), before.steady_gap)
     solved = closes(bound) | closes(certificate.estimated_gap()) | (steady >= _STEADY_GAP)
     is_proven = closes(bound) | (bound <= estimate) & jnp.isfinite(bound)
@@ -254,7 +321,8 @@ def _conflict(
     at, weights = result.last, jnp.abs(result.multipliers)
     reach = subproblem.reach(at.point)
     bound = Bound.of(subproblem.oracle, at, with_objective(result.multipliers, 0), reach)
-    height = bound.height - weights @ sampling.margins
+    blur = _ROUNDING_FLOOR * epsilon(reach) * subproblem.scales.measure[1:]
+    height = bound.height - weights @ (sampling.margins + blur)
     # In an unbounded domain, look as far as the precision of the slope allows.
     drop = jnp.minimum(bound.drop, bound.near_drop / epsilon(height) ** 0.4)
     holds = sampling.is_representative & (height > drop)
@@ -262,7 +330,7 @@ def _conflict(
     cost = result.multipliers @ at.exact[1:]
     shares = weights * subproblem.scales.measure[1:]
     return _Conflict(
-        refuted=holds & ((height > bound.drop) | (steady >= _STEADY_CONFLICT)),
+        is_found=holds & ((height > bound.drop) | (steady >= _STEADY_CONFLICT)),
         is_pinned=cost - (bound.height - drop) <= _CONFLICT_ACCURACY * cost,
         members=shares > _CONFLICT_ACCURACY * jnp.max(shares, initial=0),
         allowance=jnp.where(holds, _CONFLICT_ACCURACY * cost, 0),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._numbers import Scalar, as_setting, check_count
+from .._oracle.derivable import check_differentiable
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
@@ -102,6 +103,7 @@ class VRAL(AbstractSolver):
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         check_memory(oracle, isinstance(self.inner or by_size(oracle.size), Newton))
+        check_differentiable(oracle)
         with jax.default_matmul_precision("highest"):
             if self._is_adaptive:
                 return adaptive.first_state(oracle, start, self._options(oracle))
@@ -126,6 +128,7 @@ class VRAL(AbstractSolver):
             confidence=jnp.asarray(self.confidence, dtype),
             floor=None if smoothing is None else jnp.asarray(smoothing, dtype),
             most_samples=self._most_samples(oracle),
+            most_steps=self.max_steps,
         )
 
     def _judged(self, oracle: Oracle) -> Oracle:

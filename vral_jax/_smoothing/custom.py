@@ -1,0 +1,51 @@
+"""Functions that bring a derivative rule of their own."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import primitives
+from .program import bind, open_jaxpr
+
+_JAX_FOLDER = str(Path(jax.__file__).parent)
+
+
+def describe(equation: Any) -> tuple[str, bool]:
+    """The function's name, and whether it is one of JAX's that is known to be smooth."""
+    source = open_jaxpr(equation.params["call_jaxpr"])[0].debug_info.func_src_info
+    name, _, place = source.partition(" at ")
+    if place.startswith(_JAX_FOLDER) and name in primitives.SMOOTH_FUNCTIONS:
+        return name, True
+    line = re.split(r"[/\\]", place)[-1]
+    return f"{name} ({line})" if line else name, False
+
+
+def traced_rule(equation: Any) -> Any:
+    """The rule as a closed jaxpr, or None if it fails on these operands.
+
+    JAX's `xlogy`, for one, fails on integers.
+    """
+
+    def call(*operands: Any) -> list[Any]:
+        return list(bind(equation, operands))
+
+    def apply(*operands: Any) -> Any:
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, operands, tuple(map(_as_tangent, operands)))
+        results, pull_back = jax.vjp(call, *operands)
+        return pull_back(list(map(_as_tangent, results)))
+
+    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    try:
+        return jax.make_jaxpr(apply)(*types)
+    except (TypeError, ValueError, AttributeError, NotImplementedError):
+        return None
+
+
+def _as_tangent(value: Any) -> Any:
+    is_inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return value if is_inexact else np.zeros(value.shape, jax.dtypes.float0)

@@ -1,0 +1,62 @@
+"""What the smoothing knows about each of JAX's primitives.
+
+A primitive that is in no set here counts as `UNKNOWN`, so a new one cannot slip by.
+"""
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Kinks that the interpreter has a rule for. The root of a sum of squares is one more.
+KINKS = _names("abs clamp max min reduce_max reduce_min")
+
+# Calls and control flow, whose bodies are read in turn.
+CALLS = _names("call checkpoint closed_call eval_jaxpr jit remat2")
+CONTROL = _names("cond scan while")
+CUSTOM = _names("custom_jvp_call custom_vjp_call")
+
+# Smooth inside their domains, on whose edge the slope is infinite.
+SINGULAR = _names("cbrt log log1p log2 log2p1 pow rsqrt sqrt")
+
+SMOOTH = SINGULAR | _names("""
+    acos acosh acospi add add_any all_gather all_to_all asin asinh asinpi atan atanh atanpi
+    bessel_i0e bessel_i1e broadcast_in_dim cholesky cholesky_update complex concatenate
+    conj conv_general_dilated convert_element_type copy cos cosh cospi cumlogsumexp cumprod
+    cumsum custom_linear_solve device_put digamma div dot_general dynamic_slice
+    dynamic_update_slice erf erf_inv erfc exp exp2 exp2m1 expm1 fft fma fmuladd gather
+    igamma igamma_grad_a igammac imag integer_pow lgamma logistic lu mul name neg
+    one_minus_square optimization_barrier pad polygamma polynomial ppermute psum
+    ragged_all_to_all real reduce_prod reduce_sum reduce_window_sum
+    regularized_incomplete_beta reshape rev scatter scatter-add scatter-mul scatter-sub
+    select_n sharding_constraint sin sinh sinpi slice split square squeeze stack stage
+    stop_gradient sub symmetric_product tan tanh tanpi tile transpose triangular_solve
+    tridiagonal_solve unstack zeta
+""")
+
+# These take no real number, so the variable reaches them only through an unknown step.
+DISCRETE = _names("""
+    after_all and axis_index clz create_token dce_sink empty2 iota lu_pivots_to_permutation
+    mulhi not or population_count random_bits random_fold_in random_seed random_split
+    reduce_and reduce_or reduce_xor rng_bit_generator shift_left shift_right_arithmetic
+    shift_right_logical threefry2x32 xor
+""")
+
+COMPARISONS = _names("eq eq_to ge gt is_finite le le_to lt lt_to ne")
+
+# These may have a kink or a jump, or hide one, and no rule smooths it.
+UNKNOWN = COMPARISONS | _names("""
+    approx_top_k argmax argmin atan2 atan2pi bitcast_convert_type ceil cummax cummin
+    custom_lin eig eigh floor get hessenberg householder_product nextafter ormqr pmax pmin
+    qr random_gamma reduce reduce_precision reduce_window reduce_window_max
+    reduce_window_min rem rng_uniform round scatter-max scatter-min schur
+    select_and_gather_add select_and_scatter select_and_scatter_add sign sort svd swap
+    top_k tridiagonal
+""")
+
+# JAX's own functions that have a derivative rule, and are smooth whatever their bodies.
+SMOOTH_FUNCTIONS = _names("""
+    _det _det_2x2 _det_3x3 _slogdet_lu _softmax _xlogx det log_ndtr logaddexp logaddexp2
+    logit slogdet xlog1py xlogy
+""")
+SINGULAR_FUNCTIONS = _names("_xlogx logit xlog1py xlogy")
