@@ -4,6 +4,7 @@ import argparse
 import warnings
 import zlib
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -11,17 +12,24 @@ import jax
 import numpy as np
 
 import vral_jax as vral
-from vral_jax._status import status_name
 
 from . import judge
 from .families import FAMILIES, Case
+from .judge import status_name
 
 _RTOL = {np.float64: 1e-5, np.float32: 1e-3}
 # The independent optimum is taken to be right to this relative error.
 _TWIN_ERROR = 1e-7
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_ATTEMPTS = (
+    (cp.CLARABEL, _TIGHT),
+    (cp.HIGHS, {"time_limit": 60}),
+    (cp.CLARABEL, {}),
+    # Shorter steps get through exponential cones on which the default ones stall.
+    (cp.CLARABEL, {"max_step_fraction": 0.8}),
+)
 _VERDICTS = {cp.OPTIMAL: "solved", cp.INFEASIBLE: "infeasible", cp.UNBOUNDED: "unbounded"}
-_COLUMNS = ("solvable", "solved", "proven", "unsolvable", "named", "wrong")
+COLUMNS = ("solvable", "solved", "proven", "unsolvable", "named", "wrong")
 
 
 class Truth(NamedTuple):
@@ -42,17 +50,22 @@ def case_of(family: str, seed: int, index: int) -> Case:
     return FAMILIES[family](rng)
 
 
-def truth_of(case: Case) -> Truth:
-    attempts = (cp.CLARABEL, _TIGHT), (cp.HIGHS, {}), (cp.CLARABEL, {})
-    for solver, options in attempts:
+def solve_twin(twin: cp.Problem) -> Truth:
+    """The first clear verdict of an independent solver. Its point is left in `twin`."""
+    for solver, options in _ATTEMPTS:
         try:
             with warnings.catch_warnings(action="ignore"):
-                value = case.twin.solve(solver, warm_start=False, **options)
+                value = twin.solve(solver, warm_start=False, **options)
         except cp.SolverError:
             continue
-        if case.twin.status in _VERDICTS:
-            return Truth(_VERDICTS[case.twin.status], case.unit * value)
+        if twin.status in _VERDICTS:
+            return Truth(_VERDICTS[twin.status], value)
     return Truth(None, np.nan)
+
+
+def truth_of(case: Case) -> Truth:
+    status, optimum = solve_twin(case.twin)
+    return Truth(status, case.unit * optimum)
 
 
 def _fault(case: Case, truth: Truth, solution: vral.Solution, rtol: float) -> str | None:
@@ -97,10 +110,10 @@ def tally(outcome: Outcome) -> Counter:
         unsolvable and agrees,
         not is_right,
     )
-    return Counter(dict(zip(_COLUMNS, map(int, counts), strict=True)))
+    return Counter(dict(zip(COLUMNS, map(int, counts), strict=True)))
 
 
-def _line(name: str, cells) -> None:
+def print_row(name: str, cells: Iterable) -> None:
     print(f"{name:22}" + "".join(f"{cell:>11}" for cell in cells), flush=True)
 
 
@@ -113,7 +126,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     dtype, total = np.float32 if options.float32 else np.float64, Counter()
-    _line("", _COLUMNS)
+    print_row("", COLUMNS)
     for family in options.names or FAMILIES:
         counts = Counter()
         for index in range(options.each):
@@ -122,9 +135,9 @@ def main() -> None:
             if outcome.fault or outcome.status != outcome.truth.status:
                 print(f"  {family} {index}: {outcome[:-1]}")
             counts.update(tally(outcome))
-        _line(family, (counts[column] for column in _COLUMNS))
+        print_row(family, (counts[column] for column in COLUMNS))
         total.update(counts)
-    _line("all", (total[column] for column in _COLUMNS))
+    print_row("all", (total[column] for column in COLUMNS))
     raise SystemExit(total["wrong"] > 0)
 
 

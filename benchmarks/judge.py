@@ -6,6 +6,9 @@ from jax.flatten_util import ravel_pytree
 
 import vral_jax as vral
 
+# Of a finite difference, which unlike a derivative stays finite on the edge of a domain.
+_STEP = 1e-4
+
 
 def weighted_cvar(losses: np.ndarray, weights: np.ndarray, level: float) -> float:
     order = np.argsort(-losses)
@@ -13,16 +16,50 @@ def weighted_cvar(losses: np.ndarray, weights: np.ndarray, level: float) -> floa
     return float(np.diff(filled, prepend=0) @ losses[order] / (1 - level))
 
 
-def measured(problem: vral.Problem, measure, x, args=None) -> np.ndarray:
-    x = jax.tree.map(lambda leaf: np.asarray(leaf, float), x)
+def status_name(status: vral.Status) -> str:
+    return vral.Status[status].partition(":")[0]
+
+
+def in_float64(x):
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), x)
+
+
+def _by_row(problem: vral.Problem, fn, x, args) -> tuple[np.ndarray, np.ndarray]:
+    """The values of `fn` and their weights. A problem without data has one row."""
     if problem.data is None:
-        return np.asarray(measure.fn(x, None, args))
-    values = np.asarray(jax.vmap(lambda row: measure.fn(x, row, args))(problem.data.rows))
+        return np.asarray(fn(x, None, args))[None], np.ones(1)
+    values = np.asarray(jax.vmap(lambda row: fn(x, row, args))(problem.data.rows))
     weights = problem.data.weights
     weights = np.ones(len(values)) if weights is None else np.asarray(weights)
+    # A row without weight is no part of the problem, even where its value is infinite.
+    return values[weights > 0], weights[weights > 0] / weights.sum()
+
+
+def _average(measure, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if isinstance(measure, vral.CVaR):
-        return np.asarray(weighted_cvar(values, weights / weights.sum(), measure.level))
-    return np.average(values, axis=0, weights=weights)
+        return np.apply_along_axis(weighted_cvar, 0, values, weights, float(measure.level))
+    return np.tensordot(weights, values, 1)
+
+
+def measured(problem: vral.Problem, measure, x, args=None) -> np.ndarray:
+    average = _average(measure, *_by_row(problem, measure.fn, in_float64(x), args))
+    is_composite = isinstance(measure, vral.Composite)
+    return np.asarray(measure.outer(average)) if is_composite else average
+
+
+def size_of_terms(problem: vral.Problem, measure, x, reach, args=None) -> np.ndarray:
+    """A measure's magnitude by row, plus its response as each variable moves by `reach`."""
+    flat, unravel = ravel_pytree(in_float64(x))
+    outer = measure.outer if isinstance(measure, vral.Composite) else lambda value: value
+
+    def terms(point):
+        return _by_row(problem, lambda *a: outer(measure.fn(*a)), unravel(point), args)
+
+    values, weights = terms(flat)
+    moves = _STEP * np.diag(ravel_pytree(in_float64(reach))[0])
+    parts = [values, *((terms(flat + move)[0] - values) / _STEP for move in moves)]
+    sizes = np.nan_to_num(np.abs(parts), posinf=0).sum(axis=0)
+    return _average(measure, sizes, weights)
 
 
 def violation(problem: vral.Problem, x, args=None, zero: float = 1.0) -> float:
@@ -36,8 +73,21 @@ def violation(problem: vral.Problem, x, args=None, zero: float = 1.0) -> float:
     return float(np.max(excesses))
 
 
+def projected(domain, x):
+    """The nearest point of a set, or of a pytree of sets."""
+    return jax.tree.map(
+        lambda part, point: part.project(point),
+        domain,
+        in_float64(x),
+        is_leaf=lambda node: isinstance(node, vral.AbstractSet),
+    )
+
+
 def distance_from_domain(problem: vral.Problem, x) -> float:
-    """Relative to the point's size."""
-    x = jax.tree.map(lambda leaf: np.asarray(leaf, float), x)
-    given, nearest = (ravel_pytree(v)[0] for v in (x, problem.domain.project(x)))
-    return float(np.abs(given - nearest).max() / (np.abs(given).max() or 1))
+    """Relative to the size of each leaf, since leaves may differ in their units."""
+    leaves = (jax.tree.leaves(v) for v in (in_float64(x), projected(problem.domain, x)))
+    distances = [
+        np.abs(given - nearest).max() / (np.abs(given).max() or 1)
+        for given, nearest in zip(*leaves, strict=True)
+    ]
+    return float(np.max(distances))
