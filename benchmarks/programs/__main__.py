@@ -1,0 +1,126 @@
+"""Random convex programs against Clarabel and HiGHS: `python -m benchmarks.programs`."""
+
+import argparse
+from collections import Counter, defaultdict
+
+import jax
+import numpy as np
+
+from ..campaign import COLUMNS, Outcome, print_row, tally
+from .program import Program, program_of
+from .reference import TwinsDisagree, reference_of
+from .shrink import shrink
+from .structures import Structure, structure_of
+from .verdict import failure_of, outcome_of
+
+_COLUMNS = (*COLUMNS, "raised", "left out", "bad twin")
+_GROUPS = {True: "kinks all seen", False: "where, sort, top_k"}
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--seed", type=int, default=0, help="the first structure; the rest follow it")
+    add("--structures", type=int, default=20, help="each compiles once")
+    add("--each", type=int, default=20, help="data seeds for each structure, from 0")
+    add("--float32", action="store_true")
+    add(
+        "--only", type=int, nargs=2, metavar=("STRUCTURE", "DATA"), help="print and run one"
+    )
+    add(
+        "--shrink",
+        type=int,
+        nargs="?",
+        const=40,
+        metavar="TRIES",
+        help="reduce the first failure of each structure; every try compiles",
+    )
+    add("--dry-run", action="store_true", help="only build and solve the twins")
+    options = parser.parse_args()
+    options.dtype = np.float32 if options.float32 else np.float64
+    return options
+
+
+def _summary(program: Program, outcome: Outcome) -> str:
+    hidden = "" if program.numbers.structure.is_smoothed else ", unseen kinks"
+    context = f"limits {program.limit_kind}, start {program.start_kind}{hidden}"
+    verdict = f"WRONG, {outcome.fault}" if outcome.fault else outcome.status
+    return f"{verdict} (truth {outcome.truth.status}; {context})"
+
+
+def _print_shrunk(program: Program, outcome: Outcome, options: argparse.Namespace) -> None:
+    smallest = [program, outcome]
+
+    def fails(structure: Structure) -> bool:
+        jax.clear_caches()
+        smaller = program_of(structure, program.numbers.seed)
+        if (reference := reference_of(smaller)).status is None:
+            return False
+        found = outcome_of(smaller, reference, options.dtype)
+        if is_same := failure_of(found) == failure_of(outcome):
+            smallest[:] = smaller, found
+        return is_same
+
+    shrink(program.numbers.structure, fails, options.shrink)
+    print(
+        f"Shrunk to:\n{smallest[0]}\nx = {smallest[1].x}\n{_summary(*smallest)}", flush=True
+    )
+
+
+def _run(structure: Structure, seeds: range, options: argparse.Namespace) -> Counter:
+    counts, failures = Counter(), []
+    for seed in seeds:
+        program, label = program_of(structure, seed), f"  {structure.seed} {seed}:"
+        if options.only:
+            print(program, flush=True)
+        try:
+            reference = reference_of(program)
+        except TwinsDisagree as disagreement:
+            print(label, "BAD TWIN,", disagreement, flush=True)
+            counts["bad twin"] += 1
+            continue
+        if options.only:
+            print(f"In natural units, {reference}", flush=True)
+        if reference.status is None:
+            counts["left out"] += 1
+        elif options.dry_run:
+            counts["solvable" if reference.status == "solved" else "unsolvable"] += 1
+        else:
+            outcome = outcome_of(program, reference, options.dtype)
+            counts.update(tally(outcome), raised=int(outcome.status == "raised"))
+            counts["wrong"] -= outcome.status == "raised"
+            if failure_of(outcome):
+                failures.append((program, outcome))
+            if options.only:
+                print(f"x = {outcome.x}")
+            if options.only or failure_of(outcome):
+                print(label, _summary(program, outcome), flush=True)
+    if failures and options.shrink:
+        # A wrong answer matters more than none.
+        _print_shrunk(*min(failures, key=lambda pair: pair[1].fault is None), options)
+    return counts
+
+
+def main() -> None:
+    options = _options()
+    jax.config.update("jax_enable_x64", True)
+    structures = range(options.seed, options.seed + options.structures)
+    seeds = range(options.each)
+    if options.only:
+        structures, seeds = (range(seed, seed + 1) for seed in options.only)
+    table = defaultdict(Counter)
+    for structure in map(structure_of, structures):
+        counts = _run(structure, seeds, options)
+        for group in (_GROUPS[structure.is_smoothed], "all"):
+            table[group].update(counts)
+        jax.clear_caches()
+    print_row("", (*_COLUMNS, "% solved"))
+    for group in (*_GROUPS.values(), "all"):
+        counts = table[group]
+        share = f"{100 * counts['solved'] / max(counts['solvable'], 1):.1f}"
+        print_row(group, (*(counts[column] for column in _COLUMNS), share))
+    raise SystemExit(any(table["all"][kind] for kind in ("wrong", "raised", "bad twin")))
+
+
+if __name__ == "__main__":
+    main()

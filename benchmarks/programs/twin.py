@@ -1,0 +1,153 @@
+"""The CVXPY form of a program, in natural units.
+
+An expression is a matrix with a row for each sample, or one row if it reads none.
+"""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+
+from .atoms import ATOMS
+from .expressions import Affine, Apply, Join, Node, Variable
+from .numbers import GROUPS, Numbers
+from .structures import Term
+
+Point = Sequence[np.ndarray]  # a vector for each block, in natural units
+ByName = dict[str, np.ndarray]
+
+
+def _repeated(z: cp.Expression, rows: int) -> cp.Expression:
+    return z if z.shape[0] == rows else np.ones((rows, 1)) @ z
+
+
+class Twin:
+    def __init__(self, numbers: Numbers):
+        self.numbers, structure = numbers, numbers.structure
+        self._kept = numbers.weights > 0
+        self._weights = numbers.weights[self._kept] / numbers.weights.sum()
+        self._tails: list[tuple[cp.Variable, cp.Expression, float]] = []
+        self._blocks = {
+            b.key: cp.Variable(b.size, nonneg=b.is_nonnegative) for b in structure.blocks
+        }
+        self.measures = {term.name: self._measure(term) for term in structure.terms}
+        self.objective = cp.sum(self.measures[structure.terms[0].name])
+
+    def constraints(
+        self, limits: ByName, allowed: ByName | None = None
+    ) -> list[cp.Constraint]:
+        """The sets, and the limits that are named, each relaxed by what it is `allowed`."""
+        regions = self.numbers.regions
+        found = [c for r in regions for c in r.theirs(self._blocks[r.block.key])]
+        for term in self.numbers.structure.terms:
+            if term.name in limits:
+                excess = self.measures[term.name] - limits[term.name]
+                if term.role == "equality" and allowed is None:
+                    found.append(excess == 0)
+                else:
+                    excess = cp.abs(excess) if term.role == "equality" else excess
+                    found.append(excess <= (0 if allowed is None else allowed[term.name]))
+        return found
+
+    def problem(self, limits: ByName, allowed: ByName | None = None) -> cp.Problem:
+        return cp.Problem(cp.Minimize(self.objective), self.constraints(limits, allowed))
+
+    def answer(self) -> Point:
+        """The point of the last solve, moved onto the sets, which it meets only nearly."""
+        point = []
+        for region in self.numbers.regions:
+            block, value = region.block, self._blocks[region.block.key].value
+            value = (region.inside if value is None else value).reshape(block.shape)
+            point.append(np.ravel(region.ours(np.ones(block.size)).project(value)))
+        return point
+
+    def values_at(self, point: Point) -> ByName:
+        for variable, value in zip(self._blocks.values(), point, strict=True):
+            variable.value = value
+        with np.errstate(all="ignore"):
+            for threshold, losses, level in self._tails:
+                threshold.value = np.quantile(
+                    np.nan_to_num(losses.value),
+                    level,
+                    axis=0,
+                    weights=self._weights,
+                    method="inverted_cdf",
+                )[None]
+            return {name: np.squeeze(m.value) for name, m in self.measures.items()}
+
+    def _table(self, name: str) -> np.ndarray:
+        if name in self.numbers.rows:
+            return self.numbers.rows[name][self._kept]
+        return self.numbers.constants[name][None]
+
+    def _node(self, node: Node) -> cp.Expression:
+        match node:
+            case Affine():
+                offset = self._table(f"offset{node.key}")
+                z = offset.ravel() + sum(
+                    self._table(f"a{node.key}_{b}").reshape(offset.size, -1)
+                    @ self._blocks[b]
+                    for b in node.blocks
+                )
+                return cp.reshape(z, (len(offset), node.width or 1), order="C")
+            case Variable():
+                w = self._blocks[node.block]
+                z = cp.reshape(
+                    cp.diff(w) if node.form == "differences" else w, (1, -1), order="C"
+                )
+                if node.form != "centred":
+                    return z
+                points = self._table(f"point{node.key}")
+                return _repeated(z, len(points)) - points
+            case Apply():
+                return self._apply(node)
+        return self._join(node)
+
+    def _apply(self, node: Apply) -> cp.Expression:
+        atom, z = ATOMS[node.atom], self._node(node.child)
+        tables = {name: self._table(f"{name}{node.key}") for name in atom.parameters}
+        z = _repeated(z, max([z.shape[0], *map(len, tables.values())]))
+        # Real scalars and matrices pass as they are. The rest take the shape of z.
+        parameters = {
+            name: table[0]
+            if table.dtype.kind == "f" and table.ndim != 2
+            else np.broadcast_to(table.reshape(len(table), -1), z.shape)
+            for name, table in tables.items()
+        }
+        result = cp.reshape(atom.twin(z, **parameters), (z.shape[0], -1), order="C")
+        # CVXPY cannot see the sign of every atom, and needs it to compose the next.
+        has_hidden_sign = atom.sign == "positive" and not result.is_nonneg()
+        return cp.pos(result) if has_hidden_sign else result
+
+    def _join(self, node: Join) -> cp.Expression:
+        parts = [self._node(child) for child in node.children]
+        parts = [_repeated(part, max(p.shape[0] for p in parts)) for part in parts]
+        if node.form == "stack":
+            return cp.hstack(parts)
+        weights = [float(self.numbers.constants[f"weight{c.key}"]) for c in node.children]
+        return sum(weight * part for weight, part in zip(weights, parts, strict=True))
+
+    def _measure(self, term: Term) -> cp.Expression:
+        weights, constants = self._weights, self.numbers.constants
+        z = _repeated(self._node(term.node), len(weights))
+        match term.measure:
+            case "cvar":
+                level = float(constants[f"level{term.key}"])
+                threshold = cp.Variable((1, z.shape[1]))
+                self._tails.append((threshold, z, level))
+                excess = cp.pos(z - _repeated(threshold, len(weights)))
+                # At level 0 the threshold has no least value, which troubles the solvers.
+                return (
+                    threshold[0] + weights @ excess / (1 - level) if level else weights @ z
+                )
+            case "worst group":
+                members = np.arange(GROUPS)[:, None] == self._table(f"group{term.key}")
+                return cp.max(GROUPS * members * weights @ z)
+            case "entropic":
+                aversion = float(constants[f"aversion{term.key}"])
+                return cp.log_sum_exp(aversion * z[:, 0] + np.log(weights)) / aversion
+            case "root mean square":
+                return cp.norm(cp.multiply(np.sqrt(weights), z[:, 0]))
+            case "largest mean":
+                return cp.max(weights @ z)
+        return weights @ z

@@ -1,0 +1,147 @@
+"""Whether an answer keeps the promise of docs/method.md, judged in natural units."""
+
+import traceback
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import vral_jax as vral
+
+from .. import judge
+from ..campaign import Outcome, Truth, solve_twin
+from .program import Program
+from .reference import Reference
+from .structures import Term
+from .twin import ByName
+
+RTOL = {np.float64: 1e-4, np.float32: 1e-3}
+# The promise leaves "the size of the terms" open, so the solver's may exceed ours so much.
+_SIZE_MARGIN = 2.0
+# A limit of 0 is judged against this share of the size of its terms.
+_ZERO_LIMIT_SHARE = 1e-2
+
+
+class Claim(NamedTuple):
+    """What a solver says, in our units."""
+
+    status: str
+    x: Any
+    proven_bound: float = -np.inf
+
+
+class Judge(NamedTuple):
+    program: Program
+    reference: Reference
+    dtype: type = np.float64
+
+    @property
+    def rtol(self) -> float:
+        return RTOL[self.dtype]
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.dtype).eps)
+
+    def fault(self, claim: Claim) -> str | None:
+        """What is wrong with the claim. Its kind stands before the colon."""
+        truth, optimum, error = self.reference
+        bound = claim.proven_bound / self.program.numbers.unit(self.program.terms[0])
+        # The solver sees the data only after they are rounded to its precision.
+        if bound > optimum + error + self.epsilon * abs(np.nan_to_num(optimum)):
+            return f"bound: {bound:.9g} is proven, but the optimum is {optimum:.9g}"
+        if claim.status == "solved" and truth != "unbounded":
+            return self._fault_of_point(claim.x)
+        if (
+            claim.status not in ("solved", "infeasible", "unbounded")
+            or claim.status == truth
+        ):
+            return None
+        if (claim.status, truth) == ("unbounded", "infeasible"):
+            allowed = {name: self.rtol * abs(v) for name, v in self.program.limits.items()}
+            if self._relaxed(allowed).status == "unbounded":
+                return None
+        return f"called {claim.status}: it is {truth}"
+
+    def _relaxed(self, allowed: ByName) -> Truth:
+        return solve_twin(self.program.twin.problem(self.program.limits, allowed))
+
+    def _sizes(self, term: Term, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The size of the terms at `x`, and the size below which a value counts as 0."""
+        program, x = self.program, judge.in_float64(x)
+        ones = program.ours([np.ones(b.size) for b in program.numbers.structure.blocks])
+        own = jax.tree.map(np.abs, x)
+        size, wide = (
+            judge.size_of_terms(
+                program.problem, program.measure(term), x, reach, program.args
+            )
+            * (_SIZE_MARGIN / program.numbers.unit(term))
+            for reach in (own, jax.tree.map(np.add, own, ones))
+        )
+        return size, self.epsilon ** (1 / 3) * wide
+
+    def _allowed(self, term: Term, x: Any) -> np.ndarray:
+        limit = np.abs(self.program.limits[term.name]) * (not term.holds_limit)
+        size, zero = self._sizes(term, x)
+        floor = np.maximum(limit, _ZERO_LIMIT_SHARE * size + zero)
+        return self.rtol * np.where(limit > self.epsilon ** (1 / 3) * size, limit, floor)
+
+    def _fault_of_point(self, x: Any) -> str | None:
+        program, (truth, optimum, error) = self.program, self.reference
+        if (
+            not (distance := judge.distance_from_domain(program.problem, x))
+            <= self.rtol / 100
+        ):
+            return f"outside the set: by {distance:.1e}"
+        values = program.values_at(x)
+        allowed = {term.name: self._allowed(term, x) for term in program.terms[1:]}
+        for name, excess in program.excesses(values).items():
+            if not np.all(excess <= allowed[name]):
+                return f"limit passed: {name} by {excess}, with {allowed[name]} allowed"
+        if truth == "infeasible":
+            # The point itself shows that the limits are missed by less than the tolerance.
+            return None
+        objective = values[program.terms[0].name]
+        tolerance = error + self.rtol * abs(optimum)
+        if abs(objective - optimum) <= tolerance:
+            return None
+        floor = self.rtol * self._sizes(program.terms[0], x)[1]
+        tolerance += floor if abs(optimum) <= 2 * floor + error else 0
+        if not objective <= optimum + tolerance:
+            return f"objective too high: {objective:.9g} against {optimum:.9g}"
+        # If the relaxed twin fails its optimum is NaN, and nothing is shown to be wrong.
+        if (
+            objective < optimum - tolerance
+            and objective < self._relaxed(allowed)[1] - tolerance
+        ):
+            return f"objective too low: {objective:.9g} against {optimum:.9g}"
+        return None
+
+
+def outcome_of(program: Program, reference: Reference, dtype: type = np.float64) -> Outcome:
+    """Solve and judge. An exception from the solver has the status "raised"."""
+    truth = Truth(reference.status, reference.optimum)
+    start = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), program.start)
+    try:
+        solver = vral.VRAL(RTOL[dtype])
+        solution = vral.solve(
+            program.problem, start, solver, args=program.args, throw=False
+        )
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1].name
+        message = str(error).partition("\n")[0]
+        fault = f"raised {type(error).__name__}: {message} (in {place})"
+        return Outcome(truth, "raised", False, fault, start)
+    status, is_proven = judge.status_name(solution.status), bool(solution.gap_is_proven)
+    claim = Claim(status, solution.x, float(solution.lower_bound) if is_proven else -np.inf)
+    fault = Judge(program, reference, dtype).fault(claim)
+    return Outcome(truth, status, is_proven, fault, solution.x)
+
+
+def failure_of(outcome: Outcome) -> str | None:
+    """The kind of a wrong answer, or else the status of a solve that gave none."""
+    if outcome.fault:
+        return outcome.fault.partition(":")[0]
+    return (
+        None if outcome.status in ("solved", "infeasible", "unbounded") else outcome.status
+    )
