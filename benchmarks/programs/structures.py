@@ -22,7 +22,7 @@ from .expressions import (
 )
 from .sets import KINDS, MOST_VARIABLES, Block
 
-MOST_ROWS = 1500
+MOST_ROWS = 600
 # Of structures, the share that may use spellings whose kinks the solver does not see.
 _UNSMOOTHED_SHARE = 0.25
 _MEASURES = {

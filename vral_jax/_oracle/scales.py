@@ -102,7 +102,8 @@ def measure_scales(oracle: Oracle, pilot: Pilot, point: Vector) -> Scales:
             oracle.rowwise(p, point, oracle.hairline, pilot.rows, pilot.count)
             for p in oracle.placed()
         ]
-        values, sizes = (jnp.concatenate([part[i] for part in parts], 1) for i in (0, 2))
+        sizes = jnp.concatenate([part[2] for part in parts], 1)
+        values = oracle.integrands(point, None, pilot.rows, pilot.count)
         return pilot.weights @ values, jnp.sum(pilot.weights[:, None] * sizes, axis=0)
 
     def refine(index: Array, known: Scales) -> Scales:
