@@ -1,10 +1,17 @@
 """A JAX solver for convex problems with nonsmooth expectation constraints."""
 
+from ._baselines.base import CSA, SLPMM, APriD, PMMSopt
 from ._check import Check, check
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
+from ._inner.newton.hessians import Newton, NewtonCG
+from ._inner.stochastic import Accelerated, Stochastic
 from ._layer import Layer
 from ._oracle.oracle import Oracle
+from ._outer.adaptive.schedule import AdaptiveSchedule
+from ._outer.paper.schedule import PaperSchedule
+from ._outer.proximal import Proximal
+from ._outer.vral import VRAL
 from ._plot import plot_history
 from ._problem.data import Dataset, Sampler
 from ._problem.problem import Composite, CVaR, Mean, Problem
@@ -13,13 +20,6 @@ from ._smoothing.explicit import SmoothL1Norm, SmoothL2Norm, SmoothMax
 from ._smoothing.transform import smooth, with_smoothing
 from ._solution import History, Solution, SolveError
 from ._solve import solve
-from ._solvers.baselines import CSA, SLPMM, APriD, PMMSopt
-from ._solvers.inner import Newton, NewtonCG
-from ._solvers.paper import PaperSchedule
-from ._solvers.proximal import Proximal
-from ._solvers.schedule import AdaptiveSchedule
-from ._solvers.stochastic import Accelerated, Stochastic
-from ._solvers.vral import VRAL
 from ._status import Status
 
 __all__ = [

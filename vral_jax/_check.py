@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ._loop.solver import as_sample_count, run
 from ._numbers import Scalar, as_setting, freeze
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
+from ._outer.vral import VRAL
 from ._problem.problem import Problem
 from ._solution import Solution
-from ._solvers.base import as_sample_count, run
-from ._solvers.certify import examine
-from ._solvers.vral import VRAL
+from ._verdict.comparison import examine
 
 
 class Check(eqx.Module):

@@ -7,14 +7,14 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
+from ._loop.solver import AbstractSolver
 from ._numbers import freeze
 from ._oracle.inputs import as_start
+from ._outer.vral import VRAL
 from ._problem.data import Sampler, as_pytree_function
 from ._problem.problem import Composite, Problem
 from ._solution import Solution
 from ._solve import solve
-from ._solvers.base import AbstractSolver
-from ._solvers.vral import VRAL
 
 
 class Layer(eqx.Module):

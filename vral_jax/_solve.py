@@ -6,13 +6,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.unrolled import Unrolled, run_unrolled
+from ._loop.solver import AbstractSolver, run
 from ._numbers import freeze, is_traced
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
+from ._outer.vral import VRAL
 from ._problem.problem import Problem
 from ._solution import Solution, SolveError
-from ._solvers.base import AbstractSolver, run
-from ._solvers.vral import VRAL
 from ._status import has_failed
 from ._threads import single_lapack_thread
 

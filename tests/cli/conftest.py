@@ -2,7 +2,7 @@ import pytest
 
 from tests.cli.cases import RETURNS
 from vral_jax._cli.main import main
-from vral_jax._cli.reader import Options, read_returns
+from vral_jax._files import Options, read_returns
 
 
 @pytest.fixture

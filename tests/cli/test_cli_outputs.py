@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from tests.cli.cases import RETURNS
 from vral_jax._cli.outputs import check_destination, save, weights_csv
-from vral_jax._cli.reader import InputError
+from vral_jax._files import InputError
 
 
 def cells(content):

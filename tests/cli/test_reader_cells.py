@@ -2,9 +2,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from vral_jax._cli.reader import InputError
-from vral_jax._cli.reader.dates import is_date, parse_date
-from vral_jax._cli.reader.numbers import Cell, parse_number
+from vral_jax._files import InputError
+from vral_jax._files.dates import is_date, parse_date
+from vral_jax._files.numbers import Cell, parse_number
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import vral_jax as vral
 from vral_jax._oracle.exact import moments, with_best_thresholds
-from vral_jax._oracle.samples import Rows
+from vral_jax._rows.samples import Rows
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.portfolio import least_cvar_normal
-from .._solvers.vral import VRAL
+from .._outer.vral import VRAL
 from .._status import Status
 from .progress import solve_in_view
 from .terminal import NOT_SOLVED, SOLVED, aligned, write

@@ -9,12 +9,12 @@ from typing import NoReturn
 
 import jax
 
+from .._files import InputError, Options
+from .._files.dates import ORDERS
+from .._files.units import KINDS
 from .cache import use_compilation_cache
 from .demo import run_demo
 from .portfolio import PLOT_KINDS, Limits, Outputs, run_portfolio
-from .reader import InputError, Options
-from .reader.dates import ORDERS
-from .reader.units import KINDS
 from .terminal import BAD_INPUT, printable, write
 
 

@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._extras import require_extra
+from .._files import InputError, Options, Returns, read_returns
 from .._models.frontier import Point, frontier, lowest_cvar, rounded
 from .._models.padding import padded
 from .._models.portfolio import best_mean, least_cvar
+from .._outer.vral import VRAL
 from .._problem.problem import Problem
 from .._solution import Solution
-from .._solvers.vral import VRAL
 from .._status import Status, status_name
 from .outputs import check_destination, save, weights_csv
 from .progress import solve_in_view
-from .reader import InputError, Options, Returns, read_returns
 from .terminal import NOT_SOLVED, SOLVED, aligned, write
 
 PLOT_KINDS = ("png", "svg", "pdf")

@@ -15,9 +15,9 @@ from tqdm import tqdm
 
 from .._numbers import Scalar
 from .._oracle.oracle import Oracle
+from .._outer.vral import VRAL
 from .._problem.problem import Problem
 from .._solution import History, Solution
-from .._solvers.vral import VRAL
 from .._threads import single_lapack_thread
 from .terminal import is_terminal
 

@@ -13,17 +13,17 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._duality.lagrangian import PerConstraint, with_objective
+from .._inner.newton.hessians import dense_hessian, probed_hessian
 from .._numbers import epsilon, finite_or, ratio
 from .._oracle.curvature import hessian_at
 from .._oracle.evaluation import evaluate
 from .._oracle.oracle import Oracle, PerMeasure
-from .._oracle.samples import Count, Sample, Weights
 from .._oracle.scales import noise
 from .._problem.projections import Vector
+from .._rows.samples import Count, Sample, Weights
 from .._smoothing.interpreter import PerSite
 from .._solution import Solution
-from .._solvers.inner import dense_hessian, probed_hessian
-from .._solvers.lagrangian import PerConstraint, with_objective
 from .krylov import solve_linear
 from .rules import graft
 

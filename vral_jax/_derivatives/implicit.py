@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._duality.lagrangian import with_objective
+from .._loop.solver import AbstractSolver
 from .._numbers import Flag, Scalar, freeze
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
 from .._solution import Solution
-from .._solvers.base import AbstractSolver
-from .._solvers.lagrangian import with_objective
 from .._status import has_failed
 from .conditions import Conditions, Inputs, Unknown
 from .rules import graft, void_if, witness

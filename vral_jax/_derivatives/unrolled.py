@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._loop.solver import AbstractSolver, run_steps
 from .._numbers import freeze
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
 from .._solution import Solution
-from .._solvers.base import AbstractSolver, run_steps
 from .implicit import results_of
 from .rules import graft
 

@@ -10,10 +10,10 @@ from jaxtyping import PyTree
 
 from .._numbers import only_if
 from .._problem.projections import Vector
+from .._rows.samples import Count, Weights
 from .._smoothing.interpreter import PerSite
 from .evaluation import Jacobian
 from .oracle import Oracle, PerMeasure
-from .samples import Count, Weights
 
 
 class Batch(eqx.Module):

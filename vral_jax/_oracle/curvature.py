@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numbers import Scalar, finite_or, ratio, zeros_from
 from .._problem.projections import Vector
+from .._rows.samples import Count, Sample, Weights, chunk_count
 from .._smoothing.interpreter import PerSite
 from .evaluation import Evaluation
 from .neck import Neck
 from .oracle import Oracle, PerMeasure, Placed
-from .samples import Count, Sample, Weights, chunk_count
 from .selection import CurvedRows, select_rows
 from .shared import HeldKinks, SharedPart, Values
 

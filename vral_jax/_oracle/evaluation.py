@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numbers import Flag, Scalar, epsilon, finite_or, ratio
 from .._problem.projections import Vector
+from .._rows.samples import Sample, Weights
 from .._smoothing.interpreter import PerSite
 from .neck import Neck
 from .oracle import Oracle, PerMeasure, Placed
-from .samples import Sample, Weights
 
 Jacobian = Float[Array, "measures n"]
 

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numbers import Flag, epsilon, freeze, is_floating, ratio
 from .._problem.projections import Vector
+from .._rows.samples import Positions, Sample, Weights
 from .oracle import Oracle, PerMeasure
-from .samples import Positions, Sample, Weights
 
 # A variance below this many epsilons of the mean square is rounding error.
 _ROUNDING = 64

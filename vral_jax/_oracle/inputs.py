@@ -12,9 +12,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._numbers import is_floating, is_number_list, is_traced, unmasked
 from .._problem.data import Dataset, Sampler
 from .._problem.mesh import check_context
+from .._rows.samples import KEY_KIND, Draws, Rows
+from .._rows.spread import Source, Spread
 from .._smoothing.tracing import trace
-from .samples import KEY_KIND, Draws, Rows
-from .spread import Source, Spread
 
 
 def as_start(x0: PyTree) -> PyTree:

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numbers import Scalar
 from .._problem.projections import Vector
+from .._rows.samples import Weights
 from .._smoothing.interpreter import PerSite
 from .oracle import Oracle, Placed
-from .samples import Weights
 from .terms import Entries
 
 AtNeck = Float[Array, " neck"]

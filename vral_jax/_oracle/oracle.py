@@ -14,11 +14,8 @@ from .._numbers import cast_floats
 from .._problem.domain import Domain, Layout, spans
 from .._problem.problem import Measure, Problem
 from .._problem.projections import Vector
-from .._smoothing.interpreter import PerKink, PerSite, Style
-from .._smoothing.program import Program
-from . import passes
-from .inputs import as_source, as_start
-from .samples import (
+from .._rows import passes
+from .._rows.samples import (
     Count,
     Rows,
     Sample,
@@ -26,7 +23,10 @@ from .samples import (
     chunk_count,
     run_lengths,
 )
-from .spread import Part, Source, Spread, on_devices
+from .._rows.spread import Part, Source, Spread, on_devices
+from .._smoothing.interpreter import PerKink, PerSite, Style
+from .._smoothing.program import Program
+from .inputs import as_source, as_start
 from .terms import Centres, Pull, Role, Term, is_affine, make_term
 
 # One entry for the objective, then one for each entry of each constraint and equality.

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.projections import Vector
+from .._rows.samples import Sample, Weights
 from .._smoothing.interpreter import PerSite
 from .oracle import Oracle, Placed
-from .samples import Sample, Weights
 
 Points = Float[Array, "*points n"]
 Values = Float[Array, "*points measures"]

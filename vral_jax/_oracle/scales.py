@@ -9,10 +9,10 @@ from jaxtyping import Array, Float, PyTree
 from .._numbers import Scalar, epsilon, finite_or, ratio
 from .._problem.domain import spans
 from .._problem.projections import Vector
+from .._rows.samples import Sample, Weights
 from .._smoothing.interpreter import PerKink, PerSite
 from .exact import cvar_losses, value_at_risk
 from .oracle import Oracle, PerMeasure, Placed
-from .samples import Sample, Weights
 
 # Rows in the pilot sample. Scales need only be right to a factor of a few.
 PILOT_ROWS = 256

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar, ratio
+from .._rows.samples import Count, Sample, chunk_count, chunk_positions
 from .oracle import Oracle
-from .samples import Count, Sample, chunk_count, chunk_positions
 
 # Rows for each variable, with which a sampled Hessian gives fast linear convergence.
 _ROWS_PER_VARIABLE = 10

@@ -13,10 +13,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._numbers import check_count, unmasked
+from .._outer.vral import VRAL
 from .._problem.problem import Problem
 from .._solution import Solution
 from .._solve import solve
-from .._solvers.vral import VRAL
 from .._status import status_name
 from .._threads import single_lapack_thread
 from ._inputs import number

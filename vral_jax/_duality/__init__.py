@@ -1,0 +1,1 @@
+"""The Lagrangian, the bound that it gives, and the errors that are allowed."""

@@ -1,0 +1,1 @@
+"""Step 1: solvers that minimise the augmented Lagrangian."""

@@ -1,0 +1,1 @@
+"""Damped Newton steps, with a dense Hessian or with its products alone."""

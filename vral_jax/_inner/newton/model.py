@@ -1,0 +1,208 @@
+"""The model problem of one Newton step.
+
+Minimise cᵀd + ½dᵀBd + kinks(d) + penalty(g + Jd) over x + d in the domain. The domain
+gets a multiplier and a penalty of its own, and semismooth Newton minimises the sum. So a
+set needs only a projection, whose Jacobian comes from autodiff.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._duality.lagrangian import Penalty, PerConstraint
+from ..._numbers import Flag, Scalar, epsilon
+from ..._oracle.shared import PerHeld
+from ..._problem.domain import Domain
+from ..._problem.projections import Vector
+from .kinks import KinkModel
+from .line_search import line_search
+
+# The domain's penalty, relative to the model's diagonal. Starting soft lets many bounds
+# and kinks change in one iteration; it stiffens with each update of their multipliers.
+_FIRST_STIFFNESS = 10.0
+_STIFFENING = 6.0
+# Squared relative error at which the model counts as minimised.
+_ACCURACY = 1e-5
+_MAX_ITERATIONS = 40
+# Added to a system's diagonal, in epsilons of it, so that rounding leaves it definite.
+JITTER = 16
+
+Operator = Callable[[Vector], Vector]
+
+
+class System(NamedTuple):
+    """One Newton system: H + diag(damping) + Jᵀ diag(curvature) J + kinks + boundary."""
+
+    damping: Vector
+    jacobian: Float[Array, "constraints n"]
+    curvature: PerConstraint
+    kinks: Operator
+    boundary: Operator
+    stiffness: Vector  # the diagonal of `boundary` for an entry that is on its bound
+
+
+class Hessian(NamedTuple):
+    """H, however it is held. `solve` also gives H times its result, and counts products."""
+
+    times: Operator
+    diagonal: Vector
+    solve: Callable[[System, Vector], tuple[Vector, Vector, Int[Array, ""]]]
+
+
+class ModelStep(NamedTuple):
+    step: Vector
+    slope: Scalar
+    decrease: Scalar
+    multipliers: PerConstraint
+    products: Int[Array, ""]
+
+
+class _State(NamedTuple):
+    step: Vector
+    bent: Vector  # B times the step
+    normal: Vector  # the domain's multiplier
+    slopes: PerHeld  # the kinks' multipliers
+    stiffness: Scalar
+    nearest: Vector
+    iterations: Int[Array, ""]
+    products: Int[Array, ""]
+    is_convex: Flag
+    done: Flag
+
+
+def minimise_model(
+    domain: Domain,
+    penalty: Penalty,
+    point: Vector,
+    gradient: Vector,
+    constraints: PerConstraint,
+    jacobian: Float[Array, "constraints n"],
+    hessian: Hessian,
+    kinks: KinkModel,
+    damping: Vector,
+    estimate: PerConstraint,
+    least_metric: Vector,
+) -> ModelStep:
+    """B is `hessian` plus diag(`damping`); `gradient` is c, without the penalty's part."""
+    eps = epsilon(point)
+    stiff = penalty.curvature(constraints) @ jacobian**2
+    soft = jnp.abs(hessian.diagonal) + damping
+    metric = domain.usable(jnp.maximum(soft + stiff, least_metric))
+    full_gradient = gradient + penalty.slope(constraints) @ jacobian
+    move, pull_back, give = kinks.kinks.move, kinks.kinks.pull_back, kinks.give(metric)
+
+    def iterate(state: _State) -> _State:
+        stiffness = state.stiffness * metric
+        target = point + state.step + state.normal / stiffness
+        nearest, follow = jax.linearize(lambda v: domain.project(v, metric), target)
+        normal = stiffness * (target - nearest)
+        g = constraints + jacobian @ state.step
+        pull = gradient + state.bent
+        softer, shift = (
+            kinks.softened(give / state.stiffness, state.slopes),
+            move(state.step),
+        )
+        force = softer.force(shift)
+        residual = pull + penalty.slope(g) @ jacobian + pull_back(force) + normal
+
+        system = System(
+            damping,
+            jacobian,
+            penalty.curvature(g),
+            lambda v: pull_back(softer.curvature(shift) * move(v)),
+            lambda v: stiffness * (v - follow(v)),
+            stiffness,
+        )
+        direction, bend, products = hessian.solve(system, -residual)
+        bend, further = bend + damping * direction, move(direction)
+        g_change, start_slope = jacobian @ direction, residual @ direction
+
+        def try_length(length: Scalar) -> tuple[Scalar, Scalar, tuple]:
+            moved, new_g = target + length * direction, g + length * g_change
+            new_nearest = domain.project(moved, metric)
+            new_normal = stiffness * (moved - new_nearest)
+            change = (
+                length * (pull + length * bend / 2) @ direction
+                + (penalty.value(new_g) - penalty.value(g))
+                + softer.change(shift, length * further)
+                + (new_normal - normal) @ ((new_normal + normal) / stiffness) / 2
+            )
+            slope = start_slope + (
+                (length * bend + new_normal - normal) @ direction
+                + (penalty.slope(new_g) - penalty.slope(g)) @ g_change
+                + (softer.force(shift + length * further) - force) @ further
+            )
+            return change, slope, (new_nearest, new_normal, slope)
+
+        blur = jnp.abs(normal) @ jnp.abs(target) + jnp.abs(penalty.slope(g)) @ (
+            jnp.abs(g) + jnp.abs(constraints)
+        )
+        noise = 4 * eps * (blur + softer.size(shift))
+        at_start = (nearest, normal, start_slope)
+        length, (nearest, normal, end_slope), _ = line_search(
+            try_length,
+            jnp.zeros_like(noise),
+            start_slope,
+            at_start,
+            noise,
+        )
+        step = state.step + jnp.where(length > 0, length * direction, 0)
+        bent = state.bent + jnp.where(length > 0, length * bend, 0)
+
+        moved_g = jacobian @ step
+        energy = step @ bent + penalty.curvature(constraints + moved_g) @ moved_g**2
+        shift = move(step)
+        slopes = softer.slopes(shift)
+        energy += (kinks.force(shift) - kinks.force(0)) @ shift
+        allowed = _ACCURACY * energy + (4 * eps) ** 2 * (soft + stiff) @ target**2
+        on_one_piece = (length == 1) & (
+            jnp.abs(end_slope) <= -(_ACCURACY**0.5) * start_slope
+        )
+        minimised = (
+            on_one_piece | (-start_slope <= allowed * state.stiffness) | (length == 0)
+        )
+        inside = (soft + stiff) @ (point + step - nearest) ** 2 <= allowed
+        inside &= kinks.gap(shift, slopes) <= allowed
+        stiffer = jnp.minimum(state.stiffness * _STIFFENING, eps**-0.4)
+        return _State(
+            step,
+            bent,
+            jnp.where(minimised, normal, state.normal),
+            jnp.where(minimised, slopes, state.slopes),
+            jnp.where(minimised, stiffer, state.stiffness),
+            nearest,
+            state.iterations + 1,
+            state.products + products,
+            jnp.isfinite(start_slope),
+            minimised & inside | ~jnp.isfinite(start_slope),
+        )
+
+    # At a minimum of the model, this first guess at the domain's multiplier is exact.
+    target = point - (gradient + estimate @ jacobian) / metric
+    normal = metric * (target - domain.project(target, metric))
+    zero, count, no = jnp.zeros_like(point), jnp.int32(0), jnp.array(False)
+    stiffness = jnp.asarray(_FIRST_STIFFNESS, point.dtype)
+    state = jax.lax.while_loop(
+        lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS),
+        iterate,
+        _State(zero, zero, normal, kinks.counted, stiffness, point, count, count, ~no, no),
+    )
+    step = domain.restore(state.nearest) - point
+    g = constraints + jacobian @ step
+    change = (
+        gradient @ step
+        + state.step @ state.bent / 2
+        + kinks.change(0, move(step))
+        + penalty.value(g)
+        - penalty.value(constraints)
+    )
+    # The unprojected step keeps the digits that adding it to the point would round away.
+    multipliers = penalty.slope(constraints + jacobian @ state.step)
+    decrease = jnp.maximum(-change, state.step @ state.bent / 2)
+    # A model that is not convex has no minimum, and vouches for nothing.
+    decrease = jnp.where(state.is_convex, decrease, jnp.inf)
+    slope = full_gradient @ step + kinks.force(0) @ move(step)
+    return ModelStep(step, slope, decrease, multipliers, state.products)

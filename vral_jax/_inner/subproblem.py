@@ -1,0 +1,121 @@
+"""Step 1 of VR-AL as an inner solver sees it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._duality.certificate import Certificate, Tolerances
+from .._duality.lagrangian import Penalty, PerConstraint, with_objective
+from .._numbers import Flag, Scalar, epsilon
+from .._oracle.evaluation import Evaluation, evaluate
+from .._oracle.oracle import Oracle, PerMeasure
+from .._oracle.scales import Scales, noise
+from .._problem.projections import Vector
+from .._rows.samples import Sample
+from .._smoothing.interpreter import PerSite
+
+# Constraints without a multiplier still count this much when rows are scored.
+_IDLE_EMPHASIS = 1e-3
+# A point that outgrows the scales by this factor needs wider bands. The paper's schedules
+# would not widen them, so there it stops only short of overflow.
+_RUNAWAY = 100.0
+# Violations priced at this many times the objective's scale hint at infeasibility. The
+# Lagrangian's plane must then fall by no more than the second share of that price.
+_CONFLICT_SCALE = 10.0
+_FLAT_SHARE = 1e-4
+# The certificate can close if its other errors leave this share of the tolerance.
+_ROOM = 0.2
+
+
+class Subproblem(eqx.Module):
+    """Minimise the smoothed augmented Lagrangian over the domain, on one sample."""
+
+    oracle: Oracle
+    sample: Sample
+    penalty: Penalty
+    widths: PerSite
+    floor: Scalar | None  # the smoothing at which the user stops
+    start: Evaluation  # the last step's answer, at the widths for which it was a minimiser
+    knows_start: Flag  # whether that was evaluated on this sample
+    scales: Scales
+    tolerances: Tolerances | None  # without them, `accuracy` is absolute
+    accuracy: Scalar  # the error allowed, relative to the outer step's other errors
+    is_final: Flag  # whether this sample can give the answer
+    is_wanted: Flag  # false for a finished member of a batch, which should leave at once
+
+    @property
+    def too_wide(self) -> Bool[Array, " sites"]:
+        """The kinks that have yet to come down to the floor."""
+        return self.widths > (jnp.inf if self.floor is None else self.floor)
+
+    def reach(self, point: Vector) -> Vector:
+        return self.scales.reach(point)
+
+    def evaluate(
+        self, point: Vector, widths: PerSite, multipliers: PerConstraint
+    ) -> Evaluation:
+        """One pass. `multipliers` only guide which rows count as curved."""
+        measure = self.scales.measure
+        idle = _IDLE_EMPHASIS * measure[0] / measure[1:]
+        emphasis = with_objective(jnp.abs(multipliers) + idle)
+        probe = self.scales.variable * noise(point.shape, point)
+        at = evaluate(self.oracle, self.sample, point, widths, emphasis, probe)
+        return at if self.floor is None else at.above_floor(self.floor)
+
+    def value(self, at: Evaluation) -> Scalar:
+        return at.value[0] + self.penalty.value(at.value[1:])
+
+    def gradient(self, at: Evaluation) -> Vector:
+        return with_objective(self.penalty.slope(at.value[1:])) @ at.jacobian
+
+    def rounding(self, at: Evaluation) -> Scalar:
+        return with_objective(jnp.abs(self.penalty.slope(at.value[1:]))) @ at.rounding
+
+    def has_run_away(self, at: Evaluation) -> Flag:
+        most = 1 / epsilon(at.point) if self.tolerances is None else _RUNAWAY
+        return self.scales.growth(at.point) > most
+
+    def is_minimised(
+        self, at: Evaluation, certificate: Certificate, decrease: Scalar
+    ) -> Flag:
+        """Whether to stop, given an estimate of the `decrease` that is left.
+
+        If only this solve stands between the point and `solved`, it goes on until the
+        certificate closes. Otherwise it need only be small beside the other errors.
+        """
+        if self.tolerances is None:
+            return decrease <= self.accuracy
+        gap = jnp.minimum(certificate.proven_gap, certificate.estimated_gap())
+        closed = certificate.error(gap, self.tolerances) <= 1
+        can_close = self.is_final & (
+            certificate.error(certificate.fixed_gap / (1 - _ROOM), self.tolerances) <= 1
+        )
+        residual = self.penalty.residual(at.value[1:])
+        others = jnp.sum(certificate.smoothing_error) + self.penalty.strength @ residual**2
+        others = jnp.maximum(others, self.tolerances.objective(certificate.objective))
+        # A proof of infeasibility needs a flat plane, and not just a low value.
+        scale, bound = self.scales.measure[0], certificate.bound
+        cost = certificate.multipliers @ at.exact[1:]
+        # A CVaR's plane also pays for a threshold that is off.
+        loss = jnp.maximum(certificate.slack - certificate.fixed_gap, 0)
+        is_suspect = cost > _CONFLICT_SCALE * scale
+        is_flat = (bound.near_drop + loss <= scale) | (
+            bound.drop + loss <= _FLAT_SHARE * cost
+        )
+        # Where rounding allows no better, a plane that stays well above 0 will do.
+        is_level = decrease <= epsilon(decrease) ** 0.5 * cost
+        is_flat |= is_level & (bound.drop + loss <= cost / 2)
+        suffices = (decrease <= self.accuracy * others) & (is_flat | ~is_suspect)
+        return (self.is_final & closed) | (~can_close & suffices)
+
+
+class InnerResult(NamedTuple):
+    first: PerMeasure  # the exact measures at the start
+    last: Evaluation
+    multipliers: PerConstraint  # the best estimate at `last`
+    remaining: Scalar  # the decrease left, if rounding stopped the solve; else infinite
+    converged: Flag
+    iterations: Int[Array, ""]
+    rows_read: Scalar

@@ -1,0 +1,1 @@
+"""What a solver must offer, and the one loop that runs it."""

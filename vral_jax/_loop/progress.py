@@ -1,0 +1,30 @@
+"""A progress bar on standard error, drawn from inside the compiled solve."""
+
+import sys
+
+import jax
+from jaxtyping import Array, Int
+from tqdm import tqdm
+
+from .._numbers import Flag, Scalar
+from .._solution import History
+
+_FORMAT = "{percentage:3.0f}%|{bar:20}| {desc}"
+
+
+def show_progress(
+    step: Int[Array, ""], fraction: Scalar, record: History, is_last: Flag
+) -> None:
+    """The bar keeps no state on the host, so it survives `vmap` and repeated calls."""
+    jax.debug.callback(_draw, step, fraction, record, is_last)
+
+
+def _draw(step: Int[Array, ""], fraction: Scalar, record: History, is_last: Flag) -> None:
+    if record.samples == 0:
+        return
+    text = (
+        f"step {int(step)}, {int(record.samples):,} samples, "
+        f"objective {float(record.objective):.6g}, gap {float(record.gap):.1e}"
+    )
+    line = tqdm.format_meter(float(fraction), 1, 0, prefix=text, bar_format=_FORMAT)
+    print(f"\r{line:100}", end="\n" if is_last else "", file=sys.stderr, flush=True)

@@ -1,0 +1,1 @@
+"""VR-AL's outer loop, and the schedules that drive it."""

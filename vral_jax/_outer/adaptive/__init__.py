@@ -1,0 +1,1 @@
+"""The default schedule, which steers by each step's verdict."""

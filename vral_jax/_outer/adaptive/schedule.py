@@ -1,0 +1,116 @@
+"""How the sample, the smoothing and the penalty change from one outer step to the next."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..._duality.lagrangian import PerConstraint
+from ..._numbers import Flag, Scalar, as_setting
+from ..._rows.samples import Count
+from ..._smoothing.interpreter import PerSite
+
+# The least and the greatest factor on the sample. Between them it is what the sampling
+# error asks for, times a margin.
+_SAMPLE_GROWTH = (2, 4)
+_SAMPLE_MARGIN = 1.2
+# While the sample grows: a fourfold sample halves the noise, so the smoothing halves.
+_EARLY_SHRINK = 0.5
+_EARLY_PENALTY_GROWTH = 2.0
+# A multiplier that rises by this factor is far from its value, and its penalty too soft.
+_CLIMBING = 1.2
+# On the final sample. Smoothing error is then of second order, and falls ninefold.
+_SHRINK = 1 / 3
+_PENALTY_GROWTH = 6.0
+# A kink whose error is below this share of the largest keeps its width.
+_MINOR_KINK = 0.02
+# Errors are driven down to this share of their tolerance.
+_TARGET = 0.5
+# Narrow bands make long moves slow, so they wait while their error is below this share of
+# that which the multipliers cause.
+_BALANCE = 0.1
+# Step 1 stops when its own error is this share of the outer step's other errors.
+_ACCURACY = 0.15
+# With nothing else left to tighten, that share shrinks by this factor.
+_SHARPENING = 1e-3
+# A penalty grows if its constraint's error keeps this share of the last step's.
+_SLOW = 0.05
+
+
+class Stage(NamedTuple):
+    """The settings of one outer step. Penalty and smoothing are relative to the scales."""
+
+    samples: Count  # Nₖ and Mₖ
+    penalty: PerConstraint  # ρₖ
+    smoothing: PerSite  # ηₖ
+    accuracy: Scalar  # εₖ, as a share of the step's other errors
+
+
+class Progress(NamedTuple):
+    """What an outer step achieved. Errors are multiples of their tolerance."""
+
+    needs_samples: Flag
+    sampling_error: Scalar
+    converged: Flag  # whether step 1 reached its accuracy
+    ran_away: Flag  # whether the point outgrew the scales
+    smoothing_error: PerSite
+    multiplier_growth: PerConstraint  # the factor on each, or 0 if it was 0
+    multiplier_error: Scalar  # what the residuals cost the objective
+    constraint_error: PerConstraint
+    previous_constraint_error: PerConstraint
+
+
+class AdaptiveSchedule(eqx.Module):
+    """Grow the sample, then tighten whatever holds the certificate open.
+
+    Args:
+        penalty: the first ρ, for an objective and constraints scaled to about 1.
+        smoothing: the first η, as a share of the size of each kink's argument.
+    """
+
+    penalty: ArrayLike
+    smoothing: ArrayLike
+
+    def __init__(self, penalty: Any = 0.3, smoothing: Any = 0.5):
+        self.penalty = as_setting(penalty, "penalty")
+        self.smoothing = as_setting(smoothing, "smoothing")
+
+    def _is_valid(self) -> Flag:
+        return (jnp.asarray(self.penalty) > 0) & (jnp.asarray(self.smoothing) > 0)
+
+    def _first(self, samples: Count, constraints: PerConstraint, sites: PerSite) -> Stage:
+        return Stage(
+            samples,
+            jnp.full_like(constraints, self.penalty),
+            jnp.full_like(sites, self.smoothing),
+            jnp.asarray(_ACCURACY, sites.dtype),
+        )
+
+    def _next(self, stage: Stage, progress: Progress) -> Stage:
+        errors = progress.smoothing_error
+        enough = jnp.maximum(_TARGET, _BALANCE * progress.multiplier_error)
+        too_smooth = (jnp.sum(errors) > enough) & progress.converged
+        narrows = too_smooth & (errors >= _MINOR_KINK * jnp.max(errors, initial=0))
+        error = progress.constraint_error
+        slow = (error > _TARGET) & (error > progress.previous_constraint_error * _SLOW)
+        stiffens = slow & progress.converged
+        smoothing = jnp.where(narrows, _SHRINK * stage.smoothing, stage.smoothing)
+        penalty = jnp.where(stiffens, _PENALTY_GROWTH * stage.penalty, stage.penalty)
+        grows = progress.needs_samples
+        least, most = (factor * stage.samples for factor in _SAMPLE_GROWTH)
+        asked = (
+            _SAMPLE_MARGIN * progress.sampling_error**2 * stage.samples.astype(error.dtype)
+        )
+        samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
+        is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
+        early = stage.penalty * jnp.where(
+            is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH
+        )
+        is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
+        return Stage(
+            jnp.where(grows, samples, stage.samples),
+            jnp.where(grows | progress.ran_away, early, penalty),
+            jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
+            jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
+        )

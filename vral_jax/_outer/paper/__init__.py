@@ -1,0 +1,1 @@
+"""The schedules of the paper, which are fixed in advance."""

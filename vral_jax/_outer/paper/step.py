@@ -1,0 +1,148 @@
+"""The bookkeeping of VR-AL under a `PaperSchedule`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from ..._duality.lagrangian import Penalty, PerConstraint
+from ..._inner.newton.iteration import AbstractNewton
+from ..._inner.stochastic import AbstractStochastic, Task
+from ..._inner.subproblem import Subproblem
+from ..._loop.solver import Iterate, Work, first_iterate
+from ..._numbers import Flag, Scalar, freeze
+from ..._oracle.evaluation import Evaluation
+from ..._oracle.oracle import Oracle, PerMeasure
+from ..._oracle.scales import Pilot, Scales, measure_scales
+from ..._problem.projections import Vector
+from ..._rows.samples import Weights
+from ..._smoothing.interpreter import PerSite
+from ..._solution import History, Solution
+from .schedule import PaperSchedule
+
+_STEP_1, _STEP_2 = range(2)
+
+
+class _Found(NamedTuple):
+    point: Vector
+    iterations: Int[Array, ""]
+    rows_read: Scalar
+
+
+class _Measured(NamedTuple):
+    value: PerMeasure
+    exact: PerMeasure
+
+
+class PublishedState(eqx.Module):
+    last: Iterate
+    answer: Iterate
+    scales: Scales  # for Newton's trust region alone
+    work: Work
+    done: Flag
+
+
+def first_state(oracle: Oracle, start: PyTree | Solution) -> PublishedState:
+    first, frozen = first_iterate(oracle, start), freeze(oracle)
+    scales = measure_scales(frozen, Pilot.of(frozen), freeze(first.point))
+    return PublishedState(first, first, scales, Work.none(oracle.dtype), jnp.array(False))
+
+
+@dataclasses.dataclass
+class PublishedStep:
+    """One outer step, whose two samples are independent of each other and of all others."""
+
+    oracle: Oracle
+    state: PublishedState
+    schedule: PaperSchedule
+    inner: AbstractNewton | AbstractStochastic
+    counts: Int[np.ndarray, "2 steps"]
+
+    def __post_init__(self) -> None:
+        oracle, taken = self.oracle.lowered(), self.state.work.steps
+        self.streams = [oracle.on_stream(use, taken) for use in (_STEP_1, _STEP_2)]
+        self.samples = jnp.asarray(self.counts)[:, taken]
+        self.settings = self.schedule._settings(taken, oracle.dtype)
+        self.widths: PerSite = jnp.full_like(oracle.hairline, self.settings.smoothing)
+        multipliers = self.state.last.multipliers
+        strength = jnp.full_like(multipliers, self.settings.penalty)
+        self.penalty = Penalty(multipliers, strength, jnp.asarray(oracle.is_equality))
+
+    def minimise(self) -> _Found:
+        oracle, count, inner = self.streams[_STEP_1], self.samples[_STEP_1], self.inner
+        state, start = self.state, self.state.last.point
+        most = int(self.counts[_STEP_1].max())
+        if isinstance(inner, AbstractStochastic):
+            task = Task(
+                oracle, start, self.penalty, self.widths, count, most, state.work.steps
+            )
+            rounds = inner._rounds(count)
+            batch = min(inner.batch, oracle.source.size or inner.batch)
+            rows_read = 2 * batch * rounds.astype(start.dtype)
+            return _Found(inner._minimise(task), rounds, rows_read)
+        scales = state.scales.grown_to(start)
+        subproblem = Subproblem(
+            oracle=oracle,
+            sample=oracle.source.keep(count, oracle.chunk, most),
+            penalty=self.penalty,
+            widths=self.widths,
+            floor=None,
+            start=Evaluation.blank(oracle, start, self.widths),
+            knows_start=jnp.array(False),
+            scales=scales,
+            tolerances=None,
+            accuracy=self.settings.accuracy,
+            is_final=jnp.array(True),
+            is_wanted=~state.done,
+        )
+        result = inner._minimise(subproblem)
+        return _Found(result.last.point, result.iterations, result.rows_read)
+
+    def measure(self, found: _Found) -> _Measured:
+        """The smoothed and the exact measures, less their limits, over step 2's sample."""
+        oracle, point = self.streams[_STEP_2], found.point
+        sample = oracle.source.choose(self.samples[_STEP_2])
+        if oracle.mode.reversible:
+            most = min(int(self.counts[_STEP_2].max()), oracle.source.size or 2**28)
+            sample = dataclasses.replace(sample, most=most)
+        oracle = oracle.centred_at(sample, point, self.widths)
+
+        def summarise(rows: PyTree, weights: Weights) -> tuple[list, None]:
+            both = [
+                oracle.integrands(point, w, rows, oracle.chunk) for w in (self.widths, None)
+            ]
+            return [weights @ both[0], freeze(weights @ both[1])], None
+
+        smoothed, exact = oracle.mean(sample, summarise)[0]
+        return _Measured(oracle.less_limits(smoothed), oracle.less_limits(exact))
+
+    def conclude(
+        self, found: _Found, measured: _Measured, multipliers: PerConstraint
+    ) -> tuple[PublishedState, History]:
+        oracle, state, exact = self.oracle, self.state, measured.exact
+        rows_read = found.rows_read + self.samples[_STEP_2].astype(oracle.dtype)
+        work = state.work.plus_step(
+            oracle, jnp.sum(self.samples, dtype=jnp.int32), rows_read
+        )
+        new = Iterate(found.point, self.schedule._capped(multipliers))
+        share = 1 / work.steps.astype(oracle.dtype) if self.schedule.averaged else 1
+        answer = Iterate(
+            *(a + share * (b - a) for a, b in zip(state.answer, new, strict=True))
+        )
+        valid = (self.settings.penalty > 0) & (self.settings.smoothing > 0)
+        answer = answer._replace(point=jnp.where(valid, answer.point, jnp.nan))
+        done = (work.steps >= self.counts.shape[1]) | ~jnp.all(jnp.isfinite(answer.point))
+        record = History(
+            objective=exact[0],
+            violation=jnp.max(oracle.violations(exact[1:]), initial=0),
+            gap=jnp.full_like(exact[0], jnp.nan),
+            samples=self.samples[_STEP_1],
+            penalty=self.settings.penalty,
+            smoothing=self.settings.smoothing,
+            iterations=found.iterations,
+            passes=rows_read / self.samples[_STEP_1].astype(oracle.dtype),
+        )
+        return PublishedState(new, answer, state.scales, work, done), freeze(record)

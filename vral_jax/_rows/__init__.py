@@ -1,0 +1,1 @@
+"""Reading samples: the only loops over rows and draws."""

@@ -1,1 +1,0 @@
-"""VR-AL and its parts: the schedule, the inner solvers and the certificate."""

@@ -1,0 +1,1 @@
+"""Judging an answer: how a solve ended, and what may be claimed for it."""

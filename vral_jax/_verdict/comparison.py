@@ -1,0 +1,122 @@
+"""Judge any point, by how much a certified solve of the same samples improves on it."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._duality.certificate import Tolerances
+from .._duality.lagrangian import with_objective
+from .._loop.solver import AbstractSolver, Iterate, Work, run
+from .._numbers import Flag, Scalar, freeze
+from .._oracle.exact import Moments, moments, with_best_thresholds
+from .._oracle.oracle import Oracle
+from .._oracle.scales import Pilot, own_sizes
+from .._problem.projections import Vector
+from .._solution import History, Solution
+from .._status import Status
+from .confidence import constraint_bounds, margins
+
+# Draws on which an answer is judged. They resolve 1% of a measure 3 times its own noise.
+_JUDGING_DRAWS = 2**21
+# The share of the tolerance that the judging solve may take.
+REFERENCE_SHARE = 0.1
+
+
+class Examination(eqx.Module):
+    at: Moments
+    bounds: Array  # on each constraint's violation
+    lower_bound: Scalar
+    gap: Scalar
+    undershoot: Scalar  # how far the objective may be below the optimum
+
+
+def examine(
+    oracle: Oracle, point: Vector, best: Solution | None, confidence: Scalar, noisy: bool
+) -> Examination:
+    """Compare `point` with `best`, the answer for all the oracle's samples.
+
+    If they are `noisy`, the gap is Bayraksan and Morton's single-replication bound.
+    """
+    sample = oracle.source.choose(oracle.source.size or 1)
+    point = with_best_thresholds(oracle, sample, point)
+    rival = best and (best._restart.point, with_objective(best._restart.multipliers))
+    at, difference = moments(oracle, sample, point, rival)
+    if not noisy:
+        at, difference = at.without_noise(), difference.without_noise()
+    bounds = constraint_bounds(oracle, at, confidence)
+    if best is None:
+        unknown = jnp.full((), jnp.inf, oracle.dtype)
+        return Examination(at, bounds, -unknown, unknown, unknown)
+    margin = margins(difference.error, confidence, at.mean.size)[0]
+    lower_bound = jnp.where(best.status == Status.solved, best.lower_bound, -jnp.inf)
+    gap = jnp.maximum(at.mean[0] - lower_bound, 0) + margin
+    undershoot = best.objective - at.mean[0] + margin
+    return Examination(at, bounds, lower_bound - margin, gap, undershoot)
+
+
+def judged(oracle: Oracle, max_samples: int) -> Oracle:
+    """The data set itself, or draws that no solver has seen."""
+    return oracle.on_fresh_draws(min(max_samples, _JUDGING_DRAWS))
+
+
+def certify(
+    solver: AbstractSolver,
+    reference: AbstractSolver,
+    given: Oracle,
+    answer: Iterate,
+    work: Work,
+    history: History | None,
+) -> Solution:
+    """The solution of a `solver` that runs for a fixed time and has no certificate."""
+    solver, reference, given, answer = freeze((solver, reference, given, answer))
+    oracle, rtol = solver._judged(given), solver._rtol(given)
+    point = oracle.domain.restore(answer.point)
+    x: PyTree = oracle.layout.unflatten(point)
+    best = run(reference, oracle, x)
+    confidence = jnp.asarray(solver.confidence, oracle.dtype)
+    found = examine(oracle, point, best, confidence, noisy=not given.is_exact)
+
+    sizes = own_sizes(oracle, Pilot.of(oracle), point, best._restart.reach)
+    tolerances = Tolerances.at(given, rtol, *sizes)
+    error = jnp.maximum(
+        jnp.maximum(found.gap, found.undershoot) / tolerances.objective(found.at.mean[0]),
+        jnp.max(found.bounds / tolerances.constraints, initial=0),
+    )
+    status = Status.where(error <= 1, Status.solved, Status.out_of_budget)
+    status = Status.where(_is_final(best, given), best.status, status)
+    return dataclasses.replace(
+        best,
+        x=x,
+        objective=found.at.mean[0],
+        constraints=oracle.by_name(found.at.mean[1:]),
+        multipliers=oracle.by_name(answer.multipliers),
+        objective_error=found.at.error[0],
+        constraint_errors=oracle.by_name(found.at.error[1:]),
+        constraint_bounds=oracle.by_name(found.bounds),
+        gap=found.gap,
+        lower_bound=found.lower_bound,
+        gap_is_proven=best.gap_is_proven & given.is_exact,
+        status=status,
+        history=history,
+        num_steps=work.steps,
+        num_samples=work.samples,
+        num_passes=work.rows_read / jnp.maximum(work.samples, 1).astype(oracle.dtype),
+        _diagnosis=best._diagnosis._replace(
+            rtol=rtol,
+            error=error,
+            is_fixed_length=jnp.array(True),
+            is_in_sample=best._diagnosis.is_in_sample & given.is_exact,
+        ),
+    )
+
+
+def _is_final(best: Solution, oracle: Oracle) -> Flag:
+    """Whether the reference's failure is the problem's, and not just its sample's."""
+    unsolvable = (best.status == Status.infeasible) | (best.status == Status.unbounded)
+    return (
+        (best.status == Status.nonfinite)
+        | (unsolvable & oracle.is_exact)
+        | best._diagnosis.is_empty
+    )

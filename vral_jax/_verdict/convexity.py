@@ -1,0 +1,63 @@
+"""A spot check of the convexity on which every verdict rests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._numbers import epsilon, finite_or
+from .._oracle.oracle import Oracle
+from .._oracle.probes import values_at
+from .._oracle.scales import PILOT_ROWS, noise
+from .._problem.projections import Vector
+from .._rows.samples import Count, Sample
+
+# Chords run this many times each variable's reach, and are measured at these shares.
+_LENGTH = 4.0
+_SHARES = 2.0 ** np.arange(-7, 1)
+
+
+def bends_down(
+    oracle: Oracle, count: Count, point: Vector, start: Vector, reach: Vector
+) -> Bool[Array, " measures"]:
+    """The measures that rise above a chord, which proves that they are not convex.
+
+    The chords run from `point` back to `start`, and both ways in random directions.
+    They use the unsmoothed measures, and what a few rows suggest must hold on `count`:
+    a convex function may be written with parts, or be the mean of rows, that are not
+    convex. A proximal term excuses the problem, whose solver claims no optimum.
+    """
+    none = jnp.zeros(oracle.limits.shape, bool)
+    if oracle.pull is not None or oracle.is_convex_by_form():
+        return none
+
+    def look(state: tuple) -> tuple:
+        sample = oracle.source.choose(jnp.where(state[0] == 0, PILOT_ROWS, count))
+        return state[0] + 1, _above_chords(oracle, sample, point, start, reach)
+
+    return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
+
+
+def _above_chords(
+    oracle: Oracle, sample: Sample, point: Vector, start: Vector, reach: Vector
+) -> Bool[Array, " measures"]:
+    # At a flat point the reach can be far off, so the user's own units are tried too.
+    lengths = jnp.stack([reach, jnp.where(jnp.abs(point) < 1, 1, jnp.abs(point))])
+    moves = _LENGTH * lengths * noise(lengths.shape, point)
+    ends = jnp.concatenate([start[None], point[None] + moves, point[None] - moves])
+    ends = jax.vmap(oracle.domain.project)(ends)
+    shares = jnp.asarray(_SHARES, point.dtype)
+    # The first of these chords has no length, and so gives the value at the point.
+    chords = jnp.pad(ends - point[None], ((1, 0), (0, 0)))
+    values, sizes = values_at(
+        oracle, sample, point[None, None] + shares[:, None, None] * chords[None]
+    )
+    rises = values[:, 1:] - values[:, :1]
+    sizes = finite_or(jnp.maximum(sizes[:, 1:], sizes[:, :1]), 0)
+    # How far each point is above the chord from the centre to the next point out.
+    above = rises[:-1] - rises[1:] * (shares[:-1] / shares[1:])[:, None, None]
+    # A chord may be too short to show the size of the terms that cancel, so the other
+    # chords' sizes count too, as far as they agree.
+    typical = jnp.min(sizes[1:, 1:], axis=1, keepdims=True)
+    allowed = epsilon(point) ** 0.5 * jnp.maximum(sizes[1:], typical)
+    return jnp.any(finite_or(above, 0) > allowed, (0, 1))
