@@ -1,10 +1,12 @@
 """A JAX solver for convex problems with nonsmooth expectation constraints."""
 
-from ._baselines.base import CSA, SLPMM, APriD, PMMSopt
+from ._baselines.aprid import APriD
+from ._baselines.csa import CSA
+from ._baselines.multipliers import SLPMM, PMMSopt
 from ._check import Check, check
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
-from ._inner.newton.hessians import Newton, NewtonCG
+from ._inner.newton.solvers import Newton, NewtonCG
 from ._inner.stochastic import Accelerated, Stochastic
 from ._layer import Layer
 from ._oracle.oracle import Oracle

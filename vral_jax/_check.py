@@ -76,7 +76,7 @@ def check(
 def _check(
     oracle: Oracle, x: PyTree, confidence: Any, samples: int, gap: bool, noisy: bool
 ) -> Check:
-    oracle = oracle.on_fresh_draws(samples)
+    oracle = oracle.with_reader(oracle.reader.on_fresh_draws(samples))
     point = jnp.pad(oracle.layout.flatten(x), (0, oracle.size - oracle.layout.size))
     best = run(VRAL(), oracle, x) if gap else None
     with jax.default_matmul_precision("highest"):
@@ -85,9 +85,9 @@ def _check(
     return Check(
         objective=found.at.mean[0],
         objective_error=found.at.error[0],
-        constraints=oracle.by_name(found.at.mean[1:]),
-        constraint_errors=oracle.by_name(found.at.error[1:]),
-        constraint_bounds=oracle.by_name(found.bounds),
+        constraints=oracle.limits.by_name(found.at.mean[1:]),
+        constraint_errors=oracle.limits.by_name(found.at.error[1:]),
+        constraint_bounds=oracle.limits.by_name(found.bounds),
         gap=found.gap,
         multiplier_bound=jnp.where(
             (slack > 0) & jnp.isfinite(found.gap), found.gap / slack, jnp.inf

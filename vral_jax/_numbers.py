@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Number = Array | float
+Tree = TypeVar("Tree")
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -72,7 +73,7 @@ def require(value: Any, holds: Callable[[np.ndarray], Any], name: str, rule: str
         raise ValueError(f"{name} must be {rule}, got {value}.")
 
 
-def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
+def cast_floats(tree: PyTree, dtype: jnp.dtype) -> PyTree:
     """Give every floating leaf the working dtype, and leave the others alone."""
 
     def cast(leaf: Any) -> Any:
@@ -86,7 +87,9 @@ def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, unmasked(tree, name))
 
 
-def broadcast_setting(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Any:
+def broadcast_setting(
+    value: Any, shape: tuple[int, ...], dtype: jnp.dtype, name: str
+) -> Any:
     """Broadcast to `shape` and flatten, on the host where the value is known."""
     xp = jnp if is_traced(value) else np
     try:
@@ -101,19 +104,42 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def ratio(numerator: Any, denominator: Array, otherwise: Any = 0.0) -> Array:
-    """Divide, giving `otherwise` (and a finite derivative) where dividing by zero."""
+def ratio(numerator: Number, denominator: Array, otherwise: Number = 0.0) -> Array:
+    """Divide, giving `otherwise` where dividing by zero."""
+    return jnp.where(denominator == 0, otherwise, numerator / denominator)
+
+
+def safe_ratio(numerator: Number, denominator: Array, otherwise: Number = 0.0) -> Array:
+    """`ratio` for code that is differentiated, where it must have a finite slope too."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
-def finite_or(value: Array, otherwise: Any) -> Array:
+def reduce_together(axis: int, *parts: tuple[Callable, float, Array]) -> list[Array]:
+    """Reduce each array by its (operation, identity), in one kernel to compile."""
+    operations, identities, arrays = zip(*parts, strict=True)
+    starts = [np.asarray(v, a.dtype) for v, a in zip(identities, arrays, strict=True)]
+
+    def combine(left: list[Array], right: list[Array]) -> list[Array]:
+        return [op(a, b) for op, a, b in zip(operations, left, right, strict=True)]
+
+    return jax.lax.reduce(list(arrays), starts, combine, (axis,))
+
+
+def finite_or(value: Array, otherwise: Number) -> Array:
     return jnp.where(jnp.isfinite(value), value, otherwise)
 
 
-def select(condition: Flag, if_true: PyTree, if_false: PyTree) -> PyTree:
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
-    return optax.tree.where(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def noise(shape: tuple[int, ...], like: Array) -> Array:
+    """Fixed random directions, with no entry near 0, so that solves are repeatable."""
+    generator = np.random.default_rng(shape)
+    values = generator.choice([-1, 1], shape) * generator.uniform(0.5, 1.5, shape)
+    return jnp.asarray(values, like.dtype)
 
 
 def freeze(tree: PyTree) -> PyTree:
@@ -141,7 +167,7 @@ def only_if(flag: Flag, work: Callable[[], PyTree], rest: Callable[[], PyTree]) 
 
 def zeros_from(build: Callable[[], PyTree]) -> PyTree:
     """Zeros shaped like `build()`, to start a loop's carry without running it."""
-    return optax.tree.zeros_like(jax.eval_shape(build))
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(build))
 
 
 def check_count(value: Any, name: str) -> None:
@@ -165,5 +191,5 @@ def as_sequence(value: Any, name: str) -> Any:
     return jax.tree_util.Partial(value) if callable(value) else as_setting(value, name)
 
 
-def term_of(sequence: Any, index: Array, dtype: Any) -> Scalar:
+def term_of(sequence: Any, index: Array, dtype: jnp.dtype) -> Scalar:
     return jnp.asarray(sequence(index) if callable(sequence) else sequence, dtype)

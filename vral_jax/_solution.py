@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class History(eqx.Module):
     passes: Float[Array, "*steps"]
 
 
-def blank_history(dtype: Any) -> History:
+def blank_history(dtype: jnp.dtype) -> History:
     nan, none = jnp.full((), jnp.nan, dtype), jnp.int32(0)
     return History(nan, nan, nan, none, nan, nan, none, nan)
 

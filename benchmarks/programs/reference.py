@@ -13,7 +13,7 @@ from .twin import Point
 _TRACES = (0, 1e-9, 1e-8)
 # The least relative and absolute errors of an optimum, and the most that are of use.
 _LEAST_ERROR, _MOST_ERROR = (1e-7, 1e-8), (1e-3, 1e-6)
-_MOST_EXCESS = 1e-6
+_MOST_EXCESS, _LEAST_LIMIT = 1e-6, 1e-5
 
 
 class TwinsDisagree(Exception):
@@ -41,6 +41,11 @@ def _relaxed(program: Program, trace: float) -> cp.Problem:
     return program.twin.problem(program.limits, allowed if trace else None)
 
 
+def _is_resolved(limit: np.ndarray) -> bool:
+    """The independent solvers' absolute errors would swamp a tiny limit that is not 0."""
+    return bool(np.all((limit == 0) | (np.abs(limit) > _LEAST_LIMIT)))
+
+
 def _with_error(program: Program, optimum: float, trace: float) -> Reference:
     """The error of the solve just made: its own, and what its violations may gain it."""
     point = program.twin.answer()
@@ -52,6 +57,8 @@ def _with_error(program: Program, optimum: float, trace: float) -> Reference:
     ]
     excess = np.max([trace, 1e-11, *excesses])
     if not excess <= _MOST_EXCESS or max(np.abs(w).max() for w in point) > FARTHEST:
+        return Reference(None)
+    if not all(map(_is_resolved, program.limits.values())):
         return Reference(None)
     error = abs(values[program.terms[0].name] - optimum)
     error += _LEAST_ERROR[0] * abs(optimum) + _LEAST_ERROR[1]

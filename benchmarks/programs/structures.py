@@ -23,6 +23,8 @@ from .expressions import (
 from .sets import KINDS, MOST_VARIABLES, Block
 
 MOST_ROWS = 600
+# Rows times nodes. Beyond this, the independent solvers take far longer than ours.
+_MOST_CELLS = 3000
 # Of structures, the share that may use spellings whose kinks the solver does not see.
 _UNSMOOTHED_SHARE = 0.25
 _MEASURES = {
@@ -195,17 +197,19 @@ def structure_of(seed: int) -> Structure:
     rng = np.random.default_rng(seed)
     blocks = _blocks(rng)
     rows = int(
-        rng.choice([0, 20, 60, 150, 300, MOST_ROWS], p=[0.22, 0.2, 0.3, 0.15, 0.1, 0.03])
+        rng.choice([0, 20, 60, 150, 300, MOST_ROWS], p=[0.22, 0.22, 0.3, 0.1, 0.06, 0.1])
     )
     grower = _Grower(rng, {block.key: block for block in blocks}, rows > 0)
     roles = ["objective"] + ["constraint"] * grower.pick([0, 1, 2, 3], [2, 5, 3, 1])
     roles += ["equality"] * grower.chance(0.25)
     containers = ["tuple", "dict", "nested"] + ["bare"] * 6 * (len(blocks) == 1)
+    terms = tuple(grower.term(role) for role in roles)
+    nodes = sum(1 for term in terms for _ in walk(term.node))
     return Structure(
         seed,
         blocks,
-        tuple(grower.term(role) for role in roles),
-        rows,
+        terms,
+        min(rows, _MOST_CELLS // nodes),
         container=grower.pick(containers),
         is_weighted=rows > 0 and grower.chance(0.35),
         has_units=True,

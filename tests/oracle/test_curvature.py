@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vral_jax as vral
-from vral_jax._oracle.curvature import hessian_at
+from vral_jax._oracle.curvature.hessian import hessian_at
 from vral_jax._oracle.evaluation import evaluate
-from vral_jax._oracle.scales import Pilot, measure_scales
+from vral_jax._oracle.scales import measure_scales
 
 WIDTH = 0.5
 
@@ -23,7 +23,7 @@ def fit(x, row, args):
 
 @jax.jit
 def hessians(oracle, x):
-    sample, one = oracle.source.choose(oracle.source.size), jnp.ones(1)
+    sample, one = oracle.reader.choose(oracle.reader.source.size), jnp.ones(1)
     at = evaluate(oracle, sample, x, WIDTH * one, one, jnp.arange(1.0, 4))
     whole, apart = (hessian_at(oracle, sample, at, one, holds) for holds in (False, True))
     kinks = apart.kinks
@@ -48,7 +48,7 @@ def test_shared_part_and_held_kinks_add_up_to_the_hessian(seed):
 
 @jax.jit
 def variable_scales(oracle):
-    return measure_scales(oracle, Pilot.of(oracle), jnp.zeros(oracle.size)).variable
+    return measure_scales(oracle, jnp.zeros(oracle.size)).variable
 
 
 def test_a_feature_that_one_row_has_gets_the_scale_of_its_root_mean_square():

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 import vral_jax as vral
 from vral_jax._oracle.exact import moments, with_best_thresholds
-from vral_jax._rows.samples import Rows
+from vral_jax._rows.dataset import Rows
 
 
 @jax.jit
 def measures(oracle):
-    sample = oracle.source.choose(oracle.source.size)
+    sample = oracle.reader.choose(oracle.reader.source.size)
     point = with_best_thresholds(oracle, sample, jnp.zeros(oracle.size))
     return moments(oracle, sample, point)[0].mean
 

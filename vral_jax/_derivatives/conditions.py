@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._duality.lagrangian import PerConstraint, with_objective
+from .._duality.lagrangian import with_objective
 from .._inner.newton.hessians import dense_hessian, probed_hessian
-from .._numbers import epsilon, finite_or, ratio
-from .._oracle.curvature import hessian_at
+from .._numbers import epsilon, finite_or, noise, ratio
+from .._oracle.composites import centred_at
+from .._oracle.curvature.hessian import hessian_at
 from .._oracle.evaluation import evaluate
-from .._oracle.oracle import Oracle, PerMeasure
-from .._oracle.scales import noise
+from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
-from .._rows.samples import Count, Sample, Weights
+from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
 from .._solution import Solution
 from .krylov import solve_linear
@@ -64,7 +65,7 @@ class Conditions(eqx.Module):
         oracle, restart = inputs.oracle, solution._restart
         point, multipliers = restart.point, restart.multipliers
         weights, reach = with_objective(multipliers), restart.reach
-        sample = oracle.source.choose(restart.samples)
+        sample = oracle.reader.choose(restart.samples)
         probe = reach * noise(point.shape, point)
         at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
         products = hessian_at(oracle, sample, at, weights).products
@@ -81,7 +82,7 @@ class Conditions(eqx.Module):
         conditions = cls(
             unknown=jnp.concatenate([point, multipliers]),
             gradient=weights @ at.jacobian,
-            is_active=(multipliers > 0) | oracle.is_equality,
+            is_active=(multipliers > 0) | oracle.limits.is_equality,
             metric=metric,
             units=jnp.concatenate([metric**-0.5, ratio(1, lengths, 1)]),
             factors=None,
@@ -112,27 +113,26 @@ class Conditions(eqx.Module):
         return unknown[: self.metric.size], unknown[self.metric.size :]
 
     def sample(self, oracle: Oracle) -> Sample:
-        return oracle.source.whole(self.count, oracle.chunk, self.most_samples)
+        return oracle.reader.whole(self.count, self.most_samples)
 
     def lagrangian(
         self, inputs: Inputs, sample: Sample, unknown: Unknown
     ) -> tuple[Vector, PerMeasure]:
         """The Lagrangian's gradient, and the smoothed measures less their limits."""
         oracle, (point, multipliers) = inputs.oracle, self.split(unknown)
-        oracle = oracle.centred_at(sample, point, inputs.widths)
+        oracle = centred_at(oracle, sample, point, inputs.widths)
 
-        def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, None]:
+        def summarise(chunk: Chunk) -> tuple[PyTree, None]:
             def total(point: Vector) -> tuple[Array, PerMeasure]:
-                values = weights @ oracle.integrands(
-                    point, inputs.widths, rows, oracle.chunk
-                )
+                integrands = oracle.functions.integrands(point, inputs.widths, chunk)
+                values = chunk.weights @ integrands
                 return with_objective(multipliers) @ values, values
 
             return jax.grad(total, has_aux=True)(point), None
 
-        (gradient, values), _ = oracle.mean(sample, summarise)
+        (gradient, values), _ = oracle.reader.mean(sample, summarise)
         # Only the derivatives of this pass are needed, so its own result costs nothing.
-        return graft(self.gradient, gradient), values - finite_or(oracle.limits, 0)
+        return graft(self.gradient, gradient), values - finite_or(oracle.limits.value, 0)
 
     def landing(self, oracle: Oracle, point: Vector, gradient: Vector) -> Vector:
         """Where a gradient step lands. Linearised here, a bound that holds has slope 0."""

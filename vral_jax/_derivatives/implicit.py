@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._duality.lagrangian import with_objective
-from .._loop.solver import AbstractSolver
+from .._loop.solver import AbstractSolver, remit_of
 from .._numbers import Flag, Scalar, freeze
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
@@ -48,13 +48,13 @@ def attach_derivatives(
     adjoint: Implicit, solver: AbstractSolver, oracle: Oracle, solution: Solution
 ) -> Solution:
     """Make `solution`, which was found without derivatives, a function of the problem."""
-    oracle, smoothing = solver._judged(oracle), solver._smoothing()
-    oracle, widths = oracle.profiled(solution._restart.profile), solution._restart.widths
-    if smoothing is not None:
-        widths = jnp.full_like(widths, smoothing)
+    remit, restart = remit_of(solver, oracle), solution._restart
+    oracle, widths = remit.judged.with_functions(profile=restart.profile), restart.widths
+    if remit.smoothing is not None:
+        widths = jnp.full_like(widths, remit.smoothing)
     is_small = oracle.size + oracle.limits.size <= _DENSE_LIMIT
     dense = is_small if adjoint.dense is None else adjoint.dense
-    plan = _Plan(dense, solver._most_samples(oracle), smoothing is not None)
+    plan = _Plan(dense, remit.most_samples, remit.smoothing is not None)
     results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
     return eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)
 
@@ -72,7 +72,7 @@ def _differentiable(inputs: Inputs, solution: Solution, *, plan: _Plan) -> tuple
 @_differentiable.def_jvp
 def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tuple:
     inputs, solution = primals[0], freeze(primals[1])
-    if inputs.oracle.needs_forward_mode:
+    if inputs.oracle.functions.traits.needs_forward_mode:
         raise ValueError(
             "A solve cannot be differentiated if a function runs a while_loop on x. "
             "Use scan, or fori_loop with a fixed count."
@@ -108,9 +108,9 @@ def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple:
         constraints = jnp.where(conditions.is_active, 0, constraints)
     return (
         oracle.layout.unflatten(point),
-        oracle.by_name(multipliers),
+        oracle.limits.by_name(multipliers),
         objective,
-        oracle.by_name(constraints),
+        oracle.limits.by_name(constraints),
     )
 
 

@@ -1,11 +1,13 @@
 """Derivatives of the iterations themselves."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._loop.solver import AbstractSolver, run_steps
+from .._loop.solver import AbstractSolver, remit_of, run_steps
 from .._numbers import freeze
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
@@ -27,17 +29,22 @@ class Unrolled(eqx.Module):
 def run_unrolled(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
 ) -> Solution:
-    if not solver._can_unroll():
+    remit = remit_of(solver, oracle)
+    if not remit.can_unroll:
         raise ValueError(
             "Unrolled() needs a fixed number of iterations, but this solver adapts. "
             "Use VRAL(inner=Stochastic(optax.sgd(0.1)), max_steps=10), or a baseline."
         )
-    state, history = run_steps(solver, oracle.reversible(), start, progress)
+    reader = dataclasses.replace(oracle.reader, is_reversible=True)
+    state, history = run_steps(solver, oracle.with_reader(reader), start, progress)
     solution = solver.finish(oracle, *freeze((state, history)))
-    judged = solver._judged(oracle)
-    size = solver._most_samples(judged)
+    judged, size = remit.judged, remit.most_samples
     with jax.default_matmul_precision("highest"):
-        sample = judged.source.whole(jnp.int32(size), judged.chunk, size)
+        sample = judged.reader.whole(jnp.int32(size), size)
         measures = differentiable_measures(judged, sample, state.answer.point)
-    carriers = (*solver.current(oracle, state), measures[0], oracle.by_name(measures[1:]))
+    carriers = (
+        *solver.current(oracle, state),
+        measures[0],
+        oracle.limits.by_name(measures[1:]),
+    )
     return eqx.tree_at(results_of, solution, graft(results_of(solution), carriers))

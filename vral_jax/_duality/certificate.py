@@ -1,78 +1,34 @@
-"""How far a point can be from optimal and feasible, and how far it may be."""
+"""How far a point can be from optimal and feasible."""
+
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
-from .._numbers import Scalar, epsilon
+from .._numbers import Scalar
 from .._oracle.evaluation import Evaluation
-from .._oracle.oracle import Oracle, PerMeasure
+from .._oracle.limits import PerConstraint
+from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._smoothing.interpreter import PerSite
-from .lagrangian import PerConstraint, with_objective
+from .lagrangian import with_objective
+from .tolerances import Tolerances
 
 # An estimated gap looks for better points this many times further than the point's size.
 HORIZON = 1e3
 # A violation lowers the objective by multiplier × violation. The margin allows for
 # multipliers that are still too small.
 UNDERSHOOT_MARGIN = 3.0
-# A limit of 0 is judged against this share of its constraint's own size.
-_ZERO_LIMIT_SHARE = 1e-2
-# With a sampler, values below this share of their own size count as 0.
-_SAMPLED_ZERO = 1e-2
-# With a sampler, solving the sample may use this share of the tolerance.
-_IN_SAMPLE_SHARE = 0.1
 
 
-class Tolerances(eqx.Module):
-    """The errors that `solved` allows, in the user's units."""
-
-    rtol: Scalar
-    objective_floor: Scalar
-    sizes: PerMeasure  # of the terms that make up each measure
-    constraints: PerConstraint
-
-    @classmethod
-    def at(
-        cls, oracle: Oracle, rtol: Scalar, size: PerMeasure, wide: PerMeasure
-    ) -> "Tolerances":
-        """`size` and `wide` are the measures' `own_sizes` at the point."""
-        zero = epsilon(size) ** (1 / 3) if oracle.is_exact else _SAMPLED_ZERO
-        share = _ZERO_LIMIT_SHARE if oracle.is_exact else 1.0
-        tiny = jnp.finfo(size.dtype).tiny ** 0.75
-        limit = jnp.abs(oracle.limits)
-        scale = jnp.where(limit > zero * size, limit, share * size + zero * wide)
-        return cls(rtol, rtol * zero * wide[0] + tiny, size, rtol * scale[1:] + tiny)
-
-    def objective(self, value: Scalar) -> Scalar:
-        """Relative to the optimum, unless the value cannot be told from 0."""
-        relative = self.rtol / (1 + self.rtol) * jnp.abs(value)
-        return jnp.where(
-            jnp.abs(value) > self.objective_floor, relative, self.objective_floor
-        )
-
-    def in_sample(self, oracle: Oracle) -> "Tolerances":
-        """The part that is left for the error on the sample itself."""
-        share = 1.0 if oracle.is_exact else _IN_SAMPLE_SHARE
-        scaled = (share * self.rtol, self.objective_floor, self.sizes)
-        return Tolerances(*scaled, share * self.constraints)
-
-
-class Bound(eqx.Module):
+class Bound(NamedTuple):
     """The minimum over the domain of a plane that supports a weighted sum of measures."""
 
     height: Scalar  # of the plane at the point, less an allowance for rounding
     drop: Scalar  # how far the plane falls over the domain; infinite if without end
     near_drop: Scalar  # the same within reach of the point
     free_slope: Vector  # the part of its slope that the domain does not block
-
-    @classmethod
-    def of(
-        cls, oracle: Oracle, at: Evaluation, weights: PerMeasure, reach: Vector
-    ) -> "Bound":
-        height = weights @ at.lower - jnp.abs(weights) @ (at.rounding + at.doubt)
-        return cls(
-            height, *oracle.domain.descent(at.point, weights @ at.lower_jacobian, reach)
-        )
 
 
 class Certificate(eqx.Module):
@@ -81,7 +37,7 @@ class Certificate(eqx.Module):
     objective: Scalar
     violation: PerConstraint
     multipliers: PerConstraint
-    bound: Bound
+    bounds: Bound  # stacked: that of the Lagrangian, then that of the constraints alone
     fixed_gap: Scalar  # the part of the gap that would be left at the exact minimiser
     smoothing_error: PerSite  # what each kink's band adds to the gap
 
@@ -89,17 +45,38 @@ class Certificate(eqx.Module):
     def of(
         cls, oracle: Oracle, at: Evaluation, multipliers: PerConstraint, reach: Vector
     ) -> "Certificate":
-        weights, g = with_objective(multipliers), at.exact[1:]
-        tangent = at.value - jnp.sum(at.width_slope, axis=1)
         margin = at.rounding + at.doubt
+
+        def bound(objective_weight: Scalar) -> Bound:
+            weights = with_objective(multipliers, objective_weight)
+            descent = oracle.domain.descent(at.point, weights @ at.lower_jacobian, reach)
+            return Bound(weights @ at.lower - jnp.abs(weights) @ margin, *descent)
+
+        weights = with_objective(multipliers)
+        tangent = at.value - jnp.sum(at.width_slope, axis=1)
         return cls(
             objective=at.exact[0],
-            violation=oracle.violations(g),
+            violation=oracle.limits.violations(at.exact[1:]),
             multipliers=multipliers,
-            bound=Bound.of(oracle, at, weights, reach),
+            bounds=jax.vmap(bound)(jnp.array([1, 0], oracle.dtype)),
             fixed_gap=at.exact[0] - weights @ tangent + jnp.abs(weights) @ margin,
             smoothing_error=jnp.abs(weights @ at.width_slope) + jnp.abs(weights) @ at.doubt,
         )
+
+    @classmethod
+    def blank(cls, at: Evaluation) -> "Certificate":
+        zero, none = jnp.zeros((), at.point.dtype), jnp.zeros_like(at.exact[1:])
+        pair = jnp.zeros(2, zero.dtype)
+        bounds = Bound(pair, pair, pair, jnp.zeros((2, at.point.size), zero.dtype))
+        return cls(zero, none, none, bounds, zero, jnp.zeros_like(at.widths))
+
+    @property
+    def bound(self) -> Bound:
+        return Bound(*(part[0] for part in self.bounds))
+
+    @property
+    def conflict(self) -> Bound:
+        return Bound(*(part[1] for part in self.bounds))
 
     @property
     def slack(self) -> Scalar:

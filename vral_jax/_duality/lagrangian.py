@@ -2,12 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .._numbers import Scalar
-from .._oracle.oracle import PerMeasure
-
-PerConstraint = Float[Array, " constraints"]
+from .._oracle.limits import PerConstraint, PerMeasure
 
 
 class Penalty(eqx.Module):

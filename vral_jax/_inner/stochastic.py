@@ -6,22 +6,25 @@ would bias it, so each iteration takes one batch for g and another for the slope
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, Int
 
-from .._duality.lagrangian import Penalty, PerConstraint, with_objective
-from .._numbers import Scalar, as_sequence, as_setting, check_count, select, term_of
-from .._oracle.batches import Batch, repeat
+from .._duality.lagrangian import Penalty, with_objective
+from .._numbers import Scalar, Tree, as_sequence, as_setting, check_count, select, term_of
+from .._oracle.batches import Batch
 from .._oracle.evaluation import Jacobian
+from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
-from .._rows.samples import Count
+from .._rows.sample import Count, Integer, chunk_count
 from .._smoothing.interpreter import PerSite
+
+if TYPE_CHECKING:
+    import optax
 
 # The newest batch's share in the tracked g falls as this power of the iteration.
 _TRACKING_POWER = 2 / 3
@@ -46,18 +49,26 @@ class AbstractStochastic(eqx.Module):
     @abc.abstractmethod
     def _minimise(self, task: Task) -> Vector: ...
 
-    def _rounds(self, samples: Any) -> Any:
-        """How many pairs of batches `samples` fill."""
-        return (samples + 2 * self.batch - 1) // (2 * self.batch)
 
-    def _pair(self, task: Task, index: Count) -> list[Batch]:
-        return [
-            Batch.of(task.oracle, 2 * index + i, self.batch, task.widths) for i in (0, 1)
-        ]
+def minimise(task: Task, solver: AbstractStochastic) -> tuple[Vector, Count, Scalar]:
+    """The point, the rounds that it took, and the rows that they read."""
+    rounds = _rounds(task.samples, solver.batch)
+    batch = min(solver.batch, task.oracle.reader.source.size or solver.batch)
+    return solver._minimise(task), rounds, 2 * batch * rounds.astype(task.start.dtype)
 
-    def _repeat(self, task: Task, body: Callable, state: Any) -> Any:
-        rounds = self._rounds(task.samples), self._rounds(task.most_samples)
-        return repeat(task.oracle, *rounds, body, state)
+
+def _rounds(samples: Integer, batch: int) -> Integer:
+    """How many pairs of batches `samples` fill."""
+    return chunk_count(samples, 2 * batch)
+
+
+def _pair(task: Task, index: Count, batch: int) -> list[Batch]:
+    return [Batch.of(task.oracle, 2 * index + i, batch, task.widths) for i in (0, 1)]
+
+
+def _repeat(task: Task, batch: int, body: Callable, state: Tree) -> Tree:
+    rounds = _rounds(task.samples, batch), _rounds(task.most_samples, batch)
+    return task.oracle.reader.repeat(*rounds, body, state)
 
 
 class Stochastic(AbstractStochastic):
@@ -74,16 +85,18 @@ class Stochastic(AbstractStochastic):
     """
 
     step_size: ArrayLike | Callable
-    optimiser: optax.GradientTransformation = eqx.field(static=True)
+    optimiser: "optax.GradientTransformation" = eqx.field(static=True)
     batch: int = eqx.field(static=True)
 
     def __init__(
         self,
-        optimiser: optax.GradientTransformation,
+        optimiser: "optax.GradientTransformation",
         *,
         step_size: Any = 1.0,
         batch: int = 32,
     ):
+        import optax  # Slow to import, and needed nowhere else.
+
         if not isinstance(optimiser, optax.GradientTransformation):
             raise ValueError(f"optimiser must be like optax.sgd(0.1), got {optimiser!r}.")
         check_count(batch, "batch")
@@ -94,11 +107,11 @@ class Stochastic(AbstractStochastic):
         _check_needs_only_gradients(self.optimiser, task.start)
         dtype = task.start.dtype
         step_size = term_of(self.step_size, task.taken, dtype)
-        half = self._rounds(task.samples) // 2
+        half = _rounds(task.samples, self.batch) // 2
 
         def iterate(index: Count, state: tuple) -> tuple:
             point, previous, g, mean, memory = state
-            for_values, for_slopes = self._pair(task, index)
+            for_values, for_slopes = _pair(task, index, self.batch)
             # The batch corrects the old estimate for the move, and then is mixed into it.
             kept = 1 - (index + 1).astype(dtype) ** -_TRACKING_POWER
             g = for_values.values(point)[1:] + kept * (g - for_values.values(previous)[1:])
@@ -108,17 +121,13 @@ class Stochastic(AbstractStochastic):
             mean += (new - mean) / jnp.maximum(index - half + 1, 1).astype(dtype)
             return new, point, g, mean, memory
 
-        g, memory = (
-            jnp.zeros_like(task.penalty.multipliers),
-            self.optimiser.init(task.start),
-        )
-        return self._repeat(task, iterate, (task.start, task.start, g, task.start, memory))[
-            3
-        ]
+        start, g = task.start, jnp.zeros_like(task.penalty.multipliers)
+        state = start, start, g, start, self.optimiser.init(start)
+        return _repeat(task, self.batch, iterate, state)[3]
 
 
 def _check_needs_only_gradients(
-    optimiser: optax.GradientTransformation, point: Vector
+    optimiser: "optax.GradientTransformation", point: Vector
 ) -> None:
     """Values are withheld: a search on one batch would aim at that batch's minimiser."""
     try:
@@ -176,7 +185,7 @@ class Accelerated(AbstractStochastic):
         )
 
         def iterate(index: Count, state: _Momentum) -> _Momentum:
-            for_values, for_slopes = self._pair(task, index)
+            for_values, for_slopes = _pair(task, index, self.batch)
             state = state._replace(
                 seen=state.seen + 1,
                 g=state.g + for_values.values(state.ahead)[1:],
@@ -190,4 +199,4 @@ class Accelerated(AbstractStochastic):
             moved = fresh._replace(point=point, ahead=ahead, iteration=j + 1)
             return select(state.seen >= j ** jnp.asarray(self.growth, dtype), moved, state)
 
-        return self._repeat(task, iterate, fresh).point
+        return _repeat(task, self.batch, iterate, fresh).point

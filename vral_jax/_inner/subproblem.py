@@ -6,14 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._duality.certificate import Certificate, Tolerances
-from .._duality.lagrangian import Penalty, PerConstraint, with_objective
-from .._numbers import Flag, Scalar, epsilon
+from .._duality.certificate import Certificate
+from .._duality.lagrangian import Penalty, with_objective
+from .._duality.tolerances import Tolerances
+from .._numbers import Flag, Scalar, epsilon, noise
 from .._oracle.evaluation import Evaluation, evaluate
-from .._oracle.oracle import Oracle, PerMeasure
-from .._oracle.scales import Scales, noise
+from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.oracle import Oracle
+from .._oracle.scales import Scales
 from .._problem.projections import Vector
-from .._rows.samples import Sample
+from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
 
 # Constraints without a multiplier still count this much when rows are scored.
@@ -114,7 +116,7 @@ class Subproblem(eqx.Module):
 class InnerResult(NamedTuple):
     first: PerMeasure  # the exact measures at the start
     last: Evaluation
-    multipliers: PerConstraint  # the best estimate at `last`
+    certificate: Certificate  # at `last`, with the best estimate of the multipliers
     remaining: Scalar  # the decrease left, if rounding stopped the solve; else infinite
     converged: Flag
     iterations: Int[Array, ""]

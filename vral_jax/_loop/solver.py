@@ -1,20 +1,20 @@
 """What every solver offers, and the loop that runs one."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._duality.lagrangian import PerConstraint
-from .._numbers import Scalar, as_setting, check_count, finite_or, only_if
+from .._numbers import Flag, Scalar, as_setting, check_count, finite_or, only_if
 from .._oracle.inputs import as_start
+from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
-from .._oracle.scales import Pilot, starting_point
+from .._oracle.pilot import starting_point
 from .._problem.projections import Vector
-from .._rows.samples import Count
+from .._rows.sample import Count
 from .._solution import History, Solution, blank_history
 from .progress import show_progress
 
@@ -27,12 +27,12 @@ class Work(NamedTuple):
     rows_read: Scalar
 
     @classmethod
-    def none(cls, dtype: Any) -> "Work":
+    def none(cls, dtype: jnp.dtype) -> "Work":
         return cls(jnp.int32(0), jnp.int32(0), jnp.zeros((), dtype))
 
-    def plus_step(self, oracle: Oracle, drawn: Count | int, rows_read: Any) -> "Work":
+    def plus_step(self, oracle: Oracle, drawn: Count | int, rows_read: Scalar) -> "Work":
         """The count of samples stops at a data set's size, and short of overflow."""
-        room = (oracle.source.size or 2**31 - 1) - self.samples
+        room = (oracle.reader.source.size or 2**31 - 1) - self.samples
         samples = self.samples + jnp.minimum(drawn, room)
         return Work(self.steps + 1, samples, self.rows_read + rows_read)
 
@@ -42,11 +42,32 @@ class Iterate(NamedTuple):
     multipliers: PerConstraint
 
 
-class AbstractSolver(eqx.Module):
-    """A method that `solve` runs as `init`, then `step` until done, then `finish`.
+class State(Protocol):
+    """Of a state, only `done` is public."""
 
-    A state has `done`, which is public, and `work` and `answer`.
-    """
+    @property
+    def done(self) -> Flag: ...
+
+    @property
+    def work(self) -> Work: ...
+
+    @property
+    def answer(self) -> Iterate: ...
+
+
+class Remit(NamedTuple):
+    """What a solver's answer is an answer to."""
+
+    rtol: Scalar
+    confidence: Scalar
+    judged: Oracle  # the problem on whose samples it is judged and differentiated
+    most_samples: int  # of those
+    smoothing: Scalar | None  # at which the solver stops
+    can_unroll: bool
+
+
+class AbstractSolver(eqx.Module):
+    """A method that `solve` runs as `init`, then `step` until done, then `finish`."""
 
     rtol: eqx.AbstractVar[ArrayLike | None]
     confidence: eqx.AbstractVar[ArrayLike]
@@ -54,66 +75,63 @@ class AbstractSolver(eqx.Module):
     max_samples: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def init(self, oracle: Oracle, start: PyTree | Solution) -> Any:
+    def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         """The state before the first step, from a point or from an earlier solution."""
 
-    def step(self, oracle: Oracle, state: Any) -> tuple[Any, History]:
+    def step(self, oracle: Oracle, state: State) -> tuple[State, History]:
         """One outer step and its line of history. A finished state is left as it is."""
 
-        def rest() -> tuple[Any, History]:
+        def rest() -> tuple[State, History]:
             return state, blank_history(oracle.dtype)
 
         with jax.default_matmul_precision("highest"):
             return only_if(~state.done, lambda: self._advance(oracle, state), rest)
 
-    def current(self, oracle: Oracle, state: Any) -> tuple[PyTree, dict[str, Array]]:
+    def current(self, oracle: Oracle, state: State) -> tuple[PyTree, dict[str, Array]]:
         """The `x` and the multipliers that a state would return, without judging them."""
         point, multipliers = state.answer
-        return oracle.layout.unflatten(point), oracle.by_name(multipliers)
+        return oracle.layout.unflatten(point), oracle.limits.by_name(multipliers)
 
     def finish(
-        self, oracle: Oracle, state: Any, history: History | None = None
+        self, oracle: Oracle, state: State, history: History | None = None
     ) -> Solution:
         """The solution that a state stands for, measured without smoothing."""
         with jax.default_matmul_precision("highest"):
             return self._finish(oracle, state, history)
 
     @abc.abstractmethod
-    def _advance(self, oracle: Oracle, state: Any) -> tuple[Any, History]: ...
+    def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]: ...
 
     @abc.abstractmethod
-    def _finish(self, oracle: Oracle, state: Any, history: History | None) -> Solution: ...
+    def _finish(
+        self, oracle: Oracle, state: State, history: History | None
+    ) -> Solution: ...
 
-    def _judged(self, oracle: Oracle) -> Oracle:
-        """The problem on whose samples the answer is judged and differentiated."""
-        return oracle
+    def _remit(self, oracle: Oracle) -> Remit:
+        reader, dtype = oracle.reader, oracle.dtype
+        default = _DEFAULT_RTOL[dtype.name if reader.is_exact else "sampler"]
+        rtol = jnp.asarray(default if self.rtol is None else self.rtol, dtype)
+        confidence = jnp.asarray(self.confidence, dtype)
+        most = reader.source.size or self.max_samples
+        return Remit(rtol, confidence, oracle, most, None, False)
 
-    def _smoothing(self) -> ArrayLike | None:
-        return None
-
-    def _can_unroll(self) -> bool:
-        return False
-
-    def _fraction_done(self, oracle: Oracle, state: Any) -> Scalar:
+    def _fraction_done(self, oracle: Oracle, state: State) -> Scalar:
         return state.work.steps / self.max_steps
 
-    def _rtol(self, oracle: Oracle) -> Scalar:
-        default = _DEFAULT_RTOL[oracle.dtype.name if oracle.is_exact else "sampler"]
-        return jnp.asarray(default if self.rtol is None else self.rtol, oracle.dtype)
 
-    def _most_samples(self, oracle: Oracle) -> int:
-        return oracle.source.size or self.max_samples
+def remit_of(solver: AbstractSolver, oracle: Oracle) -> Remit:
+    return solver._remit(oracle)
 
 
 def first_iterate(oracle: Oracle, start: PyTree | Solution) -> Iterate:
     """The start, moved into the domain, with an earlier solution's multipliers or 0."""
     earlier = start if isinstance(start, Solution) else None
     x = oracle.layout.flatten(as_start(start if earlier is None else earlier.x))
-    multipliers = jnp.zeros_like(oracle.limits[1:])
-    shapes = jax.tree.map(jnp.shape, oracle.by_name(multipliers))
+    multipliers = jnp.zeros_like(oracle.limits.value[1:])
+    shapes = jax.tree.map(jnp.shape, oracle.limits.by_name(multipliers))
     if earlier is not None and jax.tree.map(jnp.shape, earlier.multipliers) == shapes:
-        multipliers = finite_or(oracle.from_names(earlier.multipliers), 0)
-    return Iterate(starting_point(oracle, Pilot.of(oracle), x), multipliers)
+        multipliers = finite_or(oracle.limits.from_names(earlier.multipliers), 0)
+    return Iterate(starting_point(oracle, x), multipliers)
 
 
 def as_rtol(rtol: Any) -> ArrayLike | None:
@@ -129,10 +147,10 @@ def as_sample_count(count: Any, name: str) -> int:
 
 def run_steps(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool = False
-) -> tuple[Any, History]:
+) -> tuple[State, History]:
     """The one `lax.scan`. Reverse mode keeps each step's state, and repeats the step."""
 
-    def step(state: Any, _: None) -> tuple[Any, History]:
+    def step(state: State, _: None) -> tuple[State, History]:
         state, record = solver.step(oracle, state)
         if progress:
             is_last = state.done | (state.work.steps == solver.max_steps)
@@ -140,7 +158,7 @@ def run_steps(
             show_progress(state.work.steps, fraction, record, is_last)
         return state, record
 
-    body = jax.checkpoint(step, prevent_cse=False) if oracle.mode.reversible else step
+    body = jax.checkpoint(step, prevent_cse=False) if oracle.reader.is_reversible else step
     return jax.lax.scan(body, solver.init(oracle, start), length=solver.max_steps)
 
 

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from .._problem.projections import Vector
-from .oracle import Oracle, Placed
+from .._rows.sample import Chunk
+from .functions import Placed
+from .oracle import Oracle
 
 
 def check_differentiable(oracle: Oracle) -> None:
-    for placed in oracle.placed():
+    for placed in oracle.functions.placed():
         programs = placed.term.programs
         suspects = [name for p in programs for name in (*p.unknown, *p.rules)]
         if not suspects:
@@ -25,9 +27,9 @@ def check_differentiable(oracle: Oracle) -> None:
 
 def _trace_hessian(oracle: Oracle, placed: Placed) -> None:
     def total(point: Vector, row: object) -> jax.Array:
-        rows = jax.tree.map(lambda leaf: leaf[None], row)
-        return jnp.sum(oracle.rowwise(placed, point, oracle.hairline, rows, 1)[0])
+        chunk = Chunk.of_one(row, point.dtype)
+        return jnp.sum(placed.rowwise(point, oracle.functions.hairline, chunk).integrand)
 
-    slope = (jax.jacfwd if oracle.needs_forward_mode else jax.grad)(total)
+    slope = oracle.functions.differentiate()(total)
     point = jax.ShapeDtypeStruct((oracle.size,), oracle.dtype)
-    jax.eval_shape(jax.jacfwd(slope), point, oracle.source.example())
+    jax.eval_shape(jax.jacfwd(slope), point, oracle.reader.source.example())

@@ -11,10 +11,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numbers import Flag, Scalar, epsilon, finite_or, ratio
 from .._problem.projections import Vector
-from .._rows.samples import Sample, Weights
+from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
+from .composites import centred_at
+from .functions import Placed
+from .limits import PerMeasure
 from .neck import Neck
-from .oracle import Oracle, PerMeasure, Placed
+from .oracle import Oracle
 
 Jacobian = Float[Array, "measures n"]
 
@@ -47,9 +50,9 @@ class Evaluation(eqx.Module):
     @classmethod
     def blank(cls, oracle: Oracle, point: Vector, widths: PerSite) -> "Evaluation":
         """A point that has yet to be evaluated."""
-        values = jnp.zeros_like(oracle.limits)
+        values = jnp.zeros_like(oracle.limits.value)
         slopes, by_width = jnp.outer(values, point), jnp.outer(values, widths)
-        scores = jnp.zeros(oracle.per_row(), oracle.dtype)
+        scores = jnp.zeros(oracle.reader.per_row, oracle.dtype)
         planes = (values, slopes, by_width, values, values, slopes)
         return cls(point, widths, *planes, values, values, scores, values)
 
@@ -104,49 +107,28 @@ def evaluate(
 ) -> Evaluation:
     """One pass. Each row is also scored by the curvature along `probe` of its
     integrands, weighted by `emphasis`."""
-    oracle = oracle.centred_at(sample, point, widths)
+    oracle = centred_at(oracle, sample, point, widths)
+    terms = list(oracle.functions.placed())
 
-    def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, Array]:
-        def linearise(placed: Placed) -> _Linearised:
-            if placed.term.has_neck:
-                return _Linearised(
-                    *Neck(oracle, placed, rows, weights).slopes(point, widths)
-                )
-
-            def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
-                integrand, plain, _ = oracle.rowwise(
-                    placed, point, widths, rows, oracle.chunk
-                )
-                if placed.term.tail is not None:
-                    integrand = jnp.concatenate([integrand, plain], axis=1)
-                value = weights @ integrand
-                return value, value
-
-            entries = placed.term.size + placed.term.thresholds
-            forward = oracle.needs_forward_mode or entries > point.size + widths.size
-            differentiate = jax.jacfwd if forward else jax.jacrev
-            slopes, value = differentiate(total, (0, 1), has_aux=True)(point, widths)
-            return _Linearised(value, slopes[0], slopes[1] * widths[None])
-
-        # Terms stay apart here, since joining their integrands would copy them all.
+    # Terms stay apart here, since joining their integrands would copy them all.
+    def summarise(chunk: Chunk) -> tuple[PyTree, Array]:
         def emphasised(point: Vector) -> Array:
-            smoothed = oracle.integrands_by_term(point, widths, rows, oracle.chunk)
-            pairs = zip(smoothed, oracle.placed(), strict=True)
-            parts = [values @ emphasis[placed.measures] for values, placed in pairs]
+            parts = [
+                p.rowwise(point, widths, chunk).integrand @ emphasis[p.measures]
+                for p in terms
+            ]
             return sum(parts[1:], parts[0])
 
-        exact = oracle.integrands_by_term(point, None, rows, oracle.chunk)
-        moments = [jnp.concatenate([weights @ v**power for v in exact]) for power in (1, 2)]
+        exact = [placed.rowwise(point, None, chunk).integrand for placed in terms]
+        moments = [jnp.concatenate([chunk.weights @ v**k for v in exact]) for k in (1, 2)]
         scores = finite_or(_second_derivative(emphasised, point, probe), 0)
-        return ([linearise(placed) for placed in oracle.placed()], moments), scores
+        return ([_linearise(p, point, widths, chunk) for p in terms], moments), scores
 
-    (parts, (exact, square)), scores = oracle.mean(sample, summarise)
-    pieces = [
-        _split(p, part, point) for p, part in zip(oracle.placed(), parts, strict=True)
-    ]
+    (parts, (exact, square)), scores = oracle.reader.mean(sample, summarise)
+    pieces = [_split(p, part, point) for p, part in zip(terms, parts, strict=True)]
     smoothed, lower, lower_jacobian = jax.tree.map(lambda *a: jnp.concatenate(a), *pieces)
 
-    binds, less_limit = oracle.limits != jnp.inf, oracle.less_limits
+    binds, less_limit = oracle.limits.value != jnp.inf, oracle.limits.subtract
 
     def masked(matrix: Array) -> Array:
         return jnp.where(binds[:, None], matrix, 0)
@@ -168,6 +150,25 @@ def evaluate(
         curvature_scores=scores,
         floor_bias=jnp.zeros_like(size),
     )
+
+
+def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> _Linearised:
+    """The integrand's weighted sum and, for a CVaR, that of its loss after it."""
+    term = placed.term
+    if term.has_neck:
+        return _Linearised(*Neck(placed, chunk).slopes(point, widths))
+
+    def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
+        integrand, plain, _ = placed.rowwise(point, widths, chunk)
+        if term.tail is not None:
+            integrand = jnp.concatenate([integrand, plain], axis=1)
+        value = chunk.weights @ integrand
+        return value, value
+
+    is_tall = term.size + term.thresholds > point.size + widths.size
+    differentiate = placed.functions.differentiate(is_tall)
+    slopes, value = differentiate(total, (0, 1), has_aux=True)(point, widths)
+    return _Linearised(value, slopes[0], slopes[1] * widths[None])
 
 
 def _second_derivative(fn: Callable, point: Vector, direction: Vector) -> Array:

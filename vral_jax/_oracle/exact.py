@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import Flag, epsilon, freeze, is_floating, ratio
+from .._numbers import Flag, epsilon, freeze, is_floating, ratio, reduce_together
 from .._problem.projections import Vector
-from .._rows.samples import Positions, Sample, Weights
-from .oracle import Oracle, PerMeasure
+from .._rows.sample import Chunk, Positions, Sample
+from .composites import centred_at
+from .limits import PerMeasure
+from .oracle import Oracle
 
 # A variance below this many epsilons of the mean square is rounding error.
 _ROUNDING = 64
@@ -38,80 +40,72 @@ def moments(
 
     The second result is the objective less a `rival` point's weighted measures.
     """
-    here = oracle.centred_at(sample, point, None)
-    there = rival and oracle.centred_at(sample, rival[0], None)
+    here = centred_at(oracle, sample, point, None)
+    there = rival and centred_at(oracle, sample, rival[0], None)
 
-    def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, None]:
+    def summarise(chunk: Chunk) -> tuple[PyTree, None]:
         # A NaN that is only compared, like a label, never reaches the measures.
-        floats = [leaf for leaf in jax.tree.leaves(rows) if is_floating(leaf)]
+        floats = [leaf for leaf in jax.tree.leaves(chunk.rows) if is_floating(leaf)]
         holes = sum(jnp.any(jnp.isnan(leaf)).astype(oracle.dtype) for leaf in floats)
-        values = here.integrands(point, None, rows, oracle.chunk)
+        values = here.functions.integrands(point, None, chunk)
         if rival and there:
-            other = there.integrands(rival[0], None, rows, oracle.chunk) @ rival[1]
+            other = there.functions.integrands(rival[0], None, chunk) @ rival[1]
             values = jnp.column_stack([values, values[:, 0] - other])
         return (
-            weights @ values,
-            weights @ values**2,
+            chunk.weights @ values,
+            chunk.weights @ values**2,
             jnp.asarray(holes, oracle.dtype),
         ), None
 
-    (mean, square, holes), _ = oracle.mean(sample, summarise)
-    count = oracle.source.effective_count(sample)
+    (mean, square, holes), _ = oracle.reader.mean(sample, summarise)
+    count = oracle.reader.source.effective_count(sample)
     variance = jnp.where(
         square - mean**2 > _ROUNDING * epsilon(mean) * square, square - mean**2, 0
     )
     error = jnp.sqrt(ratio(variance, count - 1, jnp.inf))
     size = oracle.limits.size
-    own = Moments(mean[:size] - oracle.limits, error[:size], holes > 0)
+    own = Moments(mean[:size] - oracle.limits.value, error[:size], holes > 0)
     return own, Moments(mean[size:], error[size:], holes > 0)
 
 
 def differentiable_measures(oracle: Oracle, sample: Sample, point: Vector) -> PerMeasure:
     """Their means, with derivatives. A threshold moves with the row on the tail's edge."""
-    if oracle.tails:
+    if oracle.functions.tails:
         frozen = freeze(oracle)
-        edges, _ = _edges(frozen, frozen.source.choose(sample.count), freeze(point))
-        losses = cvar_losses(oracle, point, oracle.source.take(sample, edges), len(edges))
+        edges, _ = _edges(frozen, frozen.reader.choose(sample.count), freeze(point))
+        losses = oracle.functions.losses(point, oracle.reader.take(sample, edges))
         point = point.at[oracle.layout.size :].set(jnp.diagonal(losses))
-    oracle = oracle.centred_at(sample, point, oracle.hairline)
+    hairline = oracle.functions.hairline
+    oracle = centred_at(oracle, sample, point, hairline)
 
-    def summarise(rows: PyTree, weights: Weights) -> tuple[PerMeasure, None]:
-        return weights @ oracle.integrands(point, oracle.hairline, rows, oracle.chunk), None
+    def summarise(chunk: Chunk) -> tuple[PerMeasure, None]:
+        return chunk.weights @ oracle.functions.integrands(point, hairline, chunk), None
 
-    return oracle.mean(sample, summarise)[0] - oracle.limits
+    return oracle.reader.mean(sample, summarise)[0] - oracle.limits.value
 
 
 def with_best_thresholds(oracle: Oracle, sample: Sample, point: Vector) -> Vector:
-    if not oracle.tails:
+    if not oracle.functions.tails:
         return point
     return point.at[oracle.layout.size :].set(_edges(oracle, sample, point)[1])
 
 
 def _edges(oracle: Oracle, sample: Sample, point: Vector) -> tuple[Positions, Vector]:
-    def summarise(rows: PyTree, weights: Weights) -> tuple[None, Array]:
-        return None, cvar_losses(oracle, point, rows, oracle.chunk)
+    def summarise(chunk: Chunk) -> tuple[None, Array]:
+        return None, oracle.functions.losses(point, chunk)
 
-    _, losses = oracle.mean(sample, summarise)
+    _, losses = oracle.reader.mean(sample, summarise)
     places = jnp.arange(losses.shape[-2], dtype=jnp.int32)
-    _, weights = oracle.on_devices(
+    _, weights = oracle.reader.on_devices(
         sample, lambda part, sample: (None, part.source.weights(sample, places))
     )
     losses = jax.lax.collapse(losses, 0, -1)
-    rows, edges = value_at_risk(losses, weights.ravel(), oracle.tails)
+    rows, edges = _value_at_risk(losses, weights.ravel(), oracle.functions.tails)
     device, place = jnp.divmod(rows, places.size)
     return place * (weights.size // places.size) + device, edges
 
 
-def cvar_losses(
-    oracle: Oracle, point: Vector, rows: PyTree, count: int
-) -> Float[Array, "count thresholds"]:
-    risks = [placed for placed in oracle.placed() if placed.term.tail is not None]
-    return jnp.concatenate(
-        [oracle.rowwise(p, point, None, rows, count)[1] for p in risks], 1
-    )
-
-
-def value_at_risk(
+def _value_at_risk(
     losses: Float[Array, "rows thresholds"],
     weights: Float[Array, " rows"],
     tails: list[Array],
@@ -120,28 +114,32 @@ def value_at_risk(
 
     Bisection, with the bracket snapped to the losses, is exact and faster than sorting.
     """
-    given, (losses, weights, tails) = losses, freeze((losses, weights, tails))
+    losses, weights, tails = freeze((losses, weights, tails))
     allowed = jnp.concatenate(tails) * jnp.sum(weights)
     counts = (weights[:, None] > 0) & jnp.isfinite(losses)
 
-    def least(where: Array) -> Array:
-        return jnp.min(jnp.where(counts & where, losses, jnp.inf), axis=0)
-
-    def greatest(where: Array) -> Array:
-        return jnp.max(jnp.where(counts & where, losses, -jnp.inf), axis=0)
+    weights = jnp.where(counts, weights[:, None], 0)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low / 2 + high / 2
         above = losses > jnp.where(middle < high, middle, low)[None]
-        fits = jnp.sum(jnp.where(counts & above, weights[:, None], 0), axis=0) <= allowed
-        is_open = low < high
-        return (
-            jnp.where(is_open & ~fits, least(above), low),
-            jnp.where(is_open & fits, greatest(~above), high),
+        weight, least, greatest = survey(above, ~above)
+        is_open, fits = low < high, weight <= allowed
+        return jnp.where(is_open & ~fits, least, low), jnp.where(
+            is_open & fits, greatest, high
         )
 
-    bracket = least(counts), greatest(counts)
-    _, edge = jax.lax.while_loop(lambda b: jnp.any(b[0] < b[1]), halve, bracket)
+    def survey(upper: Array, lower: Array) -> list[Array]:
+        """The weight and the least of the `upper` losses, and the greatest `lower` one."""
+        return reduce_together(
+            0,
+            (jax.lax.add, 0, jnp.where(upper, weights, 0)),
+            (jax.lax.min, jnp.inf, jnp.where(counts & upper, losses, jnp.inf)),
+            (jax.lax.max, -jnp.inf, jnp.where(counts & lower, losses, -jnp.inf)),
+        )
+
+    _, least, greatest = survey(counts, counts)
+    _, edge = jax.lax.while_loop(lambda b: jnp.any(b[0] < b[1]), halve, (least, greatest))
     rows = jnp.argmax(counts & (losses == edge[None]), axis=0).astype(jnp.int32)
-    return rows, jnp.take_along_axis(given, rows[None], axis=0)[0]
+    return rows, edge

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from .oracle import Oracle
-from .scales import PILOT_ROWS
+from .pilot import PILOT_ROWS
 
 # Arrays of each shape that are alive together, as XLA's memory analysis counts them.
 _JACOBIANS, _HESSIANS, _PILOTS, _PER_ROW = 12, 6, 12, 4
@@ -18,11 +18,11 @@ _CONTAINER_LIMITS = "memory.max", "memory/memory.limit_in_bytes"
 def needs(oracle: Oracle, has_hessian: bool) -> dict[str, int]:
     """The bytes of each large part, by a description that says how to shrink it."""
     n, m = oracle.size, oracle.limits.size
-    rows = oracle.per_row()[-1]
+    rows = oracle.reader.per_row[-1]
     numbers = {
         f"the Jacobians of {m:,} measures in {n:,} variables. Merge constraints with "
         "jnp.max, or state bounds as the domain": _JACOBIANS * m * n
-        + oracle.chunk * max(term.footprint(n) for term in oracle.terms),
+        + oracle.reader.chunk * max(term.footprint(n) for term in oracle.functions.terms),
         f"the dense Hessian of {n:,} variables. Use VRAL(inner=NewtonCG())": has_hessian
         * _HESSIANS
         * n**2,

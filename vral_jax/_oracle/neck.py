@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numbers import Scalar
 from .._problem.projections import Vector
-from .._rows.samples import Weights
+from .._rows.sample import Chunk
 from .._smoothing.interpreter import PerSite
-from .oracle import Oracle, Placed
+from .functions import Placed
 from .terms import Entries
 
 AtNeck = Float[Array, " neck"]
@@ -25,22 +25,16 @@ AtNeck = Float[Array, " neck"]
 class Neck(NamedTuple):
     """One term on some rows."""
 
-    oracle: Oracle
     placed: Placed
-    rows: PyTree
-    weights: Weights
-
-    def _each(self, fn: Callable, *per_row: Array) -> PyTree:
-        return jax.vmap(fn, axis_size=self.weights.size)(self.rows, *per_row)
+    chunk: Chunk
 
     def _call(self, fn: Callable, row: PyTree, point: Vector, widths: PerSite, **more):
-        oracle, own = self.oracle, self.oracle.kink_widths(self.placed, widths)
-        x = oracle.layout.unflatten(point)
-        return fn(x, row, oracle.args, widths=own, style=oracle.mode.style, **more)
+        f, own = self.placed.functions, self.placed.kink_widths(widths)
+        return fn(f.layout.unflatten(point), row, f.args, widths=own, style=f.style, **more)
 
     def _head(self, point: Vector, widths: PerSite) -> Float[Array, "rows neck"]:
         to_neck = self.placed.term.fn.to_neck
-        return self._each(
+        return self.chunk.map(
             lambda row: ravel_pytree(self._call(to_neck, row, point, widths))[0]
         )
 
@@ -55,16 +49,15 @@ class Neck(NamedTuple):
         """The weighted sum over the rows, its Jacobian, and η times its slope in η."""
 
         def total(widths: PerSite) -> tuple[Entries, Entries]:
-            count = self.weights.size
-            values = self.oracle.rowwise(self.placed, point, widths, self.rows, count)[0]
-            value = self.weights @ values
+            values = self.placed.rowwise(point, widths, self.chunk).integrand
+            value = self.chunk.weights @ values
             return value, value
 
         by_width, value = jax.jacfwd(total, has_aux=True)(widths)
         z, pull_back = jax.vjp(lambda point: self._head(point, widths), point)
         slope = jax.jacfwd(self._tail, 3)
-        slopes = self._each(lambda row, z: slope(row, point, widths, z), z)
-        weighted = (self.weights[:, None, None] * slopes).astype(z.dtype)
+        slopes = self.chunk.map(lambda row, z: slope(row, point, widths, z), z)
+        weighted = (self.chunk.weights[:, None, None] * slopes).astype(z.dtype)
         return value, jax.vmap(pull_back, 1)(weighted)[0], by_width * widths[None]
 
     def quadratic(
@@ -82,12 +75,12 @@ class Neck(NamedTuple):
             return jax.jacfwd(slope, (0, 1), has_aux=True)(z, widths)
 
         z = self._head(point, widths)
-        (bend, drift), slope = self._each(expand, z)
+        (bend, drift), slope = self.chunk.map(expand, z)
 
         def model(new_point: Vector, new_widths: PerSite) -> Scalar:
             move = self._head(new_point, new_widths) - z
             mean_slope = slope + drift @ (new_widths - widths)
             mean_slope += jnp.sum(bend * move[:, None], axis=2) / 2
-            return self.weights @ jnp.sum(mean_slope * move, axis=1)
+            return self.chunk.weights @ jnp.sum(mean_slope * move, axis=1)
 
         return model

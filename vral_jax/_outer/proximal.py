@@ -7,12 +7,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._loop.solver import AbstractSolver, Iterate, Work, first_iterate, run
+from .._loop.solver import (
+    AbstractSolver,
+    Iterate,
+    Remit,
+    State,
+    Work,
+    first_iterate,
+    remit_of,
+    run,
+)
 from .._numbers import Flag, Scalar, as_setting, check_count, ratio, select, zeros_from
+from .._oracle.functions import Pull
 from .._oracle.oracle import Oracle
-from .._oracle.terms import Pull
 from .._solution import History, Solution
 from .._status import Status
+from .paper.schedule import PaperSchedule
 from .vral import VRAL
 
 # The weight's factor after a convex solve that succeeds, and after one that fails.
@@ -62,7 +72,7 @@ class Proximal(AbstractSolver):
         max_steps: int = 200,
     ):
         check_count(max_steps, "max_steps")
-        if not isinstance(solver, VRAL) or not solver._is_adaptive:
+        if not isinstance(solver, VRAL) or isinstance(solver.schedule, PaperSchedule):
             raise ValueError(
                 f"solver must be a VRAL on its default schedule, got {solver!r}."
             )
@@ -78,8 +88,9 @@ class Proximal(AbstractSolver):
     def max_samples(self) -> int:  # pyright: ignore
         return self.solver.max_samples
 
-    def _smoothing(self) -> ArrayLike | None:
-        return self.solver.smoothing
+    def _remit(self, oracle: Oracle) -> Remit:
+        smoothing = remit_of(self.solver, oracle).smoothing
+        return super()._remit(oracle)._replace(smoothing=smoothing)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> ProximalState:
         first = first_iterate(oracle, start)
@@ -92,12 +103,13 @@ class Proximal(AbstractSolver):
 
     def _convex(self, oracle: Oracle, centre: Iterate, weight: Scalar) -> Solution:
         x = oracle.layout.unflatten(centre.point)
-        pulled = oracle.pulled(Pull(centre.point[: oracle.layout.size], weight))
+        pulled = oracle.with_functions(
+            pull=Pull(centre.point[: oracle.layout.size], weight)
+        )
         return dataclasses.replace(_run(self.solver, pulled, x), history=None)
 
-    def _advance(
-        self, oracle: Oracle, state: ProximalState
-    ) -> tuple[ProximalState, History]:
+    def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]:
+        assert isinstance(state, ProximalState)
         found = self._convex(oracle, state.answer, state.weight)
         new = Iterate(found._restart.point, found._restart.multipliers)
         x = new.point[: oracle.layout.size]
@@ -107,7 +119,7 @@ class Proximal(AbstractSolver):
         )
         # The term's slope cancels the Lagrangian's, so it measures what is left of that.
         left = state.weight * move * jnp.maximum(jnp.linalg.norm(x), move)
-        error = ratio(left, self._rtol(oracle) * jnp.abs(found.objective), jnp.inf)
+        error = ratio(left, self._remit(oracle).rtol * jnp.abs(found.objective), jnp.inf)
         error = jnp.where(left == 0, 0, error)
 
         solved = found.status == Status.solved
@@ -128,8 +140,11 @@ class Proximal(AbstractSolver):
             work=work,
             done=(solved & (error <= 1)) | (failures >= _PATIENCE),
         )
-        g, nan = oracle.from_names(state.best.constraints), jnp.full_like(move, jnp.nan)
-        violation = jnp.max(oracle.violations(g), initial=0)
+        g, nan = (
+            oracle.limits.from_names(state.best.constraints),
+            jnp.full_like(move, jnp.nan),
+        )
+        violation = jnp.max(oracle.limits.violations(g), initial=0)
         record = History(
             state.best.objective,
             violation,
@@ -142,9 +157,8 @@ class Proximal(AbstractSolver):
         )
         return state, record
 
-    def _finish(
-        self, oracle: Oracle, state: ProximalState, history: History | None
-    ) -> Solution:
+    def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
+        assert isinstance(state, ProximalState)
         best, work = state.best, state.work
         status = Status.where(state.done, Status.stalled, Status.out_of_budget)
         status = Status.where(state.error <= 1, Status.stationary, status)
@@ -161,7 +175,9 @@ class Proximal(AbstractSolver):
             num_steps=work.steps,
             num_samples=work.samples,
             num_passes=work.rows_read / work.samples.astype(oracle.dtype),
-            _diagnosis=best._diagnosis._replace(rtol=self._rtol(oracle), error=state.error),
+            _diagnosis=best._diagnosis._replace(
+                rtol=self._remit(oracle).rtol, error=state.error
+            ),
         )
 
 

@@ -1,28 +1,54 @@
 """VR-AL: the smoothed, variance-reduced augmented Lagrangian method."""
 
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._inner.newton.hessians import Newton, by_size
-from .._inner.newton.iteration import AbstractNewton
+from .._duality.lagrangian import Penalty
+from .._inner.newton.solvers import AbstractNewton, Newton, by_size
 from .._inner.stochastic import AbstractStochastic
-from .._loop.solver import AbstractSolver, as_rtol, as_sample_count
+from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
 from .._numbers import Scalar, as_setting, check_count
 from .._oracle.derivable import check_differentiable
+from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
-from .._verdict.comparison import REFERENCE_SHARE, certify, judged
+from .._verdict.comparison import certify, of_fixed_length
 from .adaptive import step as adaptive
 from .adaptive.schedule import AdaptiveSchedule
-from .paper import step as published
-from .paper.schedule import PaperSchedule
+from .paper import step as paper
+from .paper.schedule import PaperSchedule, sample_counts
 
-State = adaptive.AdaptiveState | published.PublishedState
+# The share of the tolerance that a judging solve may take.
+_REFERENCE_SHARE = 0.1
+
+Found = TypeVar("Found")
+
+
+class Measured(Protocol):
+    @property
+    def value(self) -> PerMeasure: ...
+
+
+Measurement = TypeVar("Measurement", bound=Measured)
+
+
+class Step(Protocol[Found, Measurement]):
+    """One outer step, as a schedule carries it out."""
+
+    penalty: Penalty
+
+    def minimise(self) -> Found: ...
+
+    def measure(self, found: Found) -> Measurement: ...
+
+    def conclude(
+        self, found: Found, measured: Measurement, multipliers: PerConstraint, /
+    ) -> tuple[State, History]: ...
 
 
 class VRAL(AbstractSolver):
@@ -83,7 +109,7 @@ class VRAL(AbstractSolver):
         self.max_samples = as_sample_count(max_samples, "max_samples")
         self.schedule, self.inner = schedule, inner
 
-    def _advance(self, oracle: Oracle, state: Any) -> tuple[State, History]:
+    def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]:
         step = self._step(oracle, state)
 
         # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
@@ -95,55 +121,56 @@ class VRAL(AbstractSolver):
 
         return step.conclude(found, measured, multipliers)
 
-    def _step(self, oracle: Oracle, state: Any) -> Any:
-        inner: Any = self.inner or by_size(oracle.size)
-        if isinstance(self.schedule, AdaptiveSchedule):
+    def _step(self, oracle: Oracle, state: State) -> Step:
+        inner = self.inner or by_size(oracle.size)
+        if isinstance(state, adaptive.AdaptiveState):
+            assert isinstance(inner, AbstractNewton)
             return adaptive.AdaptiveStep(oracle, state, self._options(oracle), inner)
-        counts = self.schedule._counts(self.max_steps, self.max_samples)
-        return published.PublishedStep(oracle, state, self.schedule, inner, counts)
+        assert isinstance(state, paper.PaperState) and isinstance(
+            self.schedule, PaperSchedule
+        )
+        counts = sample_counts(self.schedule, self.max_steps, self.max_samples)
+        return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         check_memory(oracle, isinstance(self.inner or by_size(oracle.size), Newton))
         check_differentiable(oracle)
         with jax.default_matmul_precision("highest"):
-            if self._is_adaptive:
+            if isinstance(self.schedule, AdaptiveSchedule):
                 return adaptive.first_state(oracle, start, self._options(oracle))
-            return published.first_state(oracle, start)
+            return paper.first_state(oracle, start)
 
-    def _finish(self, oracle: Oracle, state: Any, history: History | None) -> Solution:
-        if self._is_adaptive:
+    def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
+        if isinstance(state, adaptive.AdaptiveState):
             return adaptive.finish(oracle, state, self._options(oracle), history)
-        reference = VRAL(REFERENCE_SHARE * self._rtol(oracle))
-        return certify(self, reference, oracle, state.answer, state.work, history)
-
-    @property
-    def _is_adaptive(self) -> bool:
-        return isinstance(self.schedule, AdaptiveSchedule)
+        return judge_by_default(self, oracle, state, history)
 
     def _options(self, oracle: Oracle) -> adaptive.Options:
         assert isinstance(self.schedule, AdaptiveSchedule)
-        smoothing, dtype = self.smoothing, oracle.dtype
+        rtol, confidence, _, most_samples, floor, _ = self._remit(oracle)
         return adaptive.Options(
-            schedule=self.schedule,
-            rtol=self._rtol(oracle),
-            confidence=jnp.asarray(self.confidence, dtype),
-            floor=None if smoothing is None else jnp.asarray(smoothing, dtype),
-            most_samples=self._most_samples(oracle),
-            most_steps=self.max_steps,
+            self.schedule, rtol, confidence, floor, most_samples, self.max_steps
         )
 
-    def _judged(self, oracle: Oracle) -> Oracle:
-        return oracle if self._is_adaptive else judged(oracle, self.max_samples)
+    def _remit(self, oracle: Oracle) -> Remit:
+        remit = super()._remit(oracle)
+        if isinstance(self.schedule, PaperSchedule):
+            return of_fixed_length(remit, isinstance(self.inner, AbstractStochastic))
+        if self.smoothing is None:
+            return remit
+        return remit._replace(smoothing=jnp.asarray(self.smoothing, oracle.dtype))
 
-    def _smoothing(self) -> ArrayLike | None:
-        return self.smoothing
-
-    def _can_unroll(self) -> bool:
-        return isinstance(self.inner, AbstractStochastic)
-
-    def _fraction_done(self, oracle: Oracle, state: Any) -> Scalar:
-        if not self._is_adaptive:
+    def _fraction_done(self, oracle: Oracle, state: State) -> Scalar:
+        if not isinstance(state, adaptive.AdaptiveState):
             return jnp.where(state.done, 1, super()._fraction_done(oracle, state))
         # The share of the wanted digits of accuracy that the best answer has.
-        missing = jnp.log(state.verdict.answer.error) / -jnp.log(self._rtol(oracle))
+        missing = jnp.log(state.verdict.answer.error) / -jnp.log(self._remit(oracle).rtol)
         return jnp.clip(jnp.nan_to_num(1 - missing), 0, 1)
+
+
+def judge_by_default(
+    solver: AbstractSolver, oracle: Oracle, state: State, history: History | None
+) -> Solution:
+    """The solution of a run of fixed length, which a default solve judges."""
+    reference = VRAL(_REFERENCE_SHARE * remit_of(solver, oracle).rtol)
+    return certify(solver, reference, oracle, state.answer, state.work, history)

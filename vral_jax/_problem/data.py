@@ -80,6 +80,11 @@ def _checked(rows: PyTree, weights: Any) -> tuple[PyTree, Any, int]:
     return rows, None if weights is None else _as_weights(weights, count), count
 
 
+def row_count(data: Dataset) -> int:
+    """In all the processes, and without a mesh's padding."""
+    return data._count
+
+
 def _as_column(path: Any, leaf: Any) -> Array:
     name = f"rows{jax.tree_util.keystr(path)}"
     if not isinstance(leaf, jax.Array):

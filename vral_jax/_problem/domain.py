@@ -1,17 +1,18 @@
 """The product of a problem's sets, acting on one flat vector."""
 
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._numbers import Flag, Scalar, cast_floats
+from .._numbers import Flag, Scalar
+from .layout import Layout, spans
 from .projections import Vector
-from .sets import AbstractSet, BuiltInSet, Reals, Slopes
+from .regions import Region, Slopes, Space
+from .sets import AbstractSet, region_of
 
 
 class Descent(NamedTuple):
@@ -20,67 +21,14 @@ class Descent(NamedTuple):
     free_slope: Vector  # the part of the slope that the domain does not block
 
 
-class Layout(eqx.Module):
-    """The structure of a pytree of arrays, to and from a flat vector."""
-
-    tree: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, x: PyTree) -> "Layout":
-        leaves, tree = jax.tree.flatten(x)
-        return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
-
-    @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
-
-    def flatten(self, x: PyTree) -> Vector:
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
-
-    def unflatten(self, flat: Vector) -> PyTree:
-        """Rebuild the pytree from the leading entries of `flat`."""
-        parts = spans(map(math.prod, self.shapes))
-        leaves = [flat[p].reshape(s) for p, s in zip(parts, self.shapes, strict=True)]
-        return jax.tree.unflatten(self.tree, leaves)
-
-
-def spans(sizes: Any) -> Iterator[slice]:
-    """Consecutive slices of the given sizes."""
-    start = 0
-    for size in sizes:
-        yield slice(start, start + size)
-        start += size
-
-
-class _UserSet(BuiltInSet):
-    """Adapts a user's set, which knows only the Euclidean metric."""
-
-    given: AbstractSet
-    layout: Layout
-
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        nearest = self.given.project(self.layout.unflatten(v))
-        if Layout.of(nearest) != self.layout:
-            raise ValueError(
-                f"{type(self.given).__name__}.project must return the structure and "
-                "shapes that it is given."
-            )
-        return self.layout.flatten(nearest).astype(v.dtype)
-
-    def _support(self, direction: Vector) -> Scalar:
-        value = self.given.support(self.layout.unflatten(direction))
-        return jnp.asarray(value, direction.dtype)
-
-
 class Domain(eqx.Module):
     """The sets, each over its own span of the flat vector."""
 
-    sets: list[BuiltInSet]
+    regions: list[Region]
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, domain: PyTree, x: PyTree, dtype: Any, free: int) -> "Domain":
+    def of(cls, domain: PyTree, x: PyTree, dtype: jnp.dtype, free: int) -> "Domain":
         """Fit `domain` to `x`, followed by `free` unconstrained entries."""
         given, tree = jax.tree.flatten(
             domain, is_leaf=lambda node: node is None or isinstance(node, AbstractSet)
@@ -95,53 +43,41 @@ class Domain(eqx.Module):
             parts = tree.flatten_up_to(x)
         except ValueError as error:
             raise ValueError(f"domain does not match the structure of x: {error}") from None
-        sets, sizes = [], []
-        for entry, part in zip(given, parts, strict=True):
-            layout = Layout.of(part)
-            if layout.size == 0:
-                continue
-            if isinstance(entry, BuiltInSet):
-                sets.append(entry._fit(part, dtype))
-            else:
-                sets.append(_UserSet(cast_floats(entry, dtype), layout))
-            sizes.append(layout.size)
-        if free:
-            sets, sizes = [*sets, Reals()], [*sizes, free]
-        return cls(sets, tuple(sizes))
+        sizes = [Layout.of(part).size for part in parts]
+        fitted = [
+            (region_of(entry, part, dtype), size)
+            for entry, part, size in zip(given, parts, sizes, strict=True)
+            if size
+        ]
+        regions, sizes = zip(*fitted, *([(Space(), free)] if free else []), strict=True)
+        return cls(list(regions), sizes)
 
-    def _parts(self) -> Iterator[tuple[BuiltInSet, slice]]:
-        return zip(self.sets, spans(self.sizes), strict=True)
+    def _parts(self) -> Iterator[tuple[Region, slice]]:
+        return zip(self.regions, spans(self.sizes), strict=True)
+
+    def _joined(self, fn: Callable[[Region, slice], Array]) -> Array:
+        return jnp.concatenate([fn(*part) for part in self._parts()], axis=-1)
 
     def is_empty(self) -> Flag:
-        return jnp.any(jnp.stack([part._is_empty() for part in self.sets]))
+        return jnp.any(jnp.stack([region.is_empty() for region in self.regions]))
 
     def usable(self, metric: Vector) -> Vector:
-        """The nearest metric in which every set can project."""
-
-        def levelled(values: Vector) -> Vector:
-            return jnp.full_like(values, jnp.exp(jnp.mean(jnp.log(values))))
-
-        return jnp.concatenate(
-            [
-                levelled(metric[span]) if isinstance(part, _UserSet) else metric[span]
-                for part, span in self._parts()
-            ]
-        )
+        return self._joined(lambda region, span: region.usable(metric[span]))
 
     def project(self, v: Vector, metric: Vector | None = None) -> Vector:
         """The nearest point, in a metric that has been through `usable`."""
-        metric = jnp.ones_like(v) if metric is None else metric
-        return jnp.concatenate([s._project(v[p], metric[p]) for s, p in self._parts()])
+        weights = jnp.ones_like(v) if metric is None else metric
+        return self._joined(lambda region, span: region.project(v[span], weights[span]))
 
     def restore(self, v: Vector) -> Vector:
-        return jnp.concatenate([s._restore(v[p]) for s, p in self._parts()])
+        return self._joined(lambda region, span: region.restore(v[span]))
 
     def inward(self, v: Vector) -> Vector:
-        return jnp.concatenate([s._inward(v[p]) for s, p in self._parts()])
+        return self._joined(lambda region, span: region.inward(v[span]))
 
     def along(self, slopes: Slopes, x: Vector) -> Slopes:
         """`slopes` without their part across a simplex, which would swamp the rest."""
-        return jnp.concatenate([s._along(slopes[:, p], x[p]) for s, p in self._parts()], 1)
+        return self._joined(lambda region, span: region.along(slopes[:, span], x[span]))
 
     def descent(self, x: Vector, slope: Vector, reach: Vector) -> Descent:
         """Bounds on how far a linear function can fall from `x` within the domain.
@@ -156,7 +92,7 @@ class Domain(eqx.Module):
         nearest = self.project(target, metric)
         normal = metric * (target - nearest)
         near = jnp.abs(slope + normal) * reach + normal * (nearest - x)
-        whole = [slope[p] @ x[p] + s._support(-slope[p]) for s, p in self._parts()]
+        whole = [slope[p] @ x[p] + s.support(-slope[p]) for s, p in self._parts()]
         whole = jnp.maximum(jnp.stack(whole), 0)
         near = jnp.stack([jnp.abs(jnp.sum(near[p])) for _, p in self._parts()])
         return Descent(jnp.sum(whole), jnp.sum(jnp.minimum(whole, near)), slope + normal)

@@ -6,48 +6,59 @@ of both modes are exact, and an entry on its bound has slope 0 and not clip's ½
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._numbers import Scalar, epsilon, ratio
+from .._numbers import Scalar, epsilon, ratio, reduce_together, safe_ratio
 
 Vector = Float[Array, " n"]
-Mask = Bool[Array, " n"]
 
 
 def onto_box(v: Vector, lower: Vector, upper: Vector) -> Vector:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
 
+@jax.custom_jvp
 def onto_simplex(
     v: Vector, metric: Vector, total: Scalar, lower: Vector, upper: Vector
 ) -> Vector:
-    """Variable fixing (Bitran and Hax): pin the side that overshoots more, and repeat."""
+    """Variable fixing (Bitran and Hax): pin the side that overshoots more, and repeat.
 
-    def shifted(v: Vector, low: Mask, high: Mask, problem: tuple) -> Vector:
-        metric, total, lower, upper = problem
-        y = jnp.where(low, lower, jnp.where(high, upper, v))
-        give = jnp.where(low | high, 0, 1 / metric)
-        return y - give * ratio(jnp.sum(y) - total, jnp.sum(give))
-
-    problem = (metric, total, lower, upper)
-    fixed_v, fixed = jax.lax.stop_gradient((v, problem))
+    Each round shifts the free entries so that the sum holds. The last pins nothing, and so
+    removes the rounding error that a distant `v` leaves in the sum.
+    """
 
     def pin(state: tuple) -> tuple:
-        low, high, pinned, _ = state
-        y = shifted(fixed_v, low, high, fixed)
-        under, over = jnp.maximum(fixed[2] - y, 0), jnp.maximum(y - fixed[3], 0)
-        excess = jnp.sum(under - over)
-        new_low, new_high = (under > 0) & (excess >= 0), (over > 0) & (excess <= 0)
-        low, high = low | new_low, high | new_high
-        return low, high, jnp.sum(low | high, dtype=jnp.int32), pinned
+        y, give, is_level, _ = state
+        # Until the sum holds, a bound that is passed says nothing.
+        under, over = (is_level & (give > 0) & passed for passed in (y < lower, y > upper))
+        raised, lowered = jnp.where(under, lower, y), jnp.where(over, upper, y)
+        gives = jnp.where(under, 0, give), jnp.where(over, 0, give)
+        parts = raised - y, y - lowered, raised, lowered, *gives
+        short, beyond, *sums = reduce_together(0, *((jax.lax.add, 0, p) for p in parts))
+        is_low = short >= beyond
+        shift = ratio(jnp.where(is_low, *sums[:2]) - total, jnp.where(is_low, *sums[2:]))
+        give = jnp.where(is_low, *gives)
+        y = jnp.where(is_low, raised, lowered) - give * shift
+        # A round that goes on has pinned an entry, so the loop ends even on an empty set.
+        return y, give, jnp.array(True), ~is_level | (short + beyond > 0)
 
-    none = jnp.zeros(v.shape, bool)
-    # The count can only rise, so the loop ends even if rounding or the set is at fault.
-    start = (none, none, jnp.int32(0), jnp.int32(-1))
-    low, high, _, _ = jax.lax.while_loop(lambda s: s[2] > s[3], pin, start)
-    # The second shift removes the rounding error that a distant v leaves in the sum.
-    y = shifted(shifted(v, low, high, problem), low, high, problem)
-    return jnp.where(y < lower, lower, jnp.where(y > upper, upper, y))
+    start = v, 1 / metric, jnp.array(False), jnp.array(True)
+    return jnp.clip(jax.lax.while_loop(lambda s: s[3], pin, start)[0], lower, upper)
+
+
+@onto_simplex.defjvp
+def _onto_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    nearest = onto_simplex(*primals)
+    low, high = nearest <= primals[3], nearest >= primals[4]
+
+    def shifted(
+        v: Vector, metric: Vector, total: Scalar, lower: Vector, upper: Vector
+    ) -> Vector:
+        y = jnp.where(low, lower, jnp.where(high, upper, v))
+        give = jnp.where(low | high, 0, 1 / metric)
+        return y - give * safe_ratio(jnp.sum(y) - total, jnp.sum(give))
+
+    return nearest, jax.jvp(shifted, primals, tangents)[1]
 
 
 def onto_l1_ball(v: Vector, metric: Vector, radius: Scalar) -> Vector:
@@ -97,8 +108,7 @@ def simplex_support(
     sign = jnp.where(from_below, 1, -1).astype(direction.dtype)
     start = jnp.where(from_below, lower, upper)
     spare = sign * (total - jnp.sum(start))
-    order = jnp.argsort(-sign * direction)
-    room = jnp.minimum(upper - lower, spare)[order]
+    cost, room = jax.lax.sort_key_val(-sign * direction, jnp.minimum(upper - lower, spare))
     filled = jnp.clip(spare - (jnp.cumsum(room) - room), 0, room)
-    best = jnp.sum(direction * start) + sign * jnp.sum(direction[order] * filled)
+    best = jnp.sum(direction * start - cost * filled)
     return jnp.where(jnp.isfinite(spare), best, jnp.inf)

@@ -8,26 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._numbers import (
-    Flag,
     Scalar,
     as_number,
     broadcast_setting,
-    epsilon,
+    cast_floats,
     is_number_list,
     is_traced,
-    ratio,
     require,
 )
-from . import projections
+from .layout import Layout
 from .projections import Vector
-
-Slopes = Float[Array, "rows n"]
-
-# A start moves off a bound by this share of its own size.
-_INWARD_SHARE = 0.01
+from .regions import (
+    BoxRegion,
+    L1Region,
+    L2Region,
+    Region,
+    SimplexRegion,
+    Space,
+    crossed,
+    exceeds,
+)
 
 
 class AbstractSet(eqx.Module):
@@ -48,82 +51,71 @@ class AbstractSet(eqx.Module):
         return jnp.asarray(jnp.inf)
 
 
-class BuiltInSet(AbstractSet):
-    """A set that works on a flat vector, and projects in any diagonal metric."""
+class _UserRegion(Region):
+    """Adapts a user's set, which knows only the Euclidean metric."""
 
+    given: AbstractSet
+    layout: Layout
+
+    def project(self, v: Vector, metric: Vector) -> Vector:
+        nearest = self.given.project(self.layout.unflatten(v))
+        if Layout.of(nearest) != self.layout:
+            raise ValueError(
+                f"{type(self.given).__name__}.project must return the structure and "
+                "shapes that it is given."
+            )
+        return self.layout.flatten(nearest).astype(v.dtype)
+
+    def support(self, direction: Vector) -> Scalar:
+        value = self.given.support(self.layout.unflatten(direction))
+        return jnp.asarray(value, direction.dtype)
+
+    def usable(self, metric: Vector) -> Vector:
+        return jnp.full_like(metric, jnp.exp(jnp.mean(jnp.log(metric))))
+
+
+class BuiltInSet(AbstractSet):
     def project(self, x: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: 1.0 * leaf, x))
-        return unravel(self._fit(x, flat.dtype)._project(flat, jnp.ones_like(flat)))
+        return unravel(self._region(x, flat.dtype).project(flat, jnp.ones_like(flat)))
 
     def support(self, direction: PyTree) -> Scalar:
         flat, _ = ravel_pytree(jax.tree.map(lambda leaf: 1.0 * leaf, direction))
-        return self._fit(direction, flat.dtype)._support(flat)
-
-    def _fit(self, x: PyTree, dtype: Any) -> Any:
-        """This set with its numbers laid out for the flattened `x`."""
-        return self
-
-    def _is_empty(self) -> Flag:
-        """For traced numbers. Known ones have been checked already."""
-        return jnp.array(False)
-
-    def _restore(self, v: Vector) -> Vector:
-        """Put back a point that rounding may have moved out of the set."""
-        return self._project(v, jnp.ones_like(v))
-
-    def _inward(self, v: Vector) -> Vector:
-        """A point near `v` that is off the set's bounds, where those are known."""
-        return v
-
-    def _along(self, slopes: Slopes, v: Vector) -> Slopes:
-        """`slopes`, less a part that no move within the set can feel."""
-        return slopes
+        return self._region(direction, flat.dtype).support(flat)
 
     @abc.abstractmethod
-    def _project(self, v: Vector, metric: Vector) -> Vector: ...
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region: ...
 
-    @abc.abstractmethod
-    def _support(self, direction: Vector) -> Scalar: ...
+
+def region_of(given: AbstractSet, x: PyTree, dtype: jnp.dtype) -> Region:
+    """The set with its numbers laid out for the flattened `x`."""
+    if isinstance(given, BuiltInSet):
+        return given._region(x, dtype)
+    return _UserRegion(cast_floats(given, dtype), Layout.of(x))
 
 
 class Reals(BuiltInSet):
     """The whole space."""
 
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        return v
-
-    def _support(self, direction: Vector) -> Scalar:
-        return jnp.where(jnp.any(direction != 0), jnp.inf, 0).astype(direction.dtype)
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        return Space()
 
 
 class _Bounded(BuiltInSet):
     lower: PyTree
     upper: PyTree
 
-    def _fit(self, x: PyTree, dtype: Any) -> Any:
+    def _box(self, x: PyTree, dtype: jnp.dtype) -> BoxRegion:
         name = type(self).__name__
         lower = _flat_bound(self.lower, x, dtype, f"{name}'s lower bound")
         upper = _flat_bound(self.upper, x, dtype, f"{name}'s upper bound")
-        if not is_traced((lower, upper)) and np.any(crossed := _crossed(lower, upper)):
-            entry = int(np.argmax(crossed))
+        if not is_traced((lower, upper)) and np.any(wrong := crossed(lower, upper)):
+            entry = int(np.argmax(wrong))
             raise ValueError(
                 f"The {name} is empty: entry {entry} has lower bound {lower[entry]:g} "
                 f"and upper bound {upper[entry]:g}."
             )
-        return eqx.tree_at(lambda s: (s.lower, s.upper), self, (lower, upper))
-
-    def _is_empty(self) -> Flag:
-        return jnp.any(_crossed(self.lower, self.upper))
-
-    def _inward(self, v: Vector) -> Vector:
-        room = (self.upper - self.lower) / 2
-        size = jnp.max(jnp.abs(v))
-        move = _INWARD_SHARE * jnp.minimum(room, jnp.where(size > 0, size, 1))
-        return v + jnp.where(v <= self.lower, move, jnp.where(v >= self.upper, -move, 0))
-
-
-def _crossed(lower: Any, upper: Any) -> Any:
-    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        return BoxRegion(lower, upper)
 
 
 def _as_bound(bound: PyTree, name: str) -> PyTree:
@@ -135,8 +127,8 @@ def _as_bound(bound: PyTree, name: str) -> PyTree:
     return jax.tree.map(convert, bound, is_leaf=lambda b: b is None or is_number_list(b))
 
 
-def _flat_bound(bound: PyTree, x: PyTree, dtype: Any, name: str) -> Any:
-    xp = jnp if is_traced(bound) else np
+def _flat_bound(bound: PyTree, x: PyTree, dtype: jnp.dtype, name: str) -> Vector:
+    xp: Any = jnp if is_traced(bound) else np
     if eqx.is_array_like(x) and isinstance(bound, tuple | list):
         bound = xp.asarray(bound)
     try:
@@ -156,6 +148,10 @@ def _as_scalar(value: Any, name: str) -> ArrayLike:
     return value
 
 
+def _fitted(value: ArrayLike, dtype: jnp.dtype) -> Scalar:
+    return broadcast_setting(value, (), dtype, "A set's size")[0]
+
+
 class Box(_Bounded):
     """lower ≤ x ≤ upper. Bounds broadcast, may be infinite, and may be pytrees."""
 
@@ -163,17 +159,14 @@ class Box(_Bounded):
         self.lower = _as_bound(lower, "lower")
         self.upper = _as_bound(upper, "upper")
 
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_box(v, self.lower, self.upper)
-
-    def _support(self, direction: Vector) -> Scalar:
-        return projections.box_support(direction, self.lower, self.upper)
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        return self._box(x, dtype)
 
 
 class Simplex(_Bounded):
     """Σx = total and lower ≤ x ≤ upper, the sum running over every entry."""
 
-    total: Any
+    total: ArrayLike
 
     def __init__(self, total: Any = 1.0, lower: PyTree = 0.0, upper: PyTree = np.inf):
         self.total = _as_scalar(total, "total")
@@ -181,87 +174,34 @@ class Simplex(_Bounded):
         self.upper = _as_bound(upper, "upper")
         require(self.total, np.isfinite, "total", "finite")
 
-    def _fit(self, x: PyTree, dtype: Any) -> Any:
-        total = broadcast_setting(self.total, (), dtype, "total")[0]
-        fitted = eqx.tree_at(lambda s: s.total, super()._fit(x, dtype), total)
-        for side, bound, sign in (
-            ("lower", fitted.lower, 1),
-            ("upper", fitted.upper, -1),
-        ):
-            if not is_traced((bound, total)) and _exceeds(sign * bound, sign * total):
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        box, total = self._box(x, dtype), _fitted(self.total, dtype)
+        for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):
+            if not is_traced((bound, total)) and exceeds(sign * bound, sign * total):
                 raise ValueError(
                     f"The Simplex is empty: its {side} bounds total {bound.sum():g}, "
                     f"but the entries must sum to {total:g}."
                 )
-        return fitted
-
-    def _is_empty(self) -> Flag:
-        too_high = _exceeds(self.lower, self.total)
-        return super()._is_empty() | too_high | _exceeds(-self.upper, -self.total)
-
-    def _restore(self, v: Vector) -> Vector:
-        # A projection would spread the sum's rounding error over entries that are 0.
-        boxed = projections.onto_box(v, self.lower, self.upper)
-        off = _exceeds(boxed, self.total) | _exceeds(-boxed, -self.total)
-        return jnp.where(off, super()._restore(v), boxed)
-
-    def _inward(self, v: Vector) -> Vector:
-        moved = super()._inward(v)
-        surplus = jnp.sum(moved - v)
-        # Each entry gives up the same share of its distance from the bound that it nears.
-        room = jnp.where(surplus > 0, moved - self.lower, self.upper - moved)
-        room = jnp.where(jnp.any(jnp.isinf(room)), jnp.isinf(room).astype(v.dtype), room)
-        return moved - surplus * ratio(room, jnp.sum(room))
-
-    def _along(self, slopes: Slopes, v: Vector) -> Slopes:
-        free = ((v > self.lower) & (v < self.upper)).astype(v.dtype)
-        return slopes - ratio(slopes @ free, jnp.sum(free))[:, None]
-
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_simplex(v, metric, self.total, self.lower, self.upper)
-
-    def _support(self, direction: Vector) -> Scalar:
-        return projections.simplex_support(direction, self.total, self.lower, self.upper)
-
-
-def _exceeds(bounds: Any, total: Any) -> Any:
-    """Whether the bounds sum to more than `total`, beyond rounding."""
-    return bounds.sum() - 4 * epsilon(bounds) * abs(bounds).sum() > total
+        return SimplexRegion(box, total)
 
 
 class _Ball(BuiltInSet):
-    radius: Any
+    radius: ArrayLike
 
     def __init__(self, radius: Any):
         self.radius = _as_scalar(radius, "radius")
         require(self.radius, lambda r: r >= 0, "radius", "at least 0, or the ball is empty")
 
-    def _fit(self, x: PyTree, dtype: Any) -> Any:
-        radius = broadcast_setting(self.radius, (), dtype, "radius")[0]
-        return eqx.tree_at(lambda s: s.radius, self, radius)
-
-    def _is_empty(self) -> Flag:
-        return jnp.asarray(self.radius < 0)
-
-    def _scaled(self, dual_norm: Scalar) -> Scalar:
-        return jnp.where(dual_norm == 0, 0, self.radius * dual_norm)
-
 
 class L1Ball(_Ball):
     """‖x‖₁ ≤ radius."""
 
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_l1_ball(v, metric, self.radius)
-
-    def _support(self, direction: Vector) -> Scalar:
-        return self._scaled(jnp.max(jnp.abs(direction)))
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        return L1Region(_fitted(self.radius, dtype))
 
 
 class L2Ball(_Ball):
     """‖x‖₂ ≤ radius."""
 
-    def _project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_l2_ball(v, metric, self.radius)
-
-    def _support(self, direction: Vector) -> Scalar:
-        return self._scaled(jnp.linalg.norm(direction))
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        return L2Region(_fitted(self.radius, dtype))

@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._numbers import anywhere, cast_floats, ratio, zeros_from
-from .samples import Count, Rows, Sample, Weights, chunk_count, chunk_positions
+from .._numbers import anywhere, cast_floats, safe_ratio, zeros_from
+from .dataset import Rows
+from .sample import Chunk, Count, Sample, chunk_count, chunk_positions
 from .spread import Part, Source, on_devices
 
-Summarise = Callable[[PyTree, Weights], tuple[PyTree, PyTree]]
+Summarise = Callable[[Chunk], tuple[PyTree, PyTree]]
 _Visit = Callable[[Count, PyTree], tuple[PyTree, PyTree]]
 
 
@@ -22,13 +22,14 @@ def mean(
 ) -> tuple[PyTree, PyTree]:
     """One pass over `sample`.
 
-    `summarise(rows, weights)` gives a chunk's weighted sums, which become means, and
+    `summarise(chunk)` gives a chunk's weighted sums, which become means, and
     values for each row, which are collected for the tracked rows. A sample that is
     meant for reverse mode collects none.
     """
     totals = functools.partial(_totals, chunk=chunk, summarise=summarise)
     (sums, weight), each = on_devices(source, sample, totals)
-    return jax.tree.map(lambda total: ratio(total, weight), sums), each
+    share = safe_ratio(1, weight)
+    return jax.tree.map(lambda total: share * total, sums), each
 
 
 def _totals(
@@ -39,7 +40,7 @@ def _totals(
         positions = chunk_positions(index, chunk)
         weights = source.weights(sample, positions)
         rows = source.take_run(sample, positions) if rows is None else rows
-        sums, each = summarise(cast_floats(rows, source.dtype), weights)
+        sums, each = summarise(Chunk(cast_floats(rows, source.dtype), weights))
         return (sums, jnp.sum(weights)), each
 
     if source.size == chunk and isinstance(source, Rows):
@@ -80,6 +81,7 @@ def _scan(visit: _Visit, rows: PyTree, chunks: Count, most: int) -> PyTree:
         return jax.lax.cond(is_needed, lambda: visit(index, None)[0], lambda: zero)
 
     def add(total: PyTree, chunk: tuple) -> tuple[PyTree, None]:
-        return optax.tree.add(total, jax.checkpoint(sums, prevent_cse=False)(*chunk)), None
+        more = jax.checkpoint(sums, prevent_cse=False)(*chunk)
+        return jax.tree.map(jnp.add, total, more), None
 
     return jax.lax.scan(add, zero, (jnp.arange(most, dtype=jnp.int32), rows))[0]

@@ -7,7 +7,6 @@ transposed when its function closes over values, as every pass does.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,9 +14,11 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .._numbers import ratio
+from .._numbers import safe_ratio
 from .._problem.mesh import AXIS
-from .samples import Count, Draws, Positions, Rows, Sample, Weights, chunk_count
+from .dataset import Rows
+from .draws import Draws
+from .sample import Chunk, Count, Integer, Positions, Sample, Weights, chunk_count
 
 Part = Rows | Draws
 
@@ -30,7 +31,7 @@ class Spread(eqx.Module):
     size: int | None = eqx.field(static=True)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> jnp.dtype:
         return self.source.dtype
 
     @property
@@ -96,13 +97,15 @@ class Spread(eqx.Module):
         most = None if sample.most is None else self._most(sample.most)
         return self.each(fn, dataclasses.replace(sample.detail, most=most), *own)
 
-    def _share(self, count: Any) -> Any:
+    def _share(self, count: Integer) -> Integer:
         return chunk_count(count, self.mesh.size)
 
     def _most(self, count: int) -> int:
         return (self.part.size or 0) if count == self.size else self._share(count)
 
-    def _sample(self, count: Count | int, choose: Callable, most: Any = None) -> Sample:
+    def _sample(
+        self, count: Count | int, choose: Callable, most: int | None = None
+    ) -> Sample:
         count, size = jnp.asarray(count, jnp.int32), self.size
         share = self._share(count)
         if size is not None:
@@ -148,7 +151,7 @@ class Spread(eqx.Module):
         rows = self._fetch(sample, positions, type(self.source).take)
         return jax.tree.map(lambda a, like: a.astype(like.dtype), rows, self.example())
 
-    def batch(self, index: Count, size: int) -> tuple[PyTree, Weights]:
+    def batch(self, index: Count, size: int) -> Chunk:
         """An equal share from each device, whose rows stay there."""
 
         def of_part(part: Part) -> tuple[Array, PyTree]:
@@ -157,7 +160,7 @@ class Spread(eqx.Module):
 
         total, batch = self.each(of_part)
         rows, weights = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), batch)
-        return rows, ratio(weights, total)
+        return Chunk(rows, safe_ratio(weights, total))
 
 
 Source = Part | Spread

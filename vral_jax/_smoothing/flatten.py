@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -161,7 +162,7 @@ def _fingerprint(value: Any, orders: int) -> Any:
     if isinstance(value, tuple | list):
         return tuple(_fingerprint(part, orders) for part in value)
     if isinstance(value, np.ndarray | jax.Array):
-        if is_traced(value) or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        if is_traced(value) or jnp.issubdtype(value.dtype, jax.dtypes.extended):
             return object()
         return value.shape, np.asarray(value).tobytes()
     try:

@@ -5,47 +5,67 @@ a band of half-width η. Each is also convex in its argument and η together, wh
 certificate relies on. Subtracting β·η gives the lower smoothing of Definition 1.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+Values = Float[Array, "..."]
 Width = Float[Array, "..."]  # one for all, or one for each entry of the result
 
 ABSOLUTE_BETA = 0.5
 MAXIMUM_BETA = ABSOLUTE_BETA / 2
 
 
-def _parabola(square: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
-    """The parabola in z that touches |z| at ±width, given z²."""
-    return (square / width + width) / 2
-
-
-def absolute(z: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
+def _slope(z: Values, width: Width) -> Values:
+    """That of `absolute`. It is a number even where `z` is not, as between two −inf."""
     inside = jnp.abs(z) < width
-    return jnp.where(inside, _parabola(jnp.where(inside, z, 0) ** 2, width), jnp.abs(z))
+    return jnp.where(inside, jnp.where(inside, z, 0) * (1 / width), jnp.where(z > 0, 1, -1))
 
 
-def root(square: Float[Array, "..."], width: Width) -> Float[Array, "..."]:
+def _combined(like: Values, *terms: tuple[Values, Values | SymbolicZero]) -> Values:
+    """Σ slope × change, without the changes that are known to be 0."""
+    parts = [slope * t for slope, t in terms if not isinstance(t, SymbolicZero)]
+    return jnp.broadcast_to(functools.reduce(jnp.add, parts), like.shape)
+
+
+@jax.custom_jvp
+def absolute(z: Values, width: Width) -> Values:
+    """Inside the band, the parabola that touches |z| at ±width."""
+    return jnp.abs(z) + width / 2 * (1 - jnp.abs(_slope(z, width))) ** 2
+
+
+@functools.partial(absolute.defjvp, symbolic_zeros=True)
+def _absolute_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    value, slope = absolute(*primals), _slope(*primals)
+    return value, _combined(value, (slope, tangents[0]), ((1 - slope**2) / 2, tangents[1]))
+
+
+@jax.custom_jvp
+def maximum(a: Values, b: Values, width: Width) -> Values:
+    """(a + b + `absolute`(a − b)) / 2, arranged so that ±inf does no harm."""
+    return jnp.maximum(a, b) + width / 4 * (1 - jnp.abs(_slope(a - b, width))) ** 2
+
+
+@functools.partial(maximum.defjvp, symbolic_zeros=True)
+def _maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    a, b, width = primals
+    value, share = maximum(a, b, width), (1 + _slope(a - b, width)) / 2
+    slopes = share, 1 - share, share * (1 - share)
+    return value, _combined(value, *zip(slopes, tangents, strict=True))
+
+
+def root(square: Values, width: Width) -> Values:
     """`absolute` of a norm, given its square, with finite derivatives at 0."""
     inside = square < width**2
     outer = jnp.sqrt(jnp.where(inside, 1, square))
-    return jnp.where(inside, _parabola(square, width), outer)
+    return jnp.where(inside, (square * (1 / width) + width) / 2, outer)
 
 
-def maximum(
-    a: Float[Array, "..."], b: Float[Array, "..."], width: Width
-) -> Float[Array, "..."]:
-    """(a + b + |a − b|) / 2 with `absolute`, arranged so that ±inf does no harm."""
-    inside = jnp.abs(a - b) < width
-    z = jnp.where(inside, a - b, 0)
-    return jnp.where(inside, b + (z + _parabola(z**2, width)) / 2, jnp.maximum(a, b))
-
-
-def log_sum_exp(
-    z: Float[Array, "..."], width: Width, axes: tuple[int, ...]
-) -> Float[Array, "..."]:
+def log_sum_exp(z: Values, width: Width, axes: tuple[int, ...]) -> Values:
     top = jax.lax.stop_gradient(jnp.max(z, axes, keepdims=True))
     # Masked entries are -inf, whose derivative in the width would be NaN.
     counts = jnp.isfinite(z - top)

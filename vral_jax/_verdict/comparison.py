@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._duality.certificate import Tolerances
 from .._duality.lagrangian import with_objective
-from .._loop.solver import AbstractSolver, Iterate, Work, run
+from .._duality.tolerances import Tolerances
+from .._loop.solver import AbstractSolver, Iterate, Remit, Work, remit_of, run
 from .._numbers import Flag, Scalar, freeze
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.oracle import Oracle
-from .._oracle.scales import Pilot, own_sizes
+from .._oracle.pilot import own_sizes
 from .._problem.projections import Vector
 from .._solution import History, Solution
 from .._status import Status
@@ -20,8 +20,6 @@ from .confidence import constraint_bounds, margins
 
 # Draws on which an answer is judged. They resolve 1% of a measure 3 times its own noise.
 _JUDGING_DRAWS = 2**21
-# The share of the tolerance that the judging solve may take.
-REFERENCE_SHARE = 0.1
 
 
 class Examination(eqx.Module):
@@ -39,7 +37,7 @@ def examine(
 
     If they are `noisy`, the gap is Bayraksan and Morton's single-replication bound.
     """
-    sample = oracle.source.choose(oracle.source.size or 1)
+    sample = oracle.reader.choose(oracle.reader.source.size or 1)
     point = with_best_thresholds(oracle, sample, point)
     rival = best and (best._restart.point, with_objective(best._restart.multipliers))
     at, difference = moments(oracle, sample, point, rival)
@@ -56,9 +54,12 @@ def examine(
     return Examination(at, bounds, lower_bound - margin, gap, undershoot)
 
 
-def judged(oracle: Oracle, max_samples: int) -> Oracle:
-    """The data set itself, or draws that no solver has seen."""
-    return oracle.on_fresh_draws(min(max_samples, _JUDGING_DRAWS))
+def of_fixed_length(remit: Remit, can_unroll: bool) -> Remit:
+    """A run of a set length is judged on the data set, or on draws that it has not seen."""
+    reader = remit.judged.reader.on_fresh_draws(min(remit.most_samples, _JUDGING_DRAWS))
+    assert reader.source.size is not None
+    judged, most = remit.judged.with_reader(reader), reader.source.size
+    return remit._replace(judged=judged, most_samples=most, can_unroll=can_unroll)
 
 
 def certify(
@@ -71,14 +72,13 @@ def certify(
 ) -> Solution:
     """The solution of a `solver` that runs for a fixed time and has no certificate."""
     solver, reference, given, answer = freeze((solver, reference, given, answer))
-    oracle, rtol = solver._judged(given), solver._rtol(given)
+    rtol, confidence, oracle, *_ = remit_of(solver, given)
     point = oracle.domain.restore(answer.point)
     x: PyTree = oracle.layout.unflatten(point)
     best = run(reference, oracle, x)
-    confidence = jnp.asarray(solver.confidence, oracle.dtype)
-    found = examine(oracle, point, best, confidence, noisy=not given.is_exact)
+    found = examine(oracle, point, best, confidence, noisy=not given.reader.is_exact)
 
-    sizes = own_sizes(oracle, Pilot.of(oracle), point, best._restart.reach)
+    sizes = own_sizes(oracle, point, best._restart.reach)
     tolerances = Tolerances.at(given, rtol, *sizes)
     error = jnp.maximum(
         jnp.maximum(found.gap, found.undershoot) / tolerances.objective(found.at.mean[0]),
@@ -90,14 +90,14 @@ def certify(
         best,
         x=x,
         objective=found.at.mean[0],
-        constraints=oracle.by_name(found.at.mean[1:]),
-        multipliers=oracle.by_name(answer.multipliers),
+        constraints=oracle.limits.by_name(found.at.mean[1:]),
+        multipliers=oracle.limits.by_name(answer.multipliers),
         objective_error=found.at.error[0],
-        constraint_errors=oracle.by_name(found.at.error[1:]),
-        constraint_bounds=oracle.by_name(found.bounds),
+        constraint_errors=oracle.limits.by_name(found.at.error[1:]),
+        constraint_bounds=oracle.limits.by_name(found.bounds),
         gap=found.gap,
         lower_bound=found.lower_bound,
-        gap_is_proven=best.gap_is_proven & given.is_exact,
+        gap_is_proven=best.gap_is_proven & given.reader.is_exact,
         status=status,
         history=history,
         num_steps=work.steps,
@@ -107,7 +107,7 @@ def certify(
             rtol=rtol,
             error=error,
             is_fixed_length=jnp.array(True),
-            is_in_sample=best._diagnosis.is_in_sample & given.is_exact,
+            is_in_sample=best._diagnosis.is_in_sample & given.reader.is_exact,
         ),
     )
 
@@ -117,6 +117,6 @@ def _is_final(best: Solution, oracle: Oracle) -> Flag:
     unsolvable = (best.status == Status.infeasible) | (best.status == Status.unbounded)
     return (
         (best.status == Status.nonfinite)
-        | (unsolvable & oracle.is_exact)
+        | (unsolvable & oracle.reader.is_exact)
         | best._diagnosis.is_empty
     )

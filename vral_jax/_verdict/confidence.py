@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from .._duality.certificate import Certificate, Tolerances
-from .._duality.lagrangian import PerConstraint, with_objective
+from .._duality.lagrangian import with_objective
+from .._duality.tolerances import Tolerances
 from .._inner.subproblem import InnerResult, Subproblem
 from .._numbers import Flag, Scalar, anywhere
 from .._oracle.exact import Moments, moments, with_best_thresholds
+from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
-from .._rows.samples import Count
+from .._rows.sample import Count
 
 # Normal margins need this many draws, and this many in the tail of each CVaR.
 _LEAST_DRAWS = 10_000
@@ -60,13 +61,12 @@ def assess_sample(
     before: Sampling,
     subproblem: Subproblem,
     result: InnerResult,
-    certificate: Certificate,
     tolerances: Tolerances,
     confidence: Scalar,
     most_samples: int,
 ) -> Sampling:
     oracle, at, count = subproblem.oracle, result.last, subproblem.sample.count
-    if oracle.is_exact:
+    if oracle.reader.is_exact:
         whole, zero = count == most_samples, jnp.zeros_like(before.gap)
         error = jnp.where(whole, zero, jnp.inf)
         return dataclasses.replace(
@@ -78,12 +78,13 @@ def assess_sample(
 
     # What this sample's answer gains over that of an independent, smaller sample
     # overstates the loss from fitting this one (Bayraksan and Morton).
-    gained = jnp.abs(with_objective(result.multipliers) @ (result.first - at.exact))
+    multipliers = result.certificate.multipliers
+    gained = jnp.abs(with_objective(multipliers) @ (result.first - at.exact))
     gained = jnp.where(before.count == 0, jnp.inf, gained)
     improvement = jnp.where(count == before.count, before.improvement, gained)
 
-    gap = improvement + jnp.abs(result.multipliers) @ margin[1:]
-    allowed = tolerances.objective(certificate.objective)
+    gap = improvement + jnp.abs(multipliers) @ margin[1:]
+    allowed = tolerances.objective(at.exact[0])
     noise_floor = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.sizes[0]
     exposed = (jnp.minimum(at.exact[1:], 0) + margin[1:]) / tolerances.constraints
     error = jnp.maximum(gap / allowed, margin[0] / jnp.maximum(allowed, noise_floor))
@@ -106,15 +107,19 @@ def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag)
     """The measures on `count` draws that played no part in finding `point`."""
 
     def measure() -> Moments:
-        least_tail = jnp.min(jnp.concatenate([jnp.ones(1, oracle.dtype), *oracle.tails]))
+        least_tail = jnp.min(
+            jnp.concatenate([jnp.ones(1, oracle.dtype), *oracle.functions.tails])
+        )
         few = jnp.minimum(_THRESHOLD_TAIL_DRAWS / least_tail, count.astype(oracle.dtype))
         best = with_best_thresholds(
-            oracle, oracle.source.choose(few.astype(count.dtype)), point
+            oracle, oracle.reader.choose(few.astype(count.dtype)), point
         )
-        fresh = oracle.on_checking_draws()
-        return moments(fresh, fresh.source.choose(count), best)[0]
+        fresh = oracle.with_reader(oracle.reader.on_checking_draws())
+        return moments(fresh, fresh.reader.choose(count), best)[0]
 
-    return jax.lax.cond(anywhere(is_wanted), measure, lambda: Moments.blank(oracle.limits))
+    return jax.lax.cond(
+        anywhere(is_wanted), measure, lambda: Moments.blank(oracle.limits.value)
+    )
 
 
 def confirmed(
@@ -126,7 +131,7 @@ def confirmed(
     is_candidate: Flag,
 ) -> Sampling:
     """A sample is enough only if as many fresh draws bound its answer's constraints."""
-    if oracle.is_exact:
+    if oracle.reader.is_exact:
         return sampling
     at = on_fresh_draws(oracle, point, sampling.count, is_candidate)
     error = jnp.max(
@@ -143,11 +148,11 @@ def margins(errors: Array, confidence: Scalar, measures: int) -> Array:
 
 
 def constraint_bounds(oracle: Oracle, at: Moments, confidence: Scalar) -> PerConstraint:
-    excess = jnp.where(oracle.is_equality, jnp.abs(at.mean[1:]), at.mean[1:])
+    excess = jnp.where(oracle.limits.is_equality, jnp.abs(at.mean[1:]), at.mean[1:])
     return excess + margins(at.error[1:], confidence, at.mean.size)
 
 
 def _is_representative(oracle: Oracle, count: Count) -> Flag:
-    tails = [jnp.min(tail, initial=1) for tail in oracle.tails]
+    tails = [jnp.min(tail, initial=1) for tail in oracle.functions.tails]
     enough = [count.astype(tail.dtype) * tail >= _LEAST_TAIL_DRAWS for tail in tails]
     return jnp.all(jnp.stack([count >= _LEAST_DRAWS, *enough]))

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._numbers import epsilon, finite_or
+from .._numbers import epsilon, finite_or, noise
+from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
+from .._oracle.pilot import PILOT_ROWS
 from .._oracle.probes import values_at
-from .._oracle.scales import PILOT_ROWS, noise
 from .._problem.projections import Vector
-from .._rows.samples import Count, Sample
+from .._rows.sample import Count, Sample
 
 # Chords run this many times each variable's reach, and are measured at these shares.
 _LENGTH = 4.0
@@ -27,15 +28,26 @@ def bends_down(
     a convex function may be written with parts, or be the mean of rows, that are not
     convex. A proximal term excuses the problem, whose solver claims no optimum.
     """
-    none = jnp.zeros(oracle.limits.shape, bool)
-    if oracle.pull is not None or oracle.is_convex_by_form():
+    none = jnp.zeros(oracle.limits.size, bool)
+    if oracle.functions.pull is not None or _is_convex_by_form(oracle):
         return none
 
     def look(state: tuple) -> tuple:
-        sample = oracle.source.choose(jnp.where(state[0] == 0, PILOT_ROWS, count))
+        sample = oracle.reader.choose(jnp.where(state[0] == 0, PILOT_ROWS, count))
         return state[0] + 1, _above_chords(oracle, sample, point, start, reach)
 
     return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
+
+
+def _is_convex_by_form(oracle: Oracle) -> bool:
+    """Whether every measure is the mean or the CVaR of an affine function."""
+    functions = oracle.functions
+    x = oracle.layout.unflatten(jnp.zeros(oracle.size, oracle.dtype))
+    arguments = x, oracle.reader.source.example(), functions.args
+    is_plain = not (functions.traits.has_unknown or functions.traits.has_rules)
+    return is_plain and all(
+        term.outer is None and is_affine(term.fn, arguments) for term in functions.terms
+    )
 
 
 def _above_chords(

@@ -1,44 +1,39 @@
 """After each outer step: is the solve over, how did it end, and what is its answer?"""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
-from .._duality.certificate import UNDERSHOOT_MARGIN, Bound, Certificate, Tolerances
-from .._duality.lagrangian import PerConstraint, with_objective
+from .._duality.lagrangian import with_objective
+from .._duality.tolerances import Tolerances
 from .._inner.subproblem import InnerResult, Subproblem
-from .._numbers import Flag, Scalar, epsilon, ratio, select
-from .._oracle.oracle import PerMeasure
-from .._outer.adaptive.schedule import Progress
+from .._numbers import Flag, Scalar, select
+from .._oracle.evaluation import Evaluation
+from .._oracle.limits import PerConstraint, PerMeasure
 from .._problem.projections import Vector
-from .._rows.samples import Count
+from .._rows.sample import Count
 from .._status import Status
-from .audit import Claim, audit
+from .audit import Audit, audit
 from .confidence import Sampling, assess_sample, confirmed
+from .evidence import Evidence, Streak
+from .infeasibility import Conflict, find_conflict
+from .optimality import Optimality, assess_optimality, is_unbounded
+from .shortfall import Patience, Shortfall, measure_shortfall
 
-# Outer steps without progress after which the solve has stalled. A step after which
-# the schedule has nothing left to tighten counts several times.
-_PATIENCE = 24
-_SETTLED_WEIGHT = 4
-# Errors that keep less than this share from one step to the next are falling.
-_FALLING = 2 / 3
 # Verdicts that the audit may refute, each followed by narrower bands, before it ends.
 _REFUTATIONS = 6
-# An estimated gap may be too small by this share of the tolerance.
-_ESTIMATE_SLACK = 0.1
-# Steps in a row for which evidence short of a proof must hold.
-_STEADY_GAP = 2
-_STEADY_CONFLICT = 3
-# An infeasible solve goes on until its least violation is known to this share. A
-# constraint with less than this share of the proof is not named as part of it.
-_CONFLICT_ACCURACY = 1e-3
-# Smoothing errors below this many rounding errors are not worth reducing.
-_ROUNDING_FLOOR = 10.0
 
-Streak = Int[Array, ""]
+
+class Standard(NamedTuple):
+    """What a step is judged against."""
+
+    tolerances: Tolerances
+    confidence: Scalar
+    most_samples: int
+    bottom: Scalar  # an objective below this is taken to fall without end
+    is_last_step: Flag
 
 
 class Answer(eqx.Module):
@@ -61,317 +56,144 @@ class Verdict(eqx.Module):
     answer: Answer  # the best so far
     gap: Scalar
     sampling: Sampling
-    constraint_error: PerConstraint
-    to_tighten: Scalar  # the errors of smoothing and of the constraints
-    error_to_beat: Scalar
-    idle: Streak
+    shortfall: Shortfall
+    patience: Patience
     steady_gap: Streak
     steady_conflict: Streak
     refutations: Streak
     is_refuted: Flag  # whether the audit refuted this step's verdict
-    contradicted: Bool[Array, " measures"]
+    contradicted: Bool[Array, " measures"]  # those that the audit found fault with
     restart: Vector  # where the next step starts
 
 
-class _Optimality(NamedTuple):
-    solved: Flag
-    is_proven: Flag
-    gap: Scalar
-    error: Scalar
-    steady: Streak
-
-
-class _Conflict(NamedTuple):
-    is_found: Flag
-    is_pinned: Flag  # whether the least violation is known
-    members: Bool[Array, " constraints"]
-    allowance: Scalar  # the smoothing error that the proof can bear
-    steady: Streak
-
-
-def opening_verdict(
-    point: Vector,
-    multipliers: PerConstraint,
-    samples: Count,
-    invalid: Flag,
-    empty: Flag,
-) -> Verdict:
+def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) -> Verdict:
     """Traced numbers escape the checks that raise, so bad ones end the solve here."""
-    infinity, count = jnp.full((), jnp.inf, point.dtype), jnp.int32(0)
+    infinity, count = jnp.full((), jnp.inf, at.point.dtype), jnp.int32(0)
+    zeros, no = jnp.zeros_like(at.exact), jnp.array(False)
     status = Status.where(invalid, Status.nonfinite, Status.out_of_budget)
-    none = jnp.zeros(multipliers.shape, bool)
+    none = jnp.zeros(zeros.shape, bool)
     return Verdict(
         status=Status.where(empty, Status.infeasible, status),
         done=invalid | empty,
         answer=Answer(
-            point,
-            multipliers,
-            samples,
-            infinity,
-            with_objective(multipliers),
-            infinity,
-            -infinity,
-            jnp.array(False),
-            none,
+            at.point, zeros[1:], samples, infinity, zeros, infinity, -infinity, no, none[1:]
         ),
         gap=infinity,
-        sampling=Sampling.unknown(multipliers),
-        constraint_error=jnp.zeros_like(multipliers),
-        to_tighten=infinity,
-        error_to_beat=infinity,
-        idle=count,
+        sampling=Sampling.unknown(zeros[1:]),
+        shortfall=Shortfall(jnp.zeros_like(at.widths), zeros[1:], zeros[0]),
+        patience=Patience.full(zeros.dtype),
         steady_gap=count,
         steady_conflict=count,
         refutations=count,
-        is_refuted=jnp.array(False),
-        contradicted=jnp.zeros(multipliers.size + 1, bool),
-        restart=point,
+        is_refuted=no,
+        contradicted=none,
+        restart=at.point,
     )
 
 
 def judge(
-    before: Verdict,
-    subproblem: Subproblem,
-    result: InnerResult,
-    tolerances: Tolerances,
-    confidence: Scalar,
-    most_samples: int,
-    bottom: Scalar,
-    is_last: Flag,
-) -> tuple[Verdict, Progress, Certificate]:
-    oracle, at, count = subproblem.oracle, result.last, subproblem.sample.count
-    certificate = Certificate.of(oracle, at, result.multipliers, subproblem.reach(at.point))
-    sampling = assess_sample(
-        before.sampling,
-        subproblem,
-        result,
-        certificate,
-        tolerances,
-        confidence,
-        most_samples,
-    )
-    whole, tolerances = tolerances, tolerances.in_sample(oracle)
-    optimality = _optimality(before, subproblem, result, certificate, tolerances, sampling)
-    is_early = jnp.any(subproblem.too_wide)
-    is_candidate = optimality.solved & ~is_early & subproblem.is_wanted
-    sampling = confirmed(sampling, oracle, at.point, whole, confidence, is_candidate)
-    optimality = optimality._replace(solved=is_candidate & sampling.is_enough)
-    conflict = _conflict(before, subproblem, result, sampling)
+    before: Verdict, subproblem: Subproblem, result: InnerResult, standard: Standard
+) -> Verdict:
+    evidence, optimality = _weigh(before, subproblem, result, standard)
+    at, sampling = evidence.at, evidence.sampling
+    conflict = find_conflict(evidence, before.steady_conflict)
+    shortfall = measure_shortfall(evidence, conflict)
+    patience = before.patience.after(evidence, optimality.error, shortfall)
+    is_out_of_draws = ~sampling.is_enough & (sampling.count == standard.most_samples)
+    is_out_of_draws &= (optimality.error <= 1) & ~evidence.is_early
 
-    slack = tolerances.constraints + at.rounding[1:] + sampling.margins
-    unbounded = sampling.is_representative & (at.exact[0] < bottom)
-    unbounded &= jnp.isinf(certificate.bound.drop) & jnp.all(certificate.violation <= slack)
-    advancing = ~sampling.is_enough | is_early | (optimality.error < before.error_to_beat)
-    ran_away = subproblem.has_run_away(at)
-    advancing |= ran_away
-    smoothing_error = _smoothing_error(result, certificate, tolerances, conflict)
-    if subproblem.floor is not None:
-        smoothing_error = subproblem.too_wide.astype(oracle.dtype)
-    excess, cost = _residuals(subproblem, result, certificate, tolerances)
-    constraint_error = jnp.maximum(excess, UNDERSHOOT_MARGIN * cost)
-    to_tighten = jnp.sum(smoothing_error) + jnp.max(constraint_error, initial=0)
-    # The gap may show no progress until the last step, while its parts fall steadily.
-    is_falling = to_tighten < _FALLING * before.to_tighten
-    is_stuck = (to_tighten <= 1) | ~result.converged
-    idle = before.idle + jnp.where(is_stuck, _SETTLED_WEIGHT, jnp.where(is_falling, 0, 1))
-    idle = jnp.where(advancing, 0, idle).astype(before.idle.dtype)
-    stalled = idle >= _PATIENCE
-    exhausted = ~sampling.is_enough & (count == most_samples) & (optimality.error <= 1)
-    exhausted &= ~is_early
-
-    is_claimed = optimality.solved | conflict.is_found
-    is_due = (is_claimed | stalled | exhausted | is_last) & at.is_finite
-    claim = Claim(
-        at,
-        with_objective(result.multipliers, jnp.where(conflict.is_found, 0, 1)),
-        certificate.bound.free_slope,
-        dataclasses.replace(subproblem.penalty, multipliers=result.multipliers),
-        tolerances,
-    )
-    findings = audit(subproblem, claim, is_due & subproblem.is_wanted)
-    floor_bias = with_objective(result.multipliers) @ at.floor_bias
-    excused = jnp.where(optimality.is_proven, 0, _ESTIMATE_SLACK)
-    gap = jnp.maximum(optimality.gap, excused * tolerances.objective(at.exact[0]))
-    is_beaten = findings.least < certificate.objective - floor_bias - gap
-    is_met = findings.is_feasible & (subproblem.floor is None)
-    is_faulty = jnp.any(findings.contradicted) | jnp.where(
-        conflict.is_found, is_met, is_beaten
-    )
-    is_refuted = is_claimed & is_faulty
+    is_claimed = optimality.is_met | conflict.is_found
+    is_ending = patience.is_spent | is_out_of_draws | standard.is_last_step
+    found = audit(evidence, optimality, conflict.is_found, is_claimed | is_ending)
+    is_refuted = is_claimed & ~found.is_sound
     refutations = before.refutations + is_refuted.astype(jnp.int32)
-    stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, stalled)
-    optimality = optimality._replace(
-        solved=optimality.solved & ~is_faulty,
-        is_proven=optimality.is_proven & ~is_faulty & (not oracle.has_unknown),
-        gap=jnp.where(
-            is_faulty,
-            jnp.inf,
-            jnp.maximum(
-                optimality.gap, certificate.objective - floor_bias - findings.least
-            ),
-        ),
-        error=jnp.where(is_faulty, jnp.inf, optimality.error),
-    )
-    conflict = conflict._replace(is_found=conflict.is_found & ~is_faulty)
-    idle = jnp.where(is_refuted, 0, idle)
-    smoothing_error += is_refuted.astype(oracle.dtype)
-    is_better = findings.least < at.exact[0] + claim.penalty.value(at.exact[1:])
+    is_stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, patience.is_spent)
 
-    status = Status.where(stalled, Status.stalled, Status.out_of_budget)
-    status = Status.where(unbounded, Status.unbounded, status)
-    status = Status.where(conflict.is_found, Status.infeasible, status)
-    status = Status.where(optimality.solved, Status.solved, status)
-    decided = optimality.solved | unbounded
+    is_solved, is_infeasible = (
+        claim & found.is_sound for claim in (optimality.is_met, conflict.is_found)
+    )
+    is_endless = is_unbounded(evidence, standard.bottom)
+    is_news = is_claimed | is_endless | ~found.is_sound
     # A proof stands even if the steps that were to sharpen it fail.
-    was_infeasible = (before.status == Status.infeasible) & ~(
-        decided | conflict.is_found | is_faulty
+    was_infeasible = (before.status == Status.infeasible) & ~is_news
+    status = _first_that_holds(
+        (was_infeasible, Status.infeasible),
+        (~at.is_finite, Status.nonfinite),
+        (is_solved, Status.solved),
+        (is_infeasible, Status.infeasible),
+        (is_endless, Status.unbounded),
+        (is_stalled, Status.stalled),
     )
-    gap = jnp.maximum(optimality.gap, 0) + sampling.gap
-    lower_bound = certificate.objective - optimality.gap - sampling.gap
-    lower_bound -= floor_bias
-    ceilings = at.rounding + jnp.append(
-        at.exact[0] + tolerances.objective(at.exact[0]) - optimality.gap,
-        tolerances.constraints,
+    is_open = (status == Status.out_of_budget) | is_infeasible & ~conflict.is_pinned
+    answer = _answer(evidence, optimality, conflict, found)
+    keeps_old = was_infeasible | (before.answer.error < answer.error) & ~is_news
+    # Narrower bands mend a plane that smoothing has bent.
+    narrower = shortfall._replace(
+        smoothing=shortfall.smoothing + 1, multipliers=jnp.zeros_like(found.gap)
     )
-    answer = Answer(
-        point=at.point,
-        multipliers=result.multipliers,
-        samples=count,
-        error=jnp.where(is_early, jnp.inf, jnp.maximum(optimality.error, sampling.error)),
-        ceilings=jnp.where(subproblem.floor is None and oracle.is_exact, ceilings, jnp.inf),
-        objective=certificate.objective,
-        lower_bound=jnp.where(sampling.is_representative, lower_bound, -jnp.inf),
-        is_proven=optimality.is_proven & sampling.is_enough & oracle.is_exact,
-        conflict=conflict.is_found & conflict.members,
-    )
-    keeps_old = (before.answer.error < answer.error) & ~(
-        decided | conflict.is_found | is_faulty
-    )
-    status = Status.where(at.is_finite, status, Status.nonfinite)
-    must_narrow = (conflict.steady > 0) | (subproblem.floor is not None) | is_refuted
-    progress = Progress(
-        needs_samples=~sampling.is_enough & (count < most_samples) & ~conflict.is_found,
-        sampling_error=sampling.error,
-        converged=result.converged | is_refuted,
-        ran_away=ran_away,
-        smoothing_error=smoothing_error,
-        multiplier_growth=ratio(result.multipliers, subproblem.penalty.multipliers),
-        multiplier_error=jnp.where(must_narrow, 0, jnp.sum(cost)),
-        constraint_error=constraint_error,
-        previous_constraint_error=before.constraint_error,
-    )
-    verdict = Verdict(
-        status=Status.where(was_infeasible, Status.infeasible, status),
-        done=decided
-        | was_infeasible
-        | conflict.is_found & conflict.is_pinned
-        | stalled
-        | exhausted
-        | ~at.is_finite,
-        answer=select(keeps_old | was_infeasible, before.answer, answer),
-        gap=gap,
+    return Verdict(
+        status=status,
+        done=~is_open | is_solved | is_stalled | is_out_of_draws | ~at.is_finite,
+        answer=select(keeps_old, before.answer, answer),
+        gap=jnp.maximum(found.gap, 0) + sampling.gap,
         sampling=sampling,
-        constraint_error=progress.constraint_error,
-        to_tighten=to_tighten,
-        error_to_beat=jnp.where(
-            advancing & sampling.is_enough | is_refuted,
-            optimality.error / 2,
-            before.error_to_beat,
-        ),
-        idle=idle,
+        shortfall=select(is_refuted, narrower, shortfall),
+        patience=select(is_refuted, Patience.full(at.point.dtype), patience),
         steady_gap=optimality.steady,
         steady_conflict=conflict.steady,
         refutations=refutations,
         is_refuted=is_refuted,
-        contradicted=findings.contradicted,
-        restart=jnp.where(is_refuted & is_better, findings.best, at.point),
-    )
-    return verdict, progress, certificate
-
-
-def _optimality(
-    before: Verdict,
-    subproblem: Subproblem,
-    result: InnerResult,
-    certificate: Certificate,
-    tolerances: Tolerances,
-    sampling: Sampling,
-) -> _Optimality:
-    """Solved by proof if the bound closes, and otherwise by an estimate."""
-
-    def closes(gap: Scalar) -> Flag:
-        return sampling.is_enough & (certificate.error(gap, tolerances) <= 1)
-
-    remaining = result.remaining
-    if subproblem.oracle.has_unknown:
-        # Newton's model cannot see past a kink that is not smoothed, but a plane can.
-        remaining = jnp.maximum(remaining, certificate.bound.near_drop)
-    bound, estimate = certificate.proven_gap, certificate.estimated_gap(remaining)
-    steady = _streak(closes(estimate), before.steady_gap)
-    solved = closes(bound) | closes(certificate.estimated_gap()) | (steady >= _STEADY_GAP)
-    is_proven = closes(bound) | (bound <= estimate) & jnp.isfinite(bound)
-    gap = jnp.where(is_proven, bound, estimate)
-    return _Optimality(solved, is_proven, gap, certificate.error(gap, tolerances), steady)
-
-
-def _conflict(
-    before: Verdict, subproblem: Subproblem, result: InnerResult, sampling: Sampling
-) -> _Conflict:
-    """Infeasible if the constraints alone, weighted by their multipliers, stay above 0."""
-    at, weights = result.last, jnp.abs(result.multipliers)
-    reach = subproblem.reach(at.point)
-    bound = Bound.of(subproblem.oracle, at, with_objective(result.multipliers, 0), reach)
-    blur = _ROUNDING_FLOOR * epsilon(reach) * subproblem.scales.measure[1:]
-    height = bound.height - weights @ (sampling.margins + blur)
-    # In an unbounded domain, look as far as the precision of the slope allows.
-    drop = jnp.minimum(bound.drop, bound.near_drop / epsilon(height) ** 0.4)
-    holds = sampling.is_representative & (height > drop)
-    steady = _streak(holds, before.steady_conflict)
-    cost = result.multipliers @ at.exact[1:]
-    shares = weights * subproblem.scales.measure[1:]
-    return _Conflict(
-        is_found=holds & ((height > bound.drop) | (steady >= _STEADY_CONFLICT)),
-        is_pinned=cost - (bound.height - drop) <= _CONFLICT_ACCURACY * cost,
-        members=shares > _CONFLICT_ACCURACY * jnp.max(shares, initial=0),
-        allowance=jnp.where(holds, _CONFLICT_ACCURACY * cost, 0),
-        steady=steady,
+        contradicted=found.contradicted,
+        restart=jnp.where(is_refuted, found.best, at.point),
     )
 
 
-def _smoothing_error(
-    result: InnerResult,
-    certificate: Certificate,
-    tolerances: Tolerances,
-    conflict: _Conflict,
-) -> Array:
-    rounding = with_objective(jnp.abs(result.multipliers)) @ result.last.rounding
-    allowed = jnp.maximum(tolerances.objective(certificate.objective), conflict.allowance)
-    allowed = jnp.maximum(allowed, _ROUNDING_FLOOR * rounding)
-    # A band is also too wide if it alone can explain a violation.
-    bias = jnp.abs(result.last.width_slope[1:])
-    violation = jnp.maximum(certificate.violation - result.last.rounding[1:], 0)
-    explained = jnp.where(violation <= jnp.sum(bias, axis=1), violation, 0)
-    blame = ratio(explained / tolerances.constraints, jnp.sum(bias, axis=1))
-    blame = jnp.max(blame[:, None] * bias, axis=0, initial=0)
-    return jnp.maximum(certificate.smoothing_error / allowed, blame)
+def _weigh(
+    before: Verdict, subproblem: Subproblem, result: InnerResult, standard: Standard
+) -> tuple[Evidence, Optimality]:
+    """With a sampler, an answer to the sample must also hold on fresh draws."""
+    oracle, tolerances, confidence = subproblem.oracle, *standard[:2]
+    sampling = assess_sample(
+        before.sampling, subproblem, result, tolerances, confidence, standard.most_samples
+    )
+    evidence = Evidence(subproblem, result, tolerances.in_sample(oracle), sampling)
+    optimality = assess_optimality(evidence, before.steady_gap)
+    is_candidate = optimality.is_met & subproblem.is_wanted
+    point = result.last.point
+    sampling = confirmed(sampling, oracle, point, tolerances, confidence, is_candidate)
+    is_met = is_candidate & sampling.is_enough
+    return evidence._replace(sampling=sampling), optimality._replace(is_met=is_met)
 
 
-def _residuals(
-    subproblem: Subproblem,
-    result: InnerResult,
-    certificate: Certificate,
-    tolerances: Tolerances,
-) -> tuple[PerConstraint, PerConstraint]:
-    """Each against its own tolerance and, at its price, against the objective's."""
-    at, penalty = result.last, subproblem.penalty
-    # Smoothing can make a feasible problem infeasible, which no penalty would mend.
-    residual = penalty.residual(at.value[1:])
-    bias = jnp.where(residual > 0, jnp.sum(jnp.abs(at.width_slope[1:]), axis=1), 0)
-    residual = jnp.maximum(jnp.abs(residual) - bias - at.rounding[1:], 0)
-    price = jnp.maximum(jnp.abs(result.multipliers), jnp.abs(penalty.multipliers))
-    cost = price * residual / tolerances.objective(certificate.objective)
-    return residual / tolerances.constraints, cost
+def _first_that_holds(*cases: tuple[Flag, Status]) -> Status:
+    status = Status.out_of_budget
+    for holds, case in reversed(cases):
+        status = Status.where(holds, case, status)
+    return status
 
 
-def _streak(holds: Flag, before: Streak) -> Streak:
-    return jnp.where(holds, before + 1, 0)
+def _answer(
+    evidence: Evidence, optimality: Optimality, conflict: Conflict, found: Audit
+) -> Answer:
+    at, sampling, subproblem = evidence.at, evidence.sampling, evidence.subproblem
+    multipliers, is_exact = (
+        evidence.certificate.multipliers,
+        subproblem.oracle.reader.is_exact,
+    )
+    bound = at.exact[0] - found.gap
+    ceilings = at.rounding + jnp.append(
+        bound + evidence.allowed, evidence.tolerances.constraints
+    )
+    bound -= sampling.gap + with_objective(multipliers) @ at.floor_bias
+    error = jnp.maximum(optimality.error, sampling.error)
+    return Answer(
+        point=at.point,
+        multipliers=multipliers,
+        samples=sampling.count,
+        error=jnp.where(found.is_sound & ~evidence.is_early, error, jnp.inf),
+        ceilings=jnp.where(subproblem.floor is None and is_exact, ceilings, jnp.inf),
+        objective=at.exact[0],
+        lower_bound=jnp.where(sampling.is_representative, bound, -jnp.inf),
+        is_proven=optimality.is_proven & found.is_sound & sampling.is_enough & is_exact,
+        conflict=conflict.is_found & found.is_sound & conflict.members,
+    )

@@ -1,7 +1,6 @@
 """Turn a verdict into a `Solution`, in the user's names and units."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -9,7 +8,8 @@ from jaxtyping import Array, Bool
 from .._loop.solver import Work
 from .._numbers import Flag, Scalar, select
 from .._oracle.exact import moments, with_best_thresholds
-from .._oracle.oracle import Oracle, Placed
+from .._oracle.functions import Placed
+from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._solution import History, Restart, Solution
 from .._status import Status
@@ -39,9 +39,9 @@ def make_solution(
     answer = verdict.answer
     point, sample = (
         restart.point,
-        oracle.source.choose(oracle.source.size or answer.samples),
+        oracle.reader.choose(oracle.reader.source.size or answer.samples),
     )
-    if oracle.is_exact:
+    if oracle.reader.is_exact:
         at = moments(oracle, sample, with_best_thresholds(oracle, sample, point))[0]
         at = at.without_noise()
     else:
@@ -50,13 +50,13 @@ def make_solution(
         at = select(is_known, verdict.sampling.fresh, at)
     measures, has_nan = at.mean, at.has_nan
     # With a sampler the gap is that of the solved sample, free of the fresh one's noise.
-    objective = measures[0] if oracle.is_exact else answer.objective
+    objective = measures[0] if oracle.reader.is_exact else answer.objective
     readings = 2 if oracle.size > oracle.layout.size else 1
     rows_read = work.rows_read + readings * sample.count.astype(oracle.dtype)
     samples = jnp.maximum(work.samples, sample.count)
     # `solved` must hold for the very numbers that are returned.
     refuted = (verdict.status == Status.solved) & ~jnp.all(measures <= answer.ceilings)
-    probed = sample.count if oracle.is_exact else jnp.int32(_PROBED_DRAWS)
+    probed = sample.count if oracle.reader.is_exact else jnp.int32(_PROBED_DRAWS)
     bent = bends_down(oracle, probed, point, start, restart.reach)
     # Of the verdicts, only these two rest on values alone.
     is_seen = (verdict.status == Status.unbounded) | (verdict.status == Status.nonfinite)
@@ -67,11 +67,11 @@ def make_solution(
     return Solution(
         x=oracle.layout.unflatten(point),
         objective=measures[0],
-        constraints=oracle.by_name(measures[1:]),
-        multipliers=oracle.by_name(answer.multipliers),
+        constraints=oracle.limits.by_name(measures[1:]),
+        multipliers=oracle.limits.by_name(answer.multipliers),
         objective_error=at.error[0],
-        constraint_errors=oracle.by_name(at.error[1:]),
-        constraint_bounds=oracle.by_name(constraint_bounds(oracle, at, confidence)),
+        constraint_errors=oracle.limits.by_name(at.error[1:]),
+        constraint_bounds=oracle.limits.by_name(constraint_bounds(oracle, at, confidence)),
         gap=jnp.maximum(objective - lower_bound, 0),
         lower_bound=lower_bound,
         gap_is_proven=answer.is_proven & ~has_nan & ~jnp.any(bent),
@@ -82,8 +82,8 @@ def make_solution(
         num_passes=rows_read / samples.astype(oracle.dtype),
         _restart=restart,
         _diagnosis=Diagnosis(
-            conflict=oracle.by_name(answer.conflict),
-            limits=oracle.by_name(oracle.limits[1:]),
+            conflict=oracle.limits.by_name(answer.conflict),
+            limits=oracle.limits.by_name(oracle.limits.value[1:]),
             rtol=rtol,
             smoothing=smoothing,
             error=answer.error,
@@ -91,12 +91,12 @@ def make_solution(
             is_empty=oracle.domain.is_empty(),
             has_bad_setting=has_bad_setting,
             is_fixed_length=jnp.array(False),
-            is_in_sample=jnp.array((oracle.source.size or 0) > 1),
+            is_in_sample=jnp.array((oracle.reader.source.size or 0) > 1),
             not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
             undefined=_by_label(oracle, lambda p: ~jnp.all(is_defined[p.measures])),
             unseen_kinks={
                 f"{name} in {term.label}": jnp.array(True)
-                for term in oracle.terms
+                for term in oracle.functions.terms
                 for program in term.programs
                 for name in program.unknown
             },
@@ -111,12 +111,12 @@ def make_solution(
 def _suspects(oracle: Oracle, contradicted: Bool[Array, " measures"]) -> dict[str, Flag]:
     """The user's own rules, flagged if they lie in a measure that the audit faulted."""
     suspects = {}
-    for placed in oracle.placed():
+    for placed in oracle.functions.placed():
         for rule in (rule for program in placed.term.programs for rule in program.rules):
             is_faulted = jnp.any(contradicted[placed.measures])
             suspects[rule] = suspects.get(rule, False) | is_faulted
     return suspects
 
 
-def _by_label(oracle: Oracle, holds: Callable[[Placed], Any]) -> dict[str, Flag]:
-    return {p.term.label: jnp.array(holds(p)) for p in oracle.placed()}
+def _by_label(oracle: Oracle, holds: Callable[[Placed], Flag]) -> dict[str, Flag]:
+    return {p.term.label: holds(p) for p in oracle.functions.placed()}

@@ -1,70 +1,21 @@
-"""The two inner solvers, which differ in how they hold the Hessian."""
+"""The two ways to hold a Hessian: as a matrix, or through its products."""
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Int
 
-from ..._numbers import Scalar, epsilon, ratio
-from ..._oracle.curvature import Products
-from ..._oracle.scales import noise
-from ..._oracle.shared import HeldKinks
+from ..._numbers import epsilon, noise, ratio
+from ..._oracle.curvature.hessian import Products
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerSite
-from .iteration import AbstractNewton
-from .kinks import as_parabolas
-from .model import JITTER, Hessian, ModelStep, Operator, System
+from .model import JITTER, Hessian, Operator, System
 
-# Beyond this many variables, forming and factoring the Hessian costs more than products.
-_DENSE_LIMIT = 1000
 # Random products from which the matrix-free solver estimates the Hessian's diagonal.
 _DIAGONAL_PROBES = 8
 # Conjugate gradients stop at this relative residual, or after this many products.
 _CG_ACCURACY = 1e-2
 _CG_PRODUCTS = 200
-# The curvature just outside a shared kink's band, as a share of that inside. It fades
-# beyond this trust radius, since it would slow the last steps along a flat direction.
-_CAUTION = 0.25
-_CAUTIOUS_RADIUS = 100.0
-
-
-class Newton(AbstractNewton):
-    """Newton's method with a dense Hessian, taken on the rows that have curvature.
-
-    Args:
-        max_iterations: the most iterations in one outer step.
-    """
-
-    def _hessian(
-        self, products: Products, reach: Vector, width_change: PerSite
-    ) -> tuple[Hessian, Vector]:
-        return dense_hessian(products, reach, width_change)
-
-    def _readings(self, model: ModelStep) -> float:
-        return 1.0
-
-
-class NewtonCG(AbstractNewton):
-    """Newton's method by conjugate gradients, which never forms an n × n array.
-
-    Args:
-        max_iterations: the most iterations in one outer step.
-    """
-
-    def _hessian(
-        self, products: Products, reach: Vector, width_change: PerSite
-    ) -> tuple[Hessian, Vector]:
-        return probed_hessian(products, reach, width_change)
-
-    def _divide(
-        self, products: Products, kinks: HeldKinks, widths: PerSite, radius: Scalar
-    ) -> tuple[Products, HeldKinks]:
-        """Here a step in the model costs as much as a pass, so whole kinks gain nothing."""
-        caution = _CAUTION * jnp.minimum(_CAUTIOUS_RADIUS / radius, 1)
-        return as_parabolas(kinks, products, widths, caution)
-
-    def _readings(self, model: ModelStep) -> Scalar:
-        return (model.products + 1).astype(model.step.dtype)
 
 
 def dense_hessian(
@@ -146,7 +97,3 @@ def _conjugate_gradients(
         lambda s: (s[4] > target) & (s[5] < _CG_PRODUCTS), iterate, start
     )
     return solution, image, count
-
-
-def by_size(variables: int) -> AbstractNewton:
-    return Newton() if variables <= _DENSE_LIMIT else NewtonCG()

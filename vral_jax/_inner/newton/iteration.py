@@ -1,26 +1,21 @@
-"""Damped Newton steps on the smoothed augmented Lagrangian."""
+"""Newton's iteration: move along a step, plan the next, and decide whether to stop."""
 
-import abc
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._duality.certificate import Certificate
 from ..._duality.lagrangian import with_objective
-from ..._numbers import Flag, Scalar, check_count, epsilon
-from ..._oracle.curvature import Products, hessian_at
+from ..._numbers import Flag, Scalar
 from ..._oracle.evaluation import Evaluation
-from ..._oracle.oracle import PerMeasure
-from ..._oracle.shared import HeldKinks
-from ..._problem.projections import Vector
-from ..._smoothing.interpreter import PerSite
+from ..._oracle.limits import PerMeasure
 from ..subproblem import InnerResult, Subproblem
-from .kinks import KinkModel
 from .line_search import NEARLY_ALL, line_search
-from .model import JITTER, Hessian, ModelStep, minimise_model
+from .model import ModelStep
+from .plan import Plan, plan_step
+from .solvers import AbstractNewton, Newton
 
 # The trust radius, in units of each variable's reach: its first value, its growth after
 # a full step, its largest cut after a short one, and its ceiling.
@@ -33,9 +28,6 @@ _PARTIAL_RADIUS = 4.0
 _PARTIAL_ITERATIONS = 10
 # Iterations without progress after which rounding, or an unseen kink, is to blame.
 _PATIENCE = 4
-# The Hessian weighs a constraint by at least this share of its multiplier, so that a
-# step which leaves the limit slack does not make the next one blind to it.
-_LEAST_WEIGHT = 0.5
 # When rounding stops the solve, the model's decrease is trusted to within this factor.
 _MODEL_MARGIN = 10.0
 # The share of the decrease hidden by damping that is taken to be real.
@@ -46,6 +38,7 @@ class _State(NamedTuple):
     at: Evaluation
     first: PerMeasure
     model: ModelStep
+    certificate: Certificate
     radius: Scalar
     least_value: Scalar
     least_residual: Scalar
@@ -53,215 +46,129 @@ class _State(NamedTuple):
     idle: Int[Array, ""]  # iterations in a row without progress
     iterations: Int[Array, ""]
     rows_read: Scalar
-    forced: Flag  # take the next step without a search
     converged: Flag
     done: Flag
 
 
-class AbstractNewton(eqx.Module):
-    """The iteration that the dense and the matrix-free solver share."""
+def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
+    """The first iteration does not move: it evaluates the start, unless that is known."""
+    multipliers, at = subproblem.penalty.multipliers, subproblem.start
+    zero, count = jnp.zeros((), at.point.dtype), jnp.int32(0)
+    limit = jnp.where(subproblem.is_final, solver.max_iterations, _PARTIAL_ITERATIONS)
 
-    max_iterations: int = eqx.field(static=True, default=60)
-
-    def __check_init__(self) -> None:
-        check_count(self.max_iterations, "max_iterations")
-
-    @abc.abstractmethod
-    def _hessian(
-        self, products: Products, reach: Vector, width_change: PerSite
-    ) -> tuple[Hessian, Vector]:
-        """The Hessian, and the gradient's change when the widths move by `width_change`."""
-
-    def _divide(
-        self, products: Products, kinks: HeldKinks, widths: PerSite, radius: Scalar
-    ) -> tuple[Products, HeldKinks]:
-        """The model's quadratic part, and the shared kinks that it keeps whole."""
-        return products, kinks
-
-    def _minimise(self, subproblem: Subproblem) -> InnerResult:
-        multipliers, at = subproblem.penalty.multipliers, subproblem.start
-        start = at.point
-        zero, count = jnp.zeros((), start.dtype), jnp.int32(0)
-        state = _State(
-            at=at,
-            first=at.exact,
-            model=ModelStep(jnp.zeros_like(start), zero, zero, multipliers, count),
-            radius=zero + _FIRST_RADIUS,
-            least_residual=zero + jnp.inf,
-            least_value=zero + jnp.inf,
-            remaining=zero,
-            idle=count,
-            iterations=count,
-            rows_read=zero,
-            forced=jnp.array(True),
-            converged=jnp.array(False),
-            done=~subproblem.is_wanted,
+    def iterate(state: _State) -> _State:
+        state, is_dense = _move(subproblem, state), isinstance(solver, Newton)
+        plan = plan_step(
+            subproblem, state.at, state.model.multipliers, state.radius, is_dense
         )
-        state = jax.lax.while_loop(
-            lambda s: ~s.done,
-            lambda s: self._plan(subproblem, _move(subproblem, s)),
-            state,
-        )
-        stuck = state.idle >= _PATIENCE
-        return InnerResult(
-            first=state.first,
-            last=state.at,
-            multipliers=state.model.multipliers,
-            remaining=jnp.where(stuck, state.remaining, jnp.inf),
-            converged=state.converged | stuck,
-            iterations=state.iterations,
-            rows_read=state.rows_read,
-        )
+        return _decide(subproblem, state, plan, limit)
 
-    def _plan(self, subproblem: Subproblem, state: _State) -> _State:
-        """Minimise the model at the current point, and decide whether to stop.
-
-        Just after the widths shrink, the point was evaluated at the old ones, where the
-        rows that matter are still inside their bands. The model then follows the path
-        of minimisers to the new widths.
-        """
-        oracle, at, penalty = subproblem.oracle, state.at, subproblem.penalty
-        reach = subproblem.reach(at.point)
-        width_change = subproblem.widths - at.widths
-        on_target = jnp.all(width_change == 0)
-
-        # The model's multipliers are steadier than the penalty's slope, which is ρ times
-        # the last step's error.
-        estimate = state.model.multipliers
-        least = jnp.where(
-            penalty.is_equality, -jnp.inf, _LEAST_WEIGHT * penalty.multipliers
-        )
-        weights = with_objective(jnp.maximum(estimate, least))
-        products, curved, held = hessian_at(
-            oracle, subproblem.sample, at, weights, holds_kinks=True
-        )
-        assert held is not None
-        products, held = self._divide(products, held, at.widths, state.radius)
-        kinks = KinkModel.of(held, at.widths, subproblem.widths)
-        hessian, drift = self._hessian(products, reach, width_change)
-        slopes = oracle.domain.along(at.jacobian, at.point)
-        gradient, jacobian = slopes[0] + drift, slopes[1:]
-        constraints = at.value[1:] + at.width_slope[1:] @ (width_change / at.widths)
-        slope = gradient + penalty.slope(constraints) @ jacobian
-        slope += held.pull_back(kinks.force(0))
-        residual = oracle.domain.descent(at.point, slope, reach).near_drop
-
-        # Damping in proportion to the residual lets a step with no curvature go about
-        # one radius, and fades as the solve converges.
-        size = jnp.abs(slope) @ reach + jnp.finfo(slope.dtype).tiny ** 0.25
-        least = epsilon(slope) * size
-        damping = jnp.maximum(residual, least) / (state.radius * reach**2)
-        model = minimise_model(
-            oracle.domain,
-            penalty,
-            at.point,
-            gradient,
-            constraints,
-            jacobian,
-            hessian,
-            kinks,
-            damping,
-            estimate,
-            # A softer metric would project points so distant that they have no digits left.
-            least_metric=epsilon(slope) ** 0.25
-            * jnp.max(jnp.abs(slope) * reach)
-            / reach**2,
-        )
-        # Beside a stiff penalty, what guards against rounding damps the step as well.
-        stiff = jnp.abs(hessian.diagonal) + penalty.curvature(constraints) @ jacobian**2
-        damping += JITTER * epsilon(slope) * stiff
-        unseen = jnp.minimum((damping * reach) @ jnp.abs(model.step), residual)
-        unseen = jnp.where(
-            jnp.any(model.step != 0) | (model.decrease > 0), unseen, residual
-        )
-
-        certificate = Certificate.of(oracle, at, model.multipliers, reach)
-        converged = on_target & subproblem.is_minimised(
-            at, certificate, model.decrease + _UNSEEN_SHARE * unseen
-        )
-        idle = jnp.where(residual < state.least_residual / 2, 0, state.idle)
-        remaining = _MODEL_MARGIN * model.decrease + unseen
-        limit = jnp.where(subproblem.is_final, self.max_iterations, _PARTIAL_ITERATIONS)
-        gives_up = (
-            (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.has_run_away(at)
-        )
-        return state._replace(
-            model=model,
-            least_residual=jnp.where(
-                on_target & (idle == 0),
-                jnp.minimum(residual, state.least_residual),
-                state.least_residual,
-            ),
-            remaining=jnp.where(
-                idle > 1, jnp.maximum(remaining, state.remaining), remaining
-            ),
-            idle=idle,
-            rows_read=state.rows_read + curved.astype(slope.dtype) * self._readings(model),
-            converged=converged,
-            done=converged
-            | (gives_up & on_target)
-            | ~at.is_finite
-            | (state.iterations > limit + 2),
-        )
-
-    @abc.abstractmethod
-    def _readings(self, model: ModelStep) -> Scalar | float:
-        """How many times one iteration reads the curved rows."""
+    state = _State(
+        at=at,
+        first=at.exact,
+        model=ModelStep(jnp.zeros_like(at.point), zero, zero, multipliers, count),
+        certificate=Certificate.blank(at),
+        radius=zero + _FIRST_RADIUS,
+        least_value=zero + jnp.inf,
+        least_residual=zero + jnp.inf,
+        remaining=zero,
+        idle=count,
+        iterations=count,
+        rows_read=zero,
+        converged=jnp.array(False),
+        done=~subproblem.is_wanted,
+    )
+    state = jax.lax.while_loop(lambda state: ~state.done, iterate, state)
+    stuck = state.idle >= _PATIENCE
+    return InnerResult(
+        first=state.first,
+        last=state.at,
+        certificate=state.certificate,
+        remaining=jnp.where(stuck, state.remaining, jnp.inf),
+        converged=state.converged | stuck,
+        iterations=state.iterations,
+        rows_read=state.rows_read,
+    )
 
 
 def _move(subproblem: Subproblem, state: _State) -> _State:
     """Search along the model's step, and adapt the trust radius to the outcome."""
-    at, model = state.at, state.model
-    is_first = state.iterations == 0
+    at, model, is_first = state.at, state.model, state.iterations == 0
     widths = jnp.where(is_first, at.widths, subproblem.widths)
     # On a bound, a comparison can pick a branch whose slope is not the function's.
-    share = NEARLY_ALL if subproblem.oracle.has_unknown else 1
-    step = jnp.where(state.forced, 0, share * model.step)
+    share = NEARLY_ALL if subproblem.oracle.functions.traits.has_unknown else 1
+    step = share * model.step
 
     def try_length(length: Scalar) -> tuple[Scalar, Scalar, Evaluation]:
-        new = subproblem.evaluate(at.point + length * step, widths, model.multipliers)
+        point = jnp.where(length > 0, at.point + length * step, at.point)
+        new = subproblem.evaluate(point, widths, model.multipliers)
         value, slope = subproblem.value(new), subproblem.gradient(new) @ step
         return jnp.where(new.is_finite, value, jnp.inf), slope, new
 
     value, noise = subproblem.value(at), subproblem.rounding(at)
     # A smoothing that lies below its kink rises as it narrows, whatever the step.
     rise = with_objective(model.multipliers) @ at.width_slope @ (widths / at.widths - 1)
-    value += jnp.maximum(2 * rise, 0)
-    skipped = is_first & subproblem.knows_start
-    search = line_search(
+    length, new, trials = line_search(
         try_length,
-        value,
+        value + jnp.maximum(2 * rise, 0),
         share * model.slope,
         at,
         noise,
-        forced=state.forced,
-        skipped=skipped,
+        forced=is_first,
+        skipped=is_first & subproblem.knows_start,
     )
-    new = search.result
-
-    size = jnp.sum(jnp.abs(step) / subproblem.reach(at.point))
-    shorter = jnp.clip(search.length * size, _RADIUS_CUT * state.radius, state.radius)
-    ceiling = jnp.where(subproblem.is_final, _MAX_RADIUS, _PARTIAL_RADIUS)
-    shorter = jnp.where(jnp.isinf(model.decrease), _RADIUS_CUT * state.radius, shorter)
-    radius = jnp.where(
-        (search.length == 1) & jnp.isfinite(model.decrease),
-        jnp.minimum(_RADIUS_GROWTH * state.radius, ceiling),
-        shorter,
-    )
-    progressed = state.forced | (subproblem.value(new) < state.least_value - noise)
+    value = subproblem.value(new)
+    progressed = is_first | (value < state.least_value - noise)
+    is_comparable = jnp.all(new.widths == subproblem.widths)
     count = subproblem.sample.count.astype(value.dtype)
     return state._replace(
         at=new,
-        least_value=jnp.where(
-            jnp.any(new.widths != subproblem.widths),
-            jnp.inf,
-            jnp.minimum(state.least_value, subproblem.value(new)),
-        ),
         first=jnp.where(is_first, new.exact, state.first),
-        radius=jnp.where(state.forced, state.radius, radius).astype(value.dtype),
+        radius=jnp.where(is_first, state.radius, _next_radius(subproblem, state, length)),
+        least_value=jnp.where(
+            is_comparable, jnp.minimum(state.least_value, value), jnp.inf
+        ),
         idle=jnp.where(progressed, 0, state.idle + 1),
         iterations=state.iterations + 1,
-        rows_read=state.rows_read + search.trials.astype(value.dtype) * count,
-        # If the step to new widths failed, evaluate the same point at them instead.
-        forced=jnp.any(new.widths != widths),
+        rows_read=state.rows_read + trials.astype(value.dtype) * count,
+    )
+
+
+def _next_radius(subproblem: Subproblem, state: _State, length: Scalar) -> Scalar:
+    model, radius = state.model, state.radius
+    size = jnp.sum(jnp.abs(model.step) / subproblem.reach(state.at.point))
+    ceiling = jnp.where(subproblem.is_final, _MAX_RADIUS, _PARTIAL_RADIUS)
+    longer = jnp.minimum(_RADIUS_GROWTH * radius, ceiling)
+    shorter = jnp.clip(length * size, _RADIUS_CUT * radius, radius)
+    following = jnp.where(length >= NEARLY_ALL, longer, shorter)
+    return jnp.where(jnp.isfinite(model.decrease), following, _RADIUS_CUT * radius)
+
+
+def _decide(
+    subproblem: Subproblem, state: _State, plan: Plan, limit: Int[Array, ""]
+) -> _State:
+    at, model = state.at, plan.model
+    certificate = Certificate.of(
+        subproblem.oracle, at, model.multipliers, subproblem.reach(at.point)
+    )
+    on_target = jnp.all(at.widths == subproblem.widths)
+    decrease = model.decrease + _UNSEEN_SHARE * plan.unseen
+    converged = on_target & subproblem.is_minimised(at, certificate, decrease)
+    idle = jnp.where(plan.residual < state.least_residual / 2, 0, state.idle)
+    least_residual = jnp.minimum(plan.residual, state.least_residual)
+    remaining = _MODEL_MARGIN * model.decrease + plan.unseen
+    gives_up = (
+        (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.has_run_away(at)
+    )
+    return state._replace(
+        model=model,
+        certificate=certificate,
+        least_residual=jnp.where(
+            on_target & (idle == 0), least_residual, state.least_residual
+        ),
+        remaining=jnp.where(idle > 1, jnp.maximum(remaining, state.remaining), remaining),
+        idle=idle,
+        rows_read=state.rows_read + plan.rows_read,
+        converged=converged,
+        done=converged | (gives_up & on_target) | ~at.is_finite,
     )

@@ -11,16 +11,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numbers import Scalar, epsilon
-from ..._oracle.curvature import Products
-from ..._oracle.scales import noise
-from ..._oracle.shared import HeldKinks, PerHeld
+from ..._numbers import Scalar, epsilon, noise
+from ..._oracle.curvature.hessian import Products
+from ..._oracle.curvature.shared import HeldKinks, PerHeld
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerSite
 from ..._smoothing.kinks import absolute
 
 # Random directions from which each argument's response to a force is estimated.
 _PROBES = 4
+# The curvature just outside a shared kink's band, as a share of that inside. It fades
+# beyond this trust radius, since it would slow the last steps along a flat direction.
+_CAUTION = 0.25
+_CAUTIOUS_RADIUS = 100.0
 
 
 class KinkModel(NamedTuple):
@@ -73,13 +76,14 @@ class KinkModel(NamedTuple):
 
 
 def as_parabolas(
-    kinks: HeldKinks, products: Products, widths: PerSite, caution: Scalar
+    kinks: HeldKinks, products: Products, widths: PerSite, radius: Scalar
 ) -> tuple[Products, HeldKinks]:
     """Put the kinks' curvature into `products`, which leaves none for the model.
 
-    Outside its band a kink gets `caution` times the curvature inside, less with distance.
+    Outside its band a kink gets a share of the curvature inside, less with distance.
     That holds back only the entries that might jump their kink, where damping holds all.
     """
+    caution = _CAUTION * jnp.minimum(_CAUTIOUS_RADIUS / radius, 1)
     bands = kinks.widths_at(widths)
     distance = jnp.abs(kinks.arguments) / bands
     inside = jnp.where(distance < 1, kinks.weights / bands, 0)

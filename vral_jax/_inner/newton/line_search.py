@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from ..._numbers import Flag, Scalar, finite_or, select
+from ..._numbers import Flag, Scalar, finite_or
 
 # A step is near enough to the minimum when this share of the first slope is left.
 _FLAT = 0.5
@@ -20,16 +20,22 @@ _MAX_TRIALS = 10
 NEARLY_ALL = 0.99
 
 
-class _End(NamedTuple):
-    length: Scalar
-    value: Scalar
-    slope: Scalar
+_End = Float[Array, "3"]  # a length, and the value and the slope there
 
 
 class Search(NamedTuple):
     length: Scalar  # 0 if no trial was an improvement
     result: PyTree
     trials: Int[Array, ""]
+
+
+class _Bracket(NamedTuple):
+    last: Search
+    following: Scalar
+    low: _End
+    high: _End
+    best: _End
+    done: Flag
 
 
 def line_search(
@@ -46,11 +52,12 @@ def line_search(
 
     `try_length` gives the same three at a length. Values that differ by less than
     `noise` count as equal, so that slopes decide. If `forced`, the full step is taken,
-    and if `skipped`, none is tried.
+    and if `skipped`, none is tried. Only the last result is kept, so a search that runs
+    out of trials ends by trying its best length again.
     """
 
-    def advance(state: tuple) -> tuple:
-        length, low, high, best_value, best, _ = state
+    def advance(state: _Bracket) -> _Bracket:
+        length, trials = state.following, state.last.trials + 1
         new_value, new_slope, new_result = try_length(length)
         finite = jnp.isfinite(new_value) & jnp.isfinite(new_slope)
         no_worse = finite & (new_value <= value + noise)
@@ -59,35 +66,22 @@ def line_search(
             | (new_value <= value + _SUFFICIENT * slope)
             | (slope >= -noise)
         )
-        done = forced | no_worse & (
-            full_step_serves | (jnp.abs(new_slope) <= -_FLAT * slope)
-        )
-        better = done | (finite & (new_value < best_value))
-        trials = best.trials + 1
-        best = select(
-            better, Search(length, new_result, trials), best._replace(trials=trials)
-        )
+        serves = no_worse & (full_step_serves | (jnp.abs(new_slope) <= -_FLAT * slope))
 
-        end = _End(length, new_value, new_slope)
-        short = no_worse & (new_slope < 0)
-        low, high = select(short, end, low), select(short, high, end)
-        best_value = jnp.where(better, new_value, best_value)
+        end, short = jnp.stack([length, new_value, new_slope]), no_worse & (new_slope < 0)
+        low, high = jnp.where(short, end, state.low), jnp.where(short, state.high, end)
+        best = jnp.where(finite & (new_value < state.best[1]), end, state.best)
         following = jnp.where((length == 1) & ~finite, NEARLY_ALL, _between(low, high))
-        return following, low, high, best_value, best, done
+        following = jnp.where(trials == _MAX_TRIALS, best[0], following)
+        done = forced | serves | (trials > _MAX_TRIALS)
+        return _Bracket(
+            Search(length, new_result, trials), following, low, high, best, done
+        )
 
     zero = jnp.zeros_like(value)
-    origin = _End(zero, value, slope)
-    start = (
-        zero + 1,
-        origin,
-        origin,
-        value,
-        Search(zero, result, jnp.int32(0)),
-        jnp.asarray(skipped),
-    )
-    return jax.lax.while_loop(
-        lambda s: ~s[5] & (s[4].trials < _MAX_TRIALS), advance, start
-    )[4]
+    origin, untried = jnp.stack([zero, value, slope]), Search(zero, result, jnp.int32(0))
+    start = _Bracket(untried, zero + 1, origin, origin, origin, jnp.array(skipped))
+    return jax.lax.while_loop(lambda state: ~state.done, advance, start).last
 
 
 def _between(low: _End, high: _End) -> Scalar:
@@ -95,10 +89,11 @@ def _between(low: _End, high: _End) -> Scalar:
 
     This is exact for a parabola and for a kink, where the two tangents meet.
     """
-    width, rise = high.length - low.length, high.slope - low.slope
-    corner = (high.slope * width - (high.value - low.value)) / (rise * width)
+    (start, _, first_slope), last_slope = low, high[2]
+    width, climb, rise = high - low
+    corner = (last_slope * width - climb) / (rise * width)
     corner = jnp.where((corner > 0) & (corner < 1), corner, 0.5)
     bend = jnp.minimum(corner, 1 - corner)
-    share = corner - bend + 2 * bend * -low.slope / rise
-    share = jnp.where(high.slope > 0, finite_or(share, 0.25), 0.25)
-    return low.length + width * jnp.clip(share, _MARGIN * _MARGIN, 1 - _MARGIN)
+    share = corner - bend + 2 * bend * -first_slope / rise
+    share = jnp.where(last_slope > 0, finite_or(share, 0.25), 0.25)
+    return start + width * jnp.clip(share, _MARGIN * _MARGIN, 1 - _MARGIN)

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._duality.lagrangian import Penalty, PerConstraint
+from ..._duality.lagrangian import Penalty
 from ..._numbers import Flag, Scalar, epsilon
-from ..._oracle.shared import PerHeld
+from ..._oracle.curvature.shared import PerHeld
+from ..._oracle.limits import PerConstraint
 from ..._problem.domain import Domain
 from ..._problem.projections import Vector
 from .kinks import KinkModel
@@ -52,6 +53,27 @@ class Hessian(NamedTuple):
     solve: Callable[[System, Vector], tuple[Vector, Vector, Int[Array, ""]]]
 
 
+class Model(NamedTuple):
+    gradient: Vector  # c, without the penalty's part
+    constraints: PerConstraint  # g
+    jacobian: Float[Array, "constraints n"]
+    hessian: Hessian
+    kinks: KinkModel
+    damping: Vector  # B is the Hessian plus this on its diagonal
+    penalty: Penalty
+
+    @property
+    def diagonal(self) -> Vector:
+        """The size of the undamped curvature in each variable."""
+        stiff = self.penalty.curvature(self.constraints) @ self.jacobian**2
+        return jnp.abs(self.hessian.diagonal) + stiff
+
+    @property
+    def full_damping(self) -> Vector:
+        """Beside a stiff penalty, what guards against rounding damps the step as well."""
+        return self.damping + JITTER * epsilon(self.damping) * self.diagonal
+
+
 class ModelStep(NamedTuple):
     step: Vector
     slope: Scalar
@@ -74,23 +96,16 @@ class _State(NamedTuple):
 
 
 def minimise_model(
+    model: Model,
     domain: Domain,
-    penalty: Penalty,
     point: Vector,
-    gradient: Vector,
-    constraints: PerConstraint,
-    jacobian: Float[Array, "constraints n"],
-    hessian: Hessian,
-    kinks: KinkModel,
-    damping: Vector,
     estimate: PerConstraint,
     least_metric: Vector,
 ) -> ModelStep:
-    """B is `hessian` plus diag(`damping`); `gradient` is c, without the penalty's part."""
-    eps = epsilon(point)
-    stiff = penalty.curvature(constraints) @ jacobian**2
-    soft = jnp.abs(hessian.diagonal) + damping
-    metric = domain.usable(jnp.maximum(soft + stiff, least_metric))
+    """`estimate` is a guess at the multipliers, from which the domain's own is guessed."""
+    gradient, constraints, jacobian, hessian, kinks, damping, penalty = model
+    eps, diagonal = epsilon(point), model.diagonal + damping
+    metric = domain.usable(jnp.maximum(diagonal, least_metric))
     full_gradient = gradient + penalty.slope(constraints) @ jacobian
     move, pull_back, give = kinks.kinks.move, kinks.kinks.pull_back, kinks.give(metric)
 
@@ -117,6 +132,8 @@ def minimise_model(
             stiffness,
         )
         direction, bend, products = hessian.solve(system, -residual)
+        is_convex = jnp.isfinite(residual @ direction)
+        direction, bend = (jnp.where(is_convex, v, 0) for v in (direction, bend))
         bend, further = bend + damping * direction, move(direction)
         g_change, start_slope = jacobian @ direction, residual @ direction
 
@@ -149,22 +166,22 @@ def minimise_model(
             at_start,
             noise,
         )
-        step = state.step + jnp.where(length > 0, length * direction, 0)
-        bent = state.bent + jnp.where(length > 0, length * bend, 0)
+        step = state.step + length * direction
+        bent = state.bent + length * bend
 
         moved_g = jacobian @ step
         energy = step @ bent + penalty.curvature(constraints + moved_g) @ moved_g**2
         shift = move(step)
         slopes = softer.slopes(shift)
         energy += (kinks.force(shift) - kinks.force(0)) @ shift
-        allowed = _ACCURACY * energy + (4 * eps) ** 2 * (soft + stiff) @ target**2
+        allowed = _ACCURACY * energy + (4 * eps) ** 2 * diagonal @ target**2
         on_one_piece = (length == 1) & (
             jnp.abs(end_slope) <= -(_ACCURACY**0.5) * start_slope
         )
         minimised = (
             on_one_piece | (-start_slope <= allowed * state.stiffness) | (length == 0)
         )
-        inside = (soft + stiff) @ (point + step - nearest) ** 2 <= allowed
+        inside = diagonal @ (point + step - nearest) ** 2 <= allowed
         inside &= kinks.gap(shift, slopes) <= allowed
         stiffer = jnp.minimum(state.stiffness * _STIFFENING, eps**-0.4)
         return _State(
@@ -176,8 +193,8 @@ def minimise_model(
             nearest,
             state.iterations + 1,
             state.products + products,
-            jnp.isfinite(start_slope),
-            minimised & inside | ~jnp.isfinite(start_slope),
+            is_convex,
+            minimised & inside | ~is_convex,
         )
 
     # At a minimum of the model, this first guess at the domain's multiplier is exact.
@@ -190,7 +207,7 @@ def minimise_model(
         iterate,
         _State(zero, zero, normal, kinks.counted, stiffness, point, count, count, ~no, no),
     )
-    step = domain.restore(state.nearest) - point
+    step = state.nearest - point
     g = constraints + jacobian @ step
     change = (
         gradient @ step

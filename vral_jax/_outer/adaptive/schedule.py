@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..._duality.lagrangian import PerConstraint
 from ..._numbers import Flag, Scalar, as_setting
-from ..._rows.samples import Count
+from ..._oracle.limits import PerConstraint
+from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerSite
+from ..._verdict.shortfall import Shortfall
 
 # The least and the greatest factor on the sample. Between them it is what the sampling
 # error asks for, times a margin.
@@ -48,17 +49,15 @@ class Stage(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What an outer step achieved. Errors are multiples of their tolerance."""
+    """What an outer step achieved."""
 
     needs_samples: Flag
-    sampling_error: Scalar
+    sampling_error: Scalar  # as a multiple of its tolerance
     converged: Flag  # whether step 1 reached its accuracy
     ran_away: Flag  # whether the point outgrew the scales
-    smoothing_error: PerSite
     multiplier_growth: PerConstraint  # the factor on each, or 0 if it was 0
-    multiplier_error: Scalar  # what the residuals cost the objective
-    constraint_error: PerConstraint
-    previous_constraint_error: PerConstraint
+    shortfall: Shortfall
+    earlier: Shortfall
 
 
 class AdaptiveSchedule(eqx.Module):
@@ -76,41 +75,42 @@ class AdaptiveSchedule(eqx.Module):
         self.penalty = as_setting(penalty, "penalty")
         self.smoothing = as_setting(smoothing, "smoothing")
 
-    def _is_valid(self) -> Flag:
-        return (jnp.asarray(self.penalty) > 0) & (jnp.asarray(self.smoothing) > 0)
 
-    def _first(self, samples: Count, constraints: PerConstraint, sites: PerSite) -> Stage:
-        return Stage(
-            samples,
-            jnp.full_like(constraints, self.penalty),
-            jnp.full_like(sites, self.smoothing),
-            jnp.asarray(_ACCURACY, sites.dtype),
-        )
+def is_valid(schedule: AdaptiveSchedule) -> Flag:
+    return (jnp.asarray(schedule.penalty) > 0) & (jnp.asarray(schedule.smoothing) > 0)
 
-    def _next(self, stage: Stage, progress: Progress) -> Stage:
-        errors = progress.smoothing_error
-        enough = jnp.maximum(_TARGET, _BALANCE * progress.multiplier_error)
-        too_smooth = (jnp.sum(errors) > enough) & progress.converged
-        narrows = too_smooth & (errors >= _MINOR_KINK * jnp.max(errors, initial=0))
-        error = progress.constraint_error
-        slow = (error > _TARGET) & (error > progress.previous_constraint_error * _SLOW)
-        stiffens = slow & progress.converged
-        smoothing = jnp.where(narrows, _SHRINK * stage.smoothing, stage.smoothing)
-        penalty = jnp.where(stiffens, _PENALTY_GROWTH * stage.penalty, stage.penalty)
-        grows = progress.needs_samples
-        least, most = (factor * stage.samples for factor in _SAMPLE_GROWTH)
-        asked = (
-            _SAMPLE_MARGIN * progress.sampling_error**2 * stage.samples.astype(error.dtype)
-        )
-        samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
-        is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
-        early = stage.penalty * jnp.where(
-            is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH
-        )
-        is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
-        return Stage(
-            jnp.where(grows, samples, stage.samples),
-            jnp.where(grows | progress.ran_away, early, penalty),
-            jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
-            jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
-        )
+
+def first_stage(
+    schedule: AdaptiveSchedule, samples: Count, constraints: PerConstraint, sites: PerSite
+) -> Stage:
+    return Stage(
+        samples,
+        jnp.full_like(constraints, schedule.penalty),
+        jnp.full_like(sites, schedule.smoothing),
+        jnp.asarray(_ACCURACY, sites.dtype),
+    )
+
+
+def next_stage(stage: Stage, progress: Progress) -> Stage:
+    errors = progress.shortfall.smoothing
+    enough = jnp.maximum(_TARGET, _BALANCE * progress.shortfall.multipliers)
+    too_smooth = (jnp.sum(errors) > enough) & progress.converged
+    narrows = too_smooth & (errors >= _MINOR_KINK * jnp.max(errors, initial=0))
+    error = progress.shortfall.constraints
+    slow = (error > _TARGET) & (error > progress.earlier.constraints * _SLOW)
+    stiffens = slow & progress.converged
+    smoothing = jnp.where(narrows, _SHRINK * stage.smoothing, stage.smoothing)
+    penalty = jnp.where(stiffens, _PENALTY_GROWTH * stage.penalty, stage.penalty)
+    grows = progress.needs_samples
+    least, most = (factor * stage.samples for factor in _SAMPLE_GROWTH)
+    asked = _SAMPLE_MARGIN * progress.sampling_error**2 * stage.samples.astype(error.dtype)
+    samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
+    is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
+    early = stage.penalty * jnp.where(is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH)
+    is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
+    return Stage(
+        jnp.where(grows, samples, stage.samples),
+        jnp.where(grows | progress.ran_away, early, penalty),
+        jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
+        jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
+    )

@@ -8,23 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._duality.certificate import Tolerances
-from ..._duality.lagrangian import Penalty, PerConstraint
-from ..._inner.newton.iteration import AbstractNewton
+from ..._duality.lagrangian import Penalty
+from ..._duality.tolerances import Tolerances
+from ..._inner.newton.iteration import minimise
+from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.subproblem import InnerResult, Subproblem
 from ..._loop.solver import Iterate, Work, first_iterate
-from ..._numbers import Flag, Scalar, select
+from ..._numbers import Flag, Scalar, ratio, select
 from ..._oracle.evaluation import Evaluation
+from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
-from ..._oracle.scales import Pilot, Scales, measure_scales, own_sizes
+from ..._oracle.pilot import own_sizes, pilot_of
+from ..._oracle.scales import Scales, measure_scales
 from ..._problem.projections import Vector
-from ..._rows.samples import Count
+from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
 from ..._solution import History, Restart, Solution
 from ..._status import Status
-from ..._verdict.decision import Verdict, judge, opening_verdict
+from ..._verdict.decision import Standard, Verdict, judge, opening_verdict
 from ..._verdict.report import make_solution
-from .schedule import AdaptiveSchedule, Stage
+from .schedule import AdaptiveSchedule, Progress, Stage, first_stage, is_valid, next_stage
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
 _ROWS_PER_VARIABLE = 10
@@ -53,7 +56,7 @@ class Options(NamedTuple):
     def has_bad_setting(self, oracle: Oracle) -> Flag:
         """Options escape their checks when they are traced."""
         shares = jnp.stack([self.rtol, self.confidence])
-        valid = jnp.all((shares > 0) & (shares < 1)) & self.schedule._is_valid()
+        valid = jnp.all((shares > 0) & (shares < 1)) & is_valid(self.schedule)
         valid &= self.floor is None or self.floor > 0
         return ~valid | oracle.has_bad_setting()
 
@@ -81,33 +84,28 @@ class AdaptiveState(eqx.Module):
 def first_state(
     oracle: Oracle, start: PyTree | Solution, options: Options
 ) -> AdaptiveState:
-    pilot, point = Pilot.of(oracle), first_iterate(oracle, start).point
-    scales = measure_scales(oracle, pilot, point)
-    values = pilot.weights @ oracle.integrands(point, None, pilot.rows, pilot.count)
+    point = first_iterate(oracle, start).point
+    scales, pilot = measure_scales(oracle, point), pilot_of(oracle)
+    objective = pilot.weights @ oracle.functions.integrands(point, None, pilot)[:, 0]
     multipliers = jnp.zeros_like(scales.measure[1:])
-    stage = options.schedule._first(
-        _first_samples(oracle, options.most_samples), multipliers, scales.kink
-    )
+    samples = _first_samples(oracle, options.most_samples)
+    stage = first_stage(options.schedule, samples, multipliers, scales.kink)
     if isinstance(start, Solution):
         point, multipliers, stage = _resume(
             oracle, start, scales, (point, multipliers, stage)
         )
+    at = Evaluation.blank(oracle, point, options.widths(stage, scales))
+    invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     return AdaptiveState(
-        at=Evaluation.blank(oracle, point, options.widths(stage, scales)),
+        at=at,
         multipliers=multipliers,
         stage=stage,
         scales=scales,
         # Until the first step has measured them at its answer, the scales stand in.
         tolerances=Tolerances.at(oracle, options.rtol, scales.measure, scales.measure),
-        verdict=opening_verdict(
-            point,
-            multipliers,
-            stage.samples,
-            invalid=options.has_bad_setting(oracle),
-            empty=oracle.domain.is_empty(),
-        ),
+        verdict=opening_verdict(at, stage.samples, invalid, empty),
         first_point=point,
-        bottom=jnp.minimum(values[0], 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
+        bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
         work=Work.none(oracle.dtype),
     )
 
@@ -124,14 +122,14 @@ class AdaptiveStep:
     def __post_init__(self) -> None:
         oracle, state, most = self.oracle, self.state, self.options.most_samples
         count = jnp.where(state.done, 1, jnp.minimum(state.stage.samples, most))
-        sample = oracle.source.keep(count, oracle.chunk, most)
+        sample = oracle.reader.keep(count, most)
         is_final = sample.count == most
-        if not oracle.is_exact:
+        if not oracle.reader.is_exact:
             is_final |= state.verdict.sampling.may_suffice(sample.count)
         strength = _strength(state.stage, state.scales)
-        self.penalty = Penalty(state.multipliers, strength, jnp.asarray(oracle.is_equality))
+        self.penalty = Penalty(state.multipliers, strength, oracle.limits.is_equality)
         self.subproblem = Subproblem(
-            oracle=oracle.profiled(self.options.profile(state.scales)),
+            oracle=oracle.with_functions(profile=self.options.profile(state.scales)),
             sample=sample,
             penalty=self.penalty,
             widths=self.options.widths(state.stage, state.scales),
@@ -147,7 +145,7 @@ class AdaptiveStep:
         )
 
     def minimise(self) -> InnerResult:
-        return self.inner._minimise(self.subproblem)
+        return minimise(self.subproblem, self.inner)
 
     def measure(self, found: InnerResult) -> Evaluation:
         return found.last
@@ -157,51 +155,71 @@ class AdaptiveStep:
     ) -> tuple[AdaptiveState, History]:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
-        subproblem, count = self.subproblem, self.subproblem.sample.count
-        sizes = own_sizes(oracle, Pilot.of(oracle), at.point, state.scales.variable)
-        tolerances = Tolerances.at(oracle, options.rtol, *sizes)
-        verdict, progress, certificate = judge(
-            state.verdict,
-            subproblem,
-            found,
-            tolerances,
-            options.confidence,
-            options.most_samples,
-            state.bottom,
-            is_last=state.work.steps + 1 == options.most_steps,
+        sizes = own_sizes(oracle, at.point, state.scales.variable)
+        standard = Standard(
+            tolerances=Tolerances.at(oracle, options.rtol, *sizes),
+            confidence=options.confidence,
+            most_samples=options.most_samples,
+            bottom=state.bottom,
+            is_last_step=state.work.steps + 1 == options.most_steps,
         )
-        stage = options.schedule._next(state.stage, progress)
+        verdict = judge(state.verdict, self.subproblem, found, standard)
+        progress = self._progress(found, verdict)
+        stage = next_stage(state.stage, progress)
         # Multipliers from where the scales were wrong would drive the point further off.
         factor = jnp.where(progress.ran_away, 0, 1)
-        is_sunk = (at.exact[0] < state.bottom) & ~jnp.asarray(oracle.is_equality)
+        is_sunk = (at.exact[0] < state.bottom) & ~oracle.limits.is_equality
         factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
-        drawn = jnp.where(count == state.verdict.sampling.count, 0, count)
-        if oracle.is_exact:
-            drawn = jnp.maximum(count - state.work.samples, 0)
-        checked = verdict.sampling.checked
-        rows_read = found.rows_read + checked.astype(oracle.dtype)
-        new = AdaptiveState(
+        new = dataclasses.replace(
+            state,
             at=dataclasses.replace(at, point=verdict.restart),
             multipliers=factor * multipliers,
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=state.scales.grown_to(at.point),
-            tolerances=tolerances,
+            tolerances=standard.tolerances,
             verdict=verdict,
-            first_point=state.first_point,
-            bottom=state.bottom,
-            work=state.work.plus_step(oracle, drawn + checked, rows_read),
+            work=self._work(found, verdict),
         )
-        record = History(
-            objective=certificate.objective,
-            violation=jnp.max(certificate.violation, initial=0),
+        return new, self._record(found, verdict)
+
+    def _progress(self, found: InnerResult, verdict: Verdict) -> Progress:
+        sampling = verdict.sampling
+        can_grow = sampling.count < self.options.most_samples
+        is_open = verdict.status != Status.infeasible
+        return Progress(
+            needs_samples=~sampling.is_enough & can_grow & is_open,
+            sampling_error=sampling.error,
+            converged=found.converged | verdict.is_refuted,
+            ran_away=self.subproblem.has_run_away(found.last),
+            multiplier_growth=ratio(found.certificate.multipliers, self.state.multipliers),
+            shortfall=verdict.shortfall,
+            earlier=self.state.verdict.shortfall,
+        )
+
+    def _work(self, found: InnerResult, verdict: Verdict) -> Work:
+        work, count, checked = (
+            self.state.work,
+            verdict.sampling.count,
+            verdict.sampling.checked,
+        )
+        drawn = jnp.where(count == self.state.verdict.sampling.count, 0, count)
+        if self.oracle.reader.is_exact:
+            drawn = jnp.maximum(count - work.samples, 0)
+        rows_read = found.rows_read + checked.astype(self.oracle.dtype)
+        return work.plus_step(self.oracle, drawn + checked, rows_read)
+
+    def _record(self, found: InnerResult, verdict: Verdict) -> History:
+        count = verdict.sampling.count
+        return History(
+            objective=found.certificate.objective,
+            violation=jnp.max(found.certificate.violation, initial=0),
             gap=verdict.gap,
             samples=count,
             penalty=jnp.max(self.penalty.strength, initial=0),
-            smoothing=jnp.max(subproblem.widths, initial=0),
+            smoothing=jnp.max(self.subproblem.widths, initial=0),
             iterations=found.iterations,
-            passes=found.rows_read / count.astype(oracle.dtype),
+            passes=found.rows_read / count.astype(self.oracle.dtype),
         )
-        return new, record
 
 
 def finish(
@@ -235,7 +253,7 @@ def finish(
 
 def _first_samples(oracle: Oracle, most: int) -> Count:
     """A size from which fourfold growth lands on the most samples there can be."""
-    least = max(_ROWS_PER_VARIABLE * oracle.size, oracle.chunk // 4, 256)
+    least = max(_ROWS_PER_VARIABLE * oracle.size, oracle.reader.chunk // 4, 256)
     count = most
     while count // 4 >= least:
         count = -(-count // 4)
@@ -251,7 +269,7 @@ def _resume(oracle: Oracle, earlier: Solution, scales: Scales, cold: tuple) -> t
     """Take up an earlier solve, if it had this problem's structure and went well."""
     point, multipliers, stage = cold
     restart = earlier._restart
-    ours = oracle.by_name(multipliers), stage.smoothing, point
+    ours = oracle.limits.by_name(multipliers), stage.smoothing, point
     theirs = earlier.multipliers, restart.widths, restart.point
     if jax.tree.map(jnp.shape, ours) != jax.tree.map(jnp.shape, theirs):
         return cold
@@ -260,7 +278,9 @@ def _resume(oracle: Oracle, earlier: Solution, scales: Scales, cold: tuple) -> t
         point.at[size:].set(restart.point[size:]),
         restart.multipliers,
         stage._replace(
-            samples=jnp.int32(oracle.source.size) if oracle.is_exact else restart.samples,
+            samples=jnp.int32(oracle.reader.source.size)
+            if oracle.reader.is_exact
+            else restart.samples,
             penalty=stage.penalty * restart.penalty / _strength(stage, scales),
             smoothing=restart.widths / scales.kink,
         ),

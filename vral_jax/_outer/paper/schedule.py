@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from ..._duality.lagrangian import PerConstraint
 from ..._numbers import Scalar, as_sequence, as_setting, check_count, is_traced, term_of
+from ..._oracle.limits import PerConstraint
 from ..._problem.projections import onto_l1_ball
 
 # The paper leaves Nₖ open. This many for each of Mₖ keeps step 1's error below step 2's.
@@ -92,49 +92,54 @@ class PaperSchedule(eqx.Module):
         )
         self.averaged = self.growth == 1 if averaged is None else bool(averaged)
 
-    def _settings(self, taken: Int[Array, ""], dtype: Any) -> Settings:
-        k = (taken + 1).astype(dtype)
-        penalty = term_of(self.penalty, taken, dtype)
-        if not callable(self.penalty):
-            penalty *= self.growth**k
-        smoothing = k ** -(2 + self.delta) / self.growth**k
-        if self.smoothing is not None:
-            smoothing = term_of(self.smoothing, taken, dtype)
-        accuracy = term_of(self.accuracy, taken, dtype)
-        return Settings(
-            penalty, smoothing, accuracy * smoothing ** jnp.asarray(self.power, dtype)
-        )
 
-    def _counts(self, steps: int, max_samples: int) -> Int[np.ndarray, "2 steps"]:
-        """Nₖ and Mₖ of the steps that fit the budget. They fix the lengths of loops."""
-        k = np.arange(1.0, steps + 1)
+def settings_at(
+    schedule: PaperSchedule, taken: Int[Array, ""], dtype: jnp.dtype
+) -> Settings:
+    k = (taken + 1).astype(dtype)
+    penalty = term_of(schedule.penalty, taken, dtype)
+    if not callable(schedule.penalty):
+        penalty *= schedule.growth**k
+    smoothing = k ** -(2 + schedule.delta) / schedule.growth**k
+    if schedule.smoothing is not None:
+        smoothing = term_of(schedule.smoothing, taken, dtype)
+    accuracy = term_of(schedule.accuracy, taken, dtype)
+    return Settings(
+        penalty, smoothing, accuracy * smoothing ** jnp.asarray(schedule.power, dtype)
+    )
 
-        def table(counts: Counts, default: np.ndarray) -> np.ndarray:
-            if not callable(counts):
-                return default if counts is None else np.full(steps, counts)
-            with jax.ensure_compile_time_eval():
-                return np.ceil([float(counts(taken)) for taken in range(steps)])
 
-        with np.errstate(over="ignore"):
-            published = np.ceil(self.growth ** (2 * k) * k ** (2 + self.delta))
-        second = table(self.multiplier_samples, published)
-        both = np.stack(
-            [table(self.samples, _SAMPLES_PER_MULTIPLIER_SAMPLE * second), second]
-        )
-        if not np.all(both >= 1):
-            raise ValueError(
-                "samples and multiplier_samples must be at least 1 at each step."
-            )
-        fits = np.logical_and.accumulate(np.all(both <= max_samples, axis=0))
-        if not fits[0]:
-            raise ValueError(f"The first step's samples exceed max_samples={max_samples}.")
-        return both[:, fits].astype(np.int32)
+def sample_counts(
+    schedule: PaperSchedule, steps: int, max_samples: int
+) -> Int[np.ndarray, "2 steps"]:
+    """Nₖ and Mₖ of the steps that fit the budget. They fix the lengths of loops."""
+    k = np.arange(1.0, steps + 1)
 
-    def _capped(self, multipliers: PerConstraint) -> PerConstraint:
-        if self.multiplier_bound is None:
-            return multipliers
-        bound = jnp.asarray(self.multiplier_bound, multipliers.dtype)
-        return onto_l1_ball(multipliers, jnp.ones_like(multipliers), bound)
+    def table(counts: Counts, default: np.ndarray) -> np.ndarray:
+        if not callable(counts):
+            return default if counts is None else np.full(steps, counts)
+        with jax.ensure_compile_time_eval():
+            return np.ceil([float(counts(taken)) for taken in range(steps)])
+
+    with np.errstate(over="ignore"):
+        published = np.ceil(schedule.growth ** (2 * k) * k ** (2 + schedule.delta))
+    second = table(schedule.multiplier_samples, published)
+    both = np.stack(
+        [table(schedule.samples, _SAMPLES_PER_MULTIPLIER_SAMPLE * second), second]
+    )
+    if not np.all(both >= 1):
+        raise ValueError("samples and multiplier_samples must be at least 1 at each step.")
+    fits = np.logical_and.accumulate(np.all(both <= max_samples, axis=0))
+    if not fits[0]:
+        raise ValueError(f"The first step's samples exceed max_samples={max_samples}.")
+    return both[:, fits].astype(np.int32)
+
+
+def capped(schedule: PaperSchedule, multipliers: PerConstraint) -> PerConstraint:
+    if schedule.multiplier_bound is None:
+        return multipliers
+    bound = jnp.asarray(schedule.multiplier_bound, multipliers.dtype)
+    return onto_l1_ball(multipliers, jnp.ones_like(multipliers), bound)
 
 
 def _as_constant(value: Any, name: str) -> float:

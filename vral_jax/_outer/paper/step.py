@@ -8,20 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ..._duality.lagrangian import Penalty, PerConstraint
-from ..._inner.newton.iteration import AbstractNewton
+from ..._duality.lagrangian import Penalty
+from ..._inner import stochastic
+from ..._inner.newton import iteration as newton
+from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.stochastic import AbstractStochastic, Task
 from ..._inner.subproblem import Subproblem
 from ..._loop.solver import Iterate, Work, first_iterate
 from ..._numbers import Flag, Scalar, freeze
+from ..._oracle.composites import centred_at
 from ..._oracle.evaluation import Evaluation
-from ..._oracle.oracle import Oracle, PerMeasure
-from ..._oracle.scales import Pilot, Scales, measure_scales
+from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._oracle.oracle import Oracle
+from ..._oracle.scales import Scales, measure_scales
 from ..._problem.projections import Vector
-from ..._rows.samples import Weights
-from ..._smoothing.interpreter import PerSite
+from ..._rows.sample import Chunk
+from ..._smoothing.interpreter import PerSite, Style
 from ..._solution import History, Solution
-from .schedule import PaperSchedule
+from .schedule import PaperSchedule, capped, settings_at
 
 _STEP_1, _STEP_2 = range(2)
 
@@ -37,7 +41,7 @@ class _Measured(NamedTuple):
     exact: PerMeasure
 
 
-class PublishedState(eqx.Module):
+class PaperState(eqx.Module):
     last: Iterate
     answer: Iterate
     scales: Scales  # for Newton's trust region alone
@@ -45,31 +49,39 @@ class PublishedState(eqx.Module):
     done: Flag
 
 
-def first_state(oracle: Oracle, start: PyTree | Solution) -> PublishedState:
+def first_state(oracle: Oracle, start: PyTree | Solution) -> PaperState:
     first, frozen = first_iterate(oracle, start), freeze(oracle)
-    scales = measure_scales(frozen, Pilot.of(frozen), freeze(first.point))
-    return PublishedState(first, first, scales, Work.none(oracle.dtype), jnp.array(False))
+    scales = measure_scales(frozen, freeze(first.point))
+    return PaperState(first, first, scales, Work.none(oracle.dtype), jnp.array(False))
 
 
 @dataclasses.dataclass
-class PublishedStep:
+class PaperStep:
     """One outer step, whose two samples are independent of each other and of all others."""
 
     oracle: Oracle
-    state: PublishedState
+    state: PaperState
     schedule: PaperSchedule
     inner: AbstractNewton | AbstractStochastic
     counts: Int[np.ndarray, "2 steps"]
 
     def __post_init__(self) -> None:
-        oracle, taken = self.oracle.lowered(), self.state.work.steps
-        self.streams = [oracle.on_stream(use, taken) for use in (_STEP_1, _STEP_2)]
+        oracle, taken = (
+            self.oracle.with_functions(style=Style(centred=False)),
+            self.state.work.steps,
+        )
+        self.streams = [
+            oracle.with_reader(oracle.reader.on_stream(use, taken))
+            for use in (_STEP_1, _STEP_2)
+        ]
         self.samples = jnp.asarray(self.counts)[:, taken]
-        self.settings = self.schedule._settings(taken, oracle.dtype)
-        self.widths: PerSite = jnp.full_like(oracle.hairline, self.settings.smoothing)
+        self.settings = settings_at(self.schedule, taken, oracle.dtype)
+        self.widths: PerSite = jnp.full_like(
+            oracle.functions.hairline, self.settings.smoothing
+        )
         multipliers = self.state.last.multipliers
         strength = jnp.full_like(multipliers, self.settings.penalty)
-        self.penalty = Penalty(multipliers, strength, jnp.asarray(oracle.is_equality))
+        self.penalty = Penalty(multipliers, strength, oracle.limits.is_equality)
 
     def minimise(self) -> _Found:
         oracle, count, inner = self.streams[_STEP_1], self.samples[_STEP_1], self.inner
@@ -79,14 +91,11 @@ class PublishedStep:
             task = Task(
                 oracle, start, self.penalty, self.widths, count, most, state.work.steps
             )
-            rounds = inner._rounds(count)
-            batch = min(inner.batch, oracle.source.size or inner.batch)
-            rows_read = 2 * batch * rounds.astype(start.dtype)
-            return _Found(inner._minimise(task), rounds, rows_read)
+            return _Found(*stochastic.minimise(task, inner))
         scales = state.scales.grown_to(start)
         subproblem = Subproblem(
             oracle=oracle,
-            sample=oracle.source.keep(count, oracle.chunk, most),
+            sample=oracle.reader.keep(count, most),
             penalty=self.penalty,
             widths=self.widths,
             floor=None,
@@ -98,36 +107,36 @@ class PublishedStep:
             is_final=jnp.array(True),
             is_wanted=~state.done,
         )
-        result = inner._minimise(subproblem)
+        result = newton.minimise(subproblem, inner)
         return _Found(result.last.point, result.iterations, result.rows_read)
 
     def measure(self, found: _Found) -> _Measured:
         """The smoothed and the exact measures, less their limits, over step 2's sample."""
         oracle, point = self.streams[_STEP_2], found.point
-        sample = oracle.source.choose(self.samples[_STEP_2])
-        if oracle.mode.reversible:
-            most = min(int(self.counts[_STEP_2].max()), oracle.source.size or 2**28)
+        sample = oracle.reader.choose(self.samples[_STEP_2])
+        if oracle.reader.is_reversible:
+            most = min(int(self.counts[_STEP_2].max()), oracle.reader.source.size or 2**28)
             sample = dataclasses.replace(sample, most=most)
-        oracle = oracle.centred_at(sample, point, self.widths)
+        oracle = centred_at(oracle, sample, point, self.widths)
 
-        def summarise(rows: PyTree, weights: Weights) -> tuple[list, None]:
+        def summarise(chunk: Chunk) -> tuple[list, None]:
             both = [
-                oracle.integrands(point, w, rows, oracle.chunk) for w in (self.widths, None)
+                oracle.functions.integrands(point, w, chunk) for w in (self.widths, None)
             ]
-            return [weights @ both[0], freeze(weights @ both[1])], None
+            return [chunk.weights @ both[0], freeze(chunk.weights @ both[1])], None
 
-        smoothed, exact = oracle.mean(sample, summarise)[0]
-        return _Measured(oracle.less_limits(smoothed), oracle.less_limits(exact))
+        smoothed, exact = oracle.reader.mean(sample, summarise)[0]
+        return _Measured(oracle.limits.subtract(smoothed), oracle.limits.subtract(exact))
 
     def conclude(
         self, found: _Found, measured: _Measured, multipliers: PerConstraint
-    ) -> tuple[PublishedState, History]:
+    ) -> tuple[PaperState, History]:
         oracle, state, exact = self.oracle, self.state, measured.exact
         rows_read = found.rows_read + self.samples[_STEP_2].astype(oracle.dtype)
         work = state.work.plus_step(
             oracle, jnp.sum(self.samples, dtype=jnp.int32), rows_read
         )
-        new = Iterate(found.point, self.schedule._capped(multipliers))
+        new = Iterate(found.point, capped(self.schedule, multipliers))
         share = 1 / work.steps.astype(oracle.dtype) if self.schedule.averaged else 1
         answer = Iterate(
             *(a + share * (b - a) for a, b in zip(state.answer, new, strict=True))
@@ -137,7 +146,7 @@ class PublishedStep:
         done = (work.steps >= self.counts.shape[1]) | ~jnp.all(jnp.isfinite(answer.point))
         record = History(
             objective=exact[0],
-            violation=jnp.max(oracle.violations(exact[1:]), initial=0),
+            violation=jnp.max(oracle.limits.violations(exact[1:]), initial=0),
             gap=jnp.full_like(exact[0], jnp.nan),
             samples=self.samples[_STEP_1],
             penalty=self.settings.penalty,
@@ -145,4 +154,4 @@ class PublishedStep:
             iterations=found.iterations,
             passes=rows_read / self.samples[_STEP_1].astype(oracle.dtype),
         )
-        return PublishedState(new, answer, state.scales, work, done), freeze(record)
+        return PaperState(new, answer, state.scales, work, done), freeze(record)

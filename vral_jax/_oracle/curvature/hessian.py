@@ -1,22 +1,26 @@
 """Hessians from the few rows that have curvature."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import Scalar, finite_or, ratio, zeros_from
-from .._problem.projections import Vector
-from .._rows.samples import Count, Sample, Weights, chunk_count
-from .._smoothing.interpreter import PerSite
-from .evaluation import Evaluation
-from .neck import Neck
-from .oracle import Oracle, PerMeasure, Placed
-from .selection import CurvedRows, select_rows
+from ..._numbers import Scalar, finite_or, ratio, zeros_from
+from ..._problem.projections import Vector
+from ..._rows.reader import Reader
+from ..._rows.sample import Chunk, Count, Sample, chunk_count
+from ..._rows.selection import CurvedRows, select_rows
+from ..._smoothing.interpreter import PerSite
+from ..composites import centred_at
+from ..evaluation import Evaluation
+from ..functions import Functions, Placed
+from ..limits import PerMeasure
+from ..neck import Neck
+from ..oracle import Oracle
 from .shared import HeldKinks, SharedPart, Values
 
 # A concave outer function counts in part, so that sampling leaves the Hessian definite.
@@ -46,29 +50,31 @@ def hessian_at(
 
     The part that reads no sample is differentiated once, and not with each block of rows.
     """
-    (count, weight), curved = oracle.on_devices(
-        sample, select_rows, evaluation.curvature_scores
+    select = functools.partial(select_rows, variables=oracle.size)
+    (count, weight), curved = oracle.reader.on_devices(
+        sample, select, evaluation.curvature_scores
     )
     point, widths = evaluation.point, evaluation.widths
     bends = [
         _outer_bend(oracle, sample, placed, evaluation, multipliers[placed.measures])
-        for placed in oracle.placed()
+        for placed in oracle.functions.placed()
         if placed.term.outer is not None
     ]
-    oracle = oracle.centred_at(sample, point, widths)
+    oracle = centred_at(oracle, sample, point, widths)
     shared = SharedPart(oracle, point, widths, holds_kinks)
     values, values_change = shared.linearised()
 
     def over_rows(of_gradient: Callable[[_Gradient], PyTree]) -> PyTree:
-        def of_part(
-            part: Oracle, sample: Sample, curved: CurvedRows
-        ) -> tuple[PyTree, None]:
-            return _sum_blocks(
-                part, sample, curved, evaluation, multipliers, of_gradient
-            ), None
+        def of_block(block: Chunk) -> PyTree:
+            return of_gradient(_gradient(oracle.functions, block, evaluation, multipliers))
 
-        total = oracle.on_devices(sample, of_part, curved)[0]
-        return jax.tree.map(lambda leaf: ratio(leaf, weight).astype(leaf.dtype), total)
+        def of_part(
+            part: Reader, sample: Sample, curved: CurvedRows
+        ) -> tuple[PyTree, None]:
+            return _sum_blocks(part, sample, curved, of_block), None
+
+        total = oracle.reader.on_devices(sample, of_part, curved)[0]
+        return jax.tree.map(lambda leaf: leaf * ratio(1, weight).astype(leaf.dtype), total)
 
     prices = values
     if jax.tree.leaves(values):
@@ -106,19 +112,17 @@ def _outer_bend(
 ) -> tuple[Float[Array, "inner n"], Float[Array, "inner inner"]]:
     """The inner mean's Jacobian and the outer function's Hessian, which no row holds."""
 
-    def summarise(rows: PyTree, weights: Weights) -> tuple[PyTree, None]:
+    def summarise(chunk: Chunk) -> tuple[PyTree, None]:
         def total(point: Vector) -> tuple[Array, Array]:
-            mean = oracle.inner_mean(placed, point, at.widths, rows, weights)
+            mean = placed.inner_mean(point, at.widths, chunk)
             return mean.ravel(), mean
 
-        differentiate = jax.jacfwd if oracle.needs_forward_mode else jax.jacrev
-        return differentiate(total, has_aux=True)(at.point), None
+        return oracle.functions.differentiate()(total, has_aux=True)(at.point), None
 
-    (slopes, mean), _ = oracle.mean(sample, summarise)
+    (slopes, mean), _ = oracle.reader.mean(sample, summarise)
 
     def weighted(flat: Array) -> Scalar:
-        widths, style = oracle.kink_widths(placed, at.widths), oracle.mode.style
-        return multipliers @ placed.term.of_mean(flat.reshape(mean.shape), widths, style)[0]
+        return multipliers @ placed.outer(flat.reshape(mean.shape), at.widths)
 
     sizes, axes = jnp.linalg.eigh(jax.hessian(weighted)(mean.ravel()))
     return slopes, (
@@ -126,49 +130,47 @@ def _outer_bend(
     ) @ axes.T
 
 
+def _gradient(
+    functions: Functions, block: Chunk, at: Evaluation, multipliers: PerMeasure
+) -> _Gradient:
+    """That of Σ multipliers · measures on one block of rows."""
+    necks = [
+        Neck(p, block).quadratic(at.point, at.widths, multipliers[p.measures])
+        for p in functions.placed()
+        if p.term.has_neck
+    ]
+
+    def lagrangian(point: Vector, values: Values, widths: PerSite) -> Scalar:
+        pairs = zip(functions.terms, values, strict=True)
+        terms = [dataclasses.replace(term, shared=own) for term, own in pairs]
+        parts = [neck(point, widths) for neck in necks] + [
+            block.weights
+            @ p.rowwise(point, widths, block).integrand
+            @ multipliers[p.measures]
+            for p in dataclasses.replace(functions, terms=terms).placed()
+            if not p.term.has_neck
+        ]
+        return sum(parts[1:], parts[0])
+
+    gradient = functions.differentiate()(lagrangian, (0, 1))
+    return lambda point, values, widths: gradient(point, values, widths)
+
+
 def _sum_blocks(
-    oracle: Oracle,
-    sample: Sample,
-    curved: CurvedRows,
-    at: Evaluation,
-    multipliers: PerMeasure,
-    of_gradient: Callable[[_Gradient], PyTree],
+    reader: Reader, sample: Sample, curved: CurvedRows, of_block: Callable[[Chunk], PyTree]
 ) -> PyTree:
-    """Add up `of_gradient` for the gradient of Σ multipliers · measures on each block."""
-    block = min(oracle.block, curved.positions.size)
-    differentiate = jax.jacfwd if oracle.needs_forward_mode else jax.grad
+    size = min(reader.block, curved.positions.size)
 
     @jax.jit
-    def of_block(index: Count) -> PyTree:
-        rows = oracle.source.take(sample, curved.positions.reshape(-1, block)[index])
-        weights = curved.weights.reshape(-1, block)[index]
-        necks = {
-            p.measures.start: Neck(oracle, p, rows, weights).quadratic(
-                at.point, at.widths, multipliers[p.measures]
-            )
-            for p in oracle.placed()
-            if p.term.has_neck
-        }
+    def visit(index: Count) -> PyTree:
+        rows = reader.source.take(sample, curved.positions.reshape(-1, size)[index])
+        return of_block(Chunk(rows, curved.weights.reshape(-1, size)[index]))
 
-        def lagrangian(point: Vector, values: Values, widths: PerSite) -> Scalar:
-            total, split = jnp.zeros((), point.dtype), oracle.sharing(values)
-            for placed in split.placed():
-                if placed.term.has_neck:
-                    total += necks[placed.measures.start](point, widths)
-                else:
-                    entries = split.rowwise(placed, point, widths, rows, block)[0]
-                    total += weights @ entries @ multipliers[placed.measures]
-            return total
-
-        return of_gradient(
-            lambda p, v, widths: differentiate(lagrangian, (0, 1))(p, v, widths)
-        )
-
-    if block == curved.positions.size:
-        return of_block(jnp.int32(0))
+    if size == curved.positions.size:
+        return visit(jnp.int32(0))
     return jax.lax.fori_loop(
         jnp.int32(0),
-        chunk_count(curved.count, block),
-        lambda index, total: optax.tree.add(total, of_block(index)),
-        zeros_from(lambda: of_block(jnp.int32(0))),
+        chunk_count(curved.count, size),
+        lambda index, total: jax.tree.map(jnp.add, total, visit(index)),
+        zeros_from(lambda: visit(jnp.int32(0))),
     )

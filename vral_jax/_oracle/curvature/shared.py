@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or
-from .._problem.projections import Vector
-from .._smoothing.interpreter import PerKink, PerSite
-from .oracle import Oracle
+from ..._numbers import finite_or
+from ..._problem.projections import Vector
+from ..._smoothing.interpreter import PerKink, PerSite
+from ..oracle import Oracle
 
 Values = list[list[Array]]  # of each term, what its rows read from the shared part
 PerHeld = Float[Array, " held"]
@@ -40,17 +39,21 @@ class SharedPart(NamedTuple):
         self, point: Vector, widths: PerSite, lift: PerKink | None = None
     ) -> tuple[Values, PerKink]:
         oracle = self.oracle
-        arguments = oracle.layout.unflatten(point), oracle.source.example(), oracle.args
+        arguments = (
+            oracle.layout.unflatten(point),
+            oracle.reader.source.example(),
+            oracle.functions.args,
+        )
         if lift is None and self.holds_kinks:
-            lift = jnp.zeros(sum(oracle.entries), oracle.dtype)
+            lift = jnp.zeros(sum(oracle.functions.entries), oracle.dtype)
         parts = [
             p.term.shared_part(
                 arguments,
-                oracle.kink_widths(p, widths),
-                oracle.mode.style,
+                p.kink_widths(widths),
+                oracle.functions.style,
                 None if lift is None else lift[p.kinks],
             )
-            for p in oracle.placed()
+            for p in oracle.functions.placed()
         ]
         return [part[0] for part in parts], jnp.concatenate([part[1] for part in parts])
 
@@ -68,13 +71,15 @@ class SharedPart(NamedTuple):
         return jax.linearize(jax.grad(priced), self.point, self.widths, prices)[1]
 
     def _priced(self, prices: Values, *at: Array) -> Array:
-        total = optax.tree.vdot(prices, self._run(*at)[0])
-        return jnp.asarray(total, self.oracle.dtype)
+        products = jax.tree.map(jnp.vdot, prices, self._run(*at)[0])
+        return jnp.asarray(sum(jax.tree.leaves(products)), self.oracle.dtype)
 
     def held_kinks(self, prices: Values) -> HeldKinks:
         """A kink that is priced to bend down stays straight, so that models are convex."""
         oracle = self.oracle
-        held = np.flatnonzero(np.repeat(oracle.held_sites, oracle.entries))
+        held = np.flatnonzero(
+            np.repeat(oracle.functions.held_sites, oracle.functions.entries)
+        )
 
         def pick(values: PerKink) -> PerHeld:
             return values if held.size == values.size else values[held]
@@ -82,12 +87,12 @@ class SharedPart(NamedTuple):
         arguments, move = jax.linearize(
             lambda point: pick(self._run(point, self.widths)[1]), self.point
         )
-        level = jnp.zeros(sum(oracle.entries), oracle.dtype)
+        level = jnp.zeros(sum(oracle.functions.entries), oracle.dtype)
         weights = jax.grad(self._priced, 3)(prices, self.point, self.widths, level)
         weights = jnp.maximum(finite_or(pick(weights), 0), 0)
 
         def widths_at(widths: PerSite) -> PerHeld:
-            parts = [oracle.kink_widths(placed, widths) for placed in oracle.placed()]
+            parts = [placed.kink_widths(widths) for placed in oracle.functions.placed()]
             return pick(jnp.concatenate(parts))
 
         return HeldKinks(

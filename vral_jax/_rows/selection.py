@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar, ratio
-from .._rows.samples import Count, Sample, chunk_count, chunk_positions
-from .oracle import Oracle
+from .reader import Reader
+from .sample import Count, Integer, Sample, chunk_count, chunk_positions
 
 # Rows for each variable, with which a sampled Hessian gives fast linear convergence.
 _ROWS_PER_VARIABLE = 10
@@ -25,24 +25,24 @@ class CurvedRows(eqx.Module):
     count: Count
 
 
-def _wanted(oracle: Oracle, rows: Count | int) -> Count | int:
-    least = max(_ROWS_PER_VARIABLE * oracle.size, _LEAST_ROWS)
-    affordable = rows // max(oracle.size // _PRODUCT_ADVANTAGE, 4)
-    return (
-        max(least, affordable) if isinstance(rows, int) else jnp.maximum(least, affordable)
-    )
+def _wanted(variables: int, rows: Integer) -> Integer:
+    least = max(_ROWS_PER_VARIABLE * variables, _LEAST_ROWS)
+    affordable = rows // max(variables // _PRODUCT_ADVANTAGE, 4)
+    if isinstance(affordable, int):
+        return max(least, affordable)
+    return jnp.maximum(least, affordable)
 
 
 def select_rows(
-    oracle: Oracle, sample: Sample, scores: Float[Array, " tracked"]
+    reader: Reader, sample: Sample, scores: Float[Array, " tracked"], variables: int
 ) -> tuple[tuple[Count, Scalar], CurvedRows]:
     """Keep the rows whose curvature is above the least, or an importance sample of them.
 
     A regulariser gives all rows the same curvature, so one row stands for all those
     that have the least. The first result is the rows' count and their total weight.
     """
-    source, chunk = oracle.source, oracle.chunk
-    if source.tracked <= oracle.block:
+    source, chunk = reader.source, reader.chunk
+    if source.tracked <= reader.block:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
         return (sample.count, jnp.sum(weights)), CurvedRows(
@@ -52,7 +52,7 @@ def select_rows(
     tracked = jnp.minimum(sample.count, source.tracked)
     chunks = chunk_count(tracked, chunk)
     scores = scores.reshape(-1, chunk)
-    zero = jnp.zeros((), oracle.dtype)
+    zero = jnp.zeros((), source.dtype)
 
     def read(index: Count) -> tuple[Array, Array, Array]:
         positions = chunk_positions(index, chunk)
@@ -81,10 +81,12 @@ def select_rows(
     curved_count, excess, curved_weight, weight = jax.lax.fori_loop(
         0, chunks, tally, jnp.zeros(4, zero.dtype)
     )
-    wanted = jnp.asarray(_wanted(oracle, tracked), zero.dtype)
+    wanted = jnp.asarray(_wanted(variables, tracked), zero.dtype)
     capacity = (
-        chunk_count(min(_wanted(oracle, source.tracked), source.tracked) + 2, oracle.block)
-        * oracle.block
+        chunk_count(
+            min(_wanted(variables, source.tracked), source.tracked) + 2, reader.block
+        )
+        * reader.block
     )
 
     def pick(index: Count, state: tuple) -> tuple:

@@ -1,0 +1,49 @@
+"""How far a point may be from optimal and feasible."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._numbers import Scalar, epsilon
+from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.oracle import Oracle
+
+# A limit of 0 is judged against this share of its constraint's own size.
+_ZERO_LIMIT_SHARE = 1e-2
+# With a sampler, values below this share of their own size count as 0.
+_SAMPLED_ZERO = 1e-2
+# With a sampler, solving the sample may use this share of the tolerance.
+_IN_SAMPLE_SHARE = 0.1
+
+
+class Tolerances(eqx.Module):
+    """The errors that `solved` allows, in the user's units."""
+
+    rtol: Scalar
+    objective_floor: Scalar
+    sizes: PerMeasure  # of the terms that make up each measure
+    constraints: PerConstraint
+
+    @classmethod
+    def at(
+        cls, oracle: Oracle, rtol: Scalar, size: PerMeasure, wide: PerMeasure
+    ) -> "Tolerances":
+        """`size` and `wide` are the measures' `own_sizes` at the point."""
+        zero = epsilon(size) ** (1 / 3) if oracle.reader.is_exact else _SAMPLED_ZERO
+        share = _ZERO_LIMIT_SHARE if oracle.reader.is_exact else 1.0
+        tiny = jnp.finfo(size.dtype).tiny ** 0.75
+        limit = jnp.abs(oracle.limits.value)
+        scale = jnp.where(limit > zero * size, limit, share * size + zero * wide)
+        return cls(rtol, rtol * zero * wide[0] + tiny, size, rtol * scale[1:] + tiny)
+
+    def objective(self, value: Scalar) -> Scalar:
+        """Relative to the optimum, unless the value cannot be told from 0."""
+        relative = self.rtol / (1 + self.rtol) * jnp.abs(value)
+        return jnp.where(
+            jnp.abs(value) > self.objective_floor, relative, self.objective_floor
+        )
+
+    def in_sample(self, oracle: Oracle) -> "Tolerances":
+        """The part that is left for the error on the sample itself."""
+        share = 1.0 if oracle.reader.is_exact else _IN_SAMPLE_SHARE
+        scaled = (share * self.rtol, self.objective_floor, self.sizes)
+        return Tolerances(*scaled, share * self.constraints)

@@ -1,0 +1,160 @@
+"""All the terms as functions of one flat point, on rows that are handed to them."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._numbers import Scalar
+from .._problem.layout import Layout, spans
+from .._problem.projections import Vector
+from .._rows.sample import Chunk
+from .._smoothing.interpreter import PerKink, PerSite, Style
+from .terms import Centres, Entries, Result, Term
+
+
+class Pull(NamedTuple):
+    """A proximal term on the objective."""
+
+    centre: Float[Array, " variables"]
+    weight: Scalar
+
+    def at(self, x: Float[Array, " variables"]) -> Scalar:
+        return self.weight * jnp.sum((x - self.centre) ** 2) / 2
+
+
+class Traits(NamedTuple):
+    """What some function does with x that a solver must allow for."""
+
+    needs_forward_mode: bool
+    has_edge: bool
+    has_unknown: bool
+    has_rules: bool
+
+
+class Functions(eqx.Module):
+    terms: list[Term]
+    args: PyTree
+    layout: Layout
+    style: Style = Style()
+    pull: Pull | None = None
+    profile: PerKink | None = None  # each kink's width, as a multiple of its site's
+
+    @property
+    def traits(self) -> Traits:
+        programs = [program for term in self.terms for program in term.programs]
+        return Traits(
+            any(program.has_varying_while for program in programs),
+            any(program.has_edge for program in programs),
+            any(program.unknown for program in programs),
+            any(program.rules for program in programs),
+        )
+
+    @property
+    def tails(self) -> list[Entries]:
+        return [term.tail for term in self.terms if term.tail is not None]
+
+    @property
+    def entries(self) -> list[int]:
+        """How many kinks each site has."""
+        return [count for term in self.terms for count in term.entries]
+
+    @property
+    def hairline(self) -> PerSite:
+        """Widths too narrow to change a value, with which a norm has a slope at 0."""
+        dtype = self.terms[0].dtype
+        return jnp.full(len(self.entries), jnp.finfo(dtype).tiny ** 0.25, dtype)
+
+    @property
+    def held_sites(self) -> Bool[np.ndarray, " sites"]:
+        """Those whose kinks all rows share, and a Newton step's model keeps whole."""
+        return np.concatenate([term.held_sites for term in self.terms])
+
+    def differentiate(self, is_tall: bool = False) -> Callable:
+        """The Jacobian in reverse mode, unless it `is_tall` or a loop forbids that."""
+        return jax.jacfwd if is_tall or self.traits.needs_forward_mode else jax.jacrev
+
+    def placed(self) -> Iterator["Placed"]:
+        terms = self.terms
+        thresholds = spans([self.layout.size, *(term.thresholds for term in terms)])
+        next(thresholds)
+        measures = spans(term.size for term in terms)
+        sites = spans(len(term.entries) for term in terms)
+        kinks = spans(sum(term.entries) for term in terms)
+        return map(Placed, [self] * len(terms), terms, measures, thresholds, sites, kinks)
+
+    def integrands(
+        self, point: Vector, widths: PerSite | None, chunk: Chunk
+    ) -> Float[Array, "rows measures"]:
+        parts = [p.rowwise(point, widths, chunk).integrand for p in self.placed()]
+        return jnp.concatenate(parts, axis=1)
+
+    def losses(self, point: Vector, chunk: Chunk) -> Float[Array, "rows thresholds"]:
+        """The exact values of the functions that have a CVaR."""
+        risks = [placed for placed in self.placed() if placed.term.tail is not None]
+        return jnp.concatenate([p.rowwise(point, None, chunk).plain for p in risks], 1)
+
+    def centred_on(
+        self, point: Vector, widths: PerSite | None, chunk: Chunk
+    ) -> "Functions":
+        """Linearise each composite about its inner mean on `chunk` alone."""
+        terms = [
+            p.centred_on(point, widths, chunk) if p.term.outer else p.term
+            for p in self.placed()
+        ]
+        return dataclasses.replace(self, terms=terms)
+
+
+class Placed(NamedTuple):
+    """A term, with its spans among the measures, variables, sites and kinks.
+
+    Its methods are exact if `widths` is None.
+    """
+
+    functions: Functions
+    term: Term
+    measures: slice
+    thresholds: slice
+    sites: slice
+    kinks: slice
+
+    def kink_widths(self, widths: PerSite) -> PerKink:
+        entries, profile = self.term.entries, self.functions.profile
+        own = widths[self.sites]
+        if any(count != 1 for count in entries):
+            own = jnp.concatenate([jnp.full(n, own[i]) for i, n in enumerate(entries)])
+        return own if profile is None else own * profile[self.kinks]
+
+    def _own(self, widths: PerSite | None) -> PerKink | None:
+        return None if widths is None else self.kink_widths(widths)
+
+    def inner_mean(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
+        """The weighted sum over the rows of a composite's inner function."""
+        f, own = self.functions, self._own(widths)
+        x = f.layout.unflatten(point)
+        values = chunk.map(lambda row: self.term.inner(x, row, f.args, own, f.style)[0])
+        return jnp.tensordot(chunk.weights, values, 1)
+
+    def outer(self, mean: Array, widths: PerSite | None) -> Entries:
+        return self.term.of_mean(mean, self._own(widths), self.functions.style)[0]
+
+    def centred_on(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Term:
+        even = Chunk.evenly(chunk.rows, chunk.weights.size, point.dtype)
+        mean = self.inner_mean(point, widths, even)
+        return dataclasses.replace(self.term, centres=Centres(mean, mean))
+
+    def rowwise(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Result:
+        """The term's results on each row, stacked."""
+        f, term, own = self.functions, self.term, self._own(widths)
+        x, threshold, added = f.layout.unflatten(point), point[self.thresholds], None
+        if f.pull is not None and term.role == "objective":
+            added = f.pull.at(point[: f.layout.size])
+        if term.outer is not None and term.centres is None:
+            # The centre's motion cancels, but for rounding, which a narrow kink magnifies.
+            term = self.centred_on(jax.lax.stop_gradient(point), widths, chunk)
+        return chunk.map(lambda row: term(x, threshold, row, f.args, own, f.style, added))

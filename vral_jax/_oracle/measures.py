@@ -1,0 +1,109 @@
+"""Trace the user's measures into terms, and say what is wrong with one that fails."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._numbers import broadcast_setting, is_traced
+from .._problem.problem import Composite, CVaR, Measure, Problem
+from .._smoothing.tracing import Traced, trace
+from .terms import Entries, Role, Term, label_of
+
+Arguments = tuple[PyTree, PyTree, PyTree]  # stand-ins for x, one sample and args
+
+
+def trace_measures(
+    problem: Problem, arguments: Arguments, dtype: jnp.dtype
+) -> tuple[list[Term], list[Entries]]:
+    """The objective, then the constraints, then the equalities, with their limits."""
+    groups: dict[Role, dict[str, Measure]] = {
+        "objective": {"objective": problem.objective},
+        "constraint": problem.constraints,
+        "equality": problem.equalities,
+    }
+    pairs = [
+        _trace_measure(group[name], name, role, arguments, dtype)
+        for role, group in groups.items()
+        for name in sorted(group)
+    ]
+    return [term for term, _ in pairs], [limit for _, limit in pairs]
+
+
+def _trace_measure(
+    measure: Measure, name: str, role: Role, arguments: Arguments, dtype: jnp.dtype
+) -> tuple[Term, Entries]:
+    label = label_of(name, role)
+    try:
+        fn = trace(measure.fn, *arguments)
+    except jax.errors.JAXTypeError as error:
+        error.add_note(f"This happened in {label}, which must be traceable by JAX.")
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        x, row = (jax.tree.map(lambda leaf: leaf.shape, part) for part in arguments[:2])
+        raise ValueError(
+            f"Could not evaluate {label} as fn(x, sample, args), with x of shape {x} "
+            f"and one sample of shape {row}: {error}"
+        ) from error
+
+    result = fn.result
+    if not isinstance(result, jax.ShapeDtypeStruct):
+        raise ValueError(
+            f"Expected {label} to return one array, got {type(result).__name__}."
+        )
+    if (
+        not jnp.issubdtype(result.dtype, jnp.floating)
+        and result.size
+        and _reads(fn, arguments)
+    ):
+        raise ValueError(
+            f"Expected {label} to return real floating values, got {result.dtype}. "
+            "A count or a comparison is not convex: use a surrogate such as the hinge."
+        )
+    outer = None
+    if isinstance(measure, Composite):
+        outer = _trace_outer(measure, label, jax.ShapeDtypeStruct(result.shape, dtype))
+        result = outer.result
+    limit = broadcast_setting(measure.limit, result.shape, dtype, f"The limit of {label}")
+    if role == "objective" and result.size != 1:
+        raise ValueError(f"The objective must return a scalar, got shape {result.shape}.")
+    if role == "objective" and not is_traced(limit) and np.any(limit != 0):
+        raise ValueError("The objective takes no limit. Put the measure in `constraints`.")
+    if role == "equality" and not is_affine(fn, arguments):
+        raise ValueError(
+            f"Equality {name!r} must be affine in x, or the problem is not convex."
+        )
+    tail = None
+    if isinstance(measure, CVaR):
+        level = measure.level if is_traced(measure.level) else np.asarray(measure.level)
+        tail = broadcast_setting(1 - level, result.shape, dtype, f"The level of {label}")
+    return Term(fn, tail, outer, name, role, result.shape, dtype), limit
+
+
+def _trace_outer(measure: Composite, label: str, mean: jax.ShapeDtypeStruct) -> Traced:
+    try:
+        outer = trace(measure.outer, mean)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"Could not evaluate the outer function of {label} on a mean of shape "
+            f"{mean.shape}: {error}"
+        ) from error
+    if not isinstance(outer.result, jax.ShapeDtypeStruct):
+        raise ValueError(f"Expected the outer function of {label} to return one array.")
+    return outer
+
+
+def _reads(fn: Traced, arguments: Arguments) -> bool:
+    block = fn.program.block
+    variables = set(block.inputs[: len(jax.tree.leaves(arguments[0]))])
+    return any(variables.intersection(step.inputs) for step in block.steps)
+
+
+def is_affine(fn: Traced, arguments: Arguments) -> bool:
+    """Affine means free of kinks, with a slope that does not depend on x."""
+
+    def slope(x: PyTree, direction: PyTree, *rest: PyTree) -> PyTree:
+        return jax.jvp(lambda x: fn(x, *rest)[0], (x,), (direction,))[1]
+
+    x = arguments[0]
+    return fn.program.sites == 0 and not trace(slope, x, *arguments).varies(x)

@@ -1,0 +1,42 @@
+"""Between a pytree of arrays and one flat vector."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .projections import Vector
+
+
+class Layout(eqx.Module):
+    tree: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, x: PyTree) -> "Layout":
+        leaves, tree = jax.tree.flatten(x)
+        return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def flatten(self, x: PyTree) -> Vector:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+
+    def unflatten(self, flat: Vector) -> PyTree:
+        """Rebuild the pytree from the leading entries of `flat`."""
+        parts = spans(map(math.prod, self.shapes))
+        leaves = [flat[p].reshape(s) for p, s in zip(parts, self.shapes, strict=True)]
+        return jax.tree.unflatten(self.tree, leaves)
+
+
+def spans(sizes: Iterable[int]) -> Iterator[slice]:
+    """Consecutive slices of the given sizes."""
+    start = 0
+    for size in sizes:
+        yield slice(start, start + size)
+        start += size

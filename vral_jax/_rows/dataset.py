@@ -1,0 +1,140 @@
+"""The rows of a data set, and samples of them."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._numbers import Scalar, cast_floats, safe_ratio
+from .sample import KEY_KIND, Chunk, Count, Positions, Sample, Weights, stream_key
+
+# A data set is split at least this finely, so that early steps can read a small part,
+_MIN_CHUNKS = 16
+# unless that makes chunks shorter than this.
+_SHORT_CHUNK = 512
+
+
+class Rows(eqx.Module):
+    """A data set. With `rows` of None it is the single sample of a problem without data."""
+
+    rows: PyTree
+    row_weights: Float[Array, " rows"] | None
+    key: PRNGKeyArray | None
+    dtype: jnp.dtype = eqx.field(static=True)
+    is_resampled: bool = eqx.field(static=True, default=False)
+
+    @property
+    def size(self) -> int:
+        return next((len(leaf) for leaf in jax.tree.leaves(self.rows)), 1)
+
+    @property
+    def tracked(self) -> int:
+        return self.size
+
+    @property
+    def mean_weight(self) -> Scalar:
+        weights = 1 if self.row_weights is None else jnp.mean(self.row_weights)
+        return jnp.asarray(weights, self.dtype)
+
+    def example(self) -> PyTree:
+        def one(leaf: Array) -> jax.ShapeDtypeStruct:
+            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return jax.ShapeDtypeStruct(
+                leaf.shape[1:], self.dtype if floating else leaf.dtype
+            )
+
+        return jax.tree.map(one, self.rows)
+
+    def chunk_size(self, rows: int) -> int:
+        most = min(rows, max(self.size // _MIN_CHUNKS, _SHORT_CHUNK))
+        return math.ceil(self.size / math.ceil(self.size / most))
+
+    def choose(self, count: Count | int) -> Sample:
+        """About `count` rows, one from each of that many runs of consecutive rows."""
+        if self.is_resampled:
+            return Sample(jnp.minimum(jnp.asarray(count, jnp.int32), self.size), None)
+        stride = jnp.maximum(self.size // jnp.asarray(count, jnp.int32), 1)
+        return Sample((self.size + stride - 1) // stride, stride)
+
+    def keep(self, count: Count, chunk: int, most: int) -> Sample:
+        return self.choose(count)
+
+    def whole(self, count: Count, chunk: int, most: int) -> Sample:
+        """All rows, for derivatives. Laid out by chunk, their cotangents take one pass."""
+
+        def by_chunk(leaf: Array) -> Array:
+            padding = [(0, -self.size % chunk)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, "edge").reshape(-1, chunk, *leaf.shape[1:])
+
+        chunks = jax.tree.map(by_chunk, self.rows)
+        return Sample(jnp.int32(self.size), jnp.int32(1), self.size, chunks)
+
+    def on_stream(self, use: int, step: Count | int) -> "Rows":
+        """These rows, of which any sample short of all is drawn with replacement."""
+        key = jax.random.key(0, impl=KEY_KIND) if self.key is None else self.key
+        return dataclasses.replace(self, key=stream_key(key, use, step), is_resampled=True)
+
+    def batch(self, index: Count, size: int) -> Chunk:
+        """A data set that is no larger than the batch is taken whole."""
+        indices = jnp.arange(self.size)
+        if size < self.size:
+            indices = self._random(index, size)
+        rows = cast_floats(jax.tree.map(lambda leaf: leaf[indices], self.rows), self.dtype)
+        weights = jnp.ones(len(indices), self.dtype)
+        if self.row_weights is not None:
+            weights = safe_ratio(
+                self.row_weights[indices].astype(self.dtype), self.mean_weight
+            )
+        return Chunk(rows, weights / len(indices))
+
+    def _random(self, index: Count, size: int) -> Positions:
+        assert self.key is not None
+        key = jax.random.fold_in(self.key, index)
+        return jax.random.randint(key, (size,), 0, self.size, jnp.int32)
+
+    def effective_count(self, sample: Sample) -> Array:
+        """Kish's count of equally weighted rows that would be as precise as all these."""
+        weights = self.row_weights
+        count = (
+            sample.count if weights is None else jnp.sum(weights) ** 2 / (weights @ weights)
+        )
+        return count.astype(self.dtype)
+
+    def _indices(self, sample: Sample, positions: Positions) -> Positions:
+        if sample.detail is None:
+            drawn = jax.vmap(lambda position: self._random(position, 1)[0])(positions)
+            whole = jnp.minimum(positions, self.size - 1)
+            return jnp.where(sample.count < self.size, drawn, whole)
+        # Real rows come sorted or periodic, so the pick within each run is scrambled.
+        stride = sample.detail
+        start = jnp.minimum(positions, sample.count - 1) * stride
+        run = jnp.minimum(stride, self.size - start).astype(jnp.uint32)
+        return start + (_scramble(positions) % run).astype(start.dtype)
+
+    def weights(self, sample: Sample, positions: Positions) -> Weights:
+        present = (positions < sample.count).astype(self.dtype)
+        if self.row_weights is None:
+            return present
+        return present * self.row_weights[self._indices(sample, positions)].astype(
+            self.dtype
+        )
+
+    def take(self, sample: Sample, positions: Positions) -> PyTree:
+        indices = self._indices(sample, positions)
+        rows = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), self.rows)
+        return cast_floats(rows, self.dtype)
+
+    def take_run(self, sample: Sample, positions: Positions) -> PyTree:
+        return self.take(sample, positions)
+
+
+def _scramble(positions: Positions) -> Array:
+    """A cheap integer hash: multiply by 2³²/φ and fold the high bits down, twice."""
+    bits = positions.astype(jnp.uint32) + 1
+    for _ in range(2):
+        bits = bits * jnp.uint32(0x9E3779B9)
+        bits = bits ^ (bits >> 15)
+    return bits

@@ -1,0 +1,122 @@
+"""A source of samples, with the lengths of the runs in which it is read."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._numbers import Flag, only_if
+from . import passes
+from .dataset import Rows
+from .sample import Chunk, Count, Positions, Sample, chunk_count
+from .spread import Part, Source, Spread, on_devices
+
+# A chunk of this many numbers stays in a CPU's last cache between its two readings.
+_CHUNK_NUMBERS = 2**20
+# Below the first, dispatch dominates; above the second, nothing more is gained.
+_CHUNK_ROWS = (64, 4096)
+# Enough for fast matrix products, with little padding when few rows are curved.
+_BLOCK_ROWS = 256
+# Streams of draws, apart from the first few, which are the solvers' own.
+_CHECKING, _JUDGING = 100, 101
+
+State = TypeVar("State")
+
+
+class Reader(eqx.Module):
+    source: Source
+    chunk: int = eqx.field(static=True)  # the rows that a pass reads at a time
+    block: int = eqx.field(static=True)  # and those that a Hessian does
+    is_reversible: bool = eqx.field(static=True, default=False)  # loops have set lengths
+
+    @classmethod
+    def of(cls, source: Source, footprint: int, shared: int) -> "Reader":
+        """Each row takes `footprint` numbers, and each chunk also reads `shared` ones.
+
+        Those may be the matrix of a quadratic term. A chunk is long enough that they do
+        not dominate.
+        """
+        least, most = _CHUNK_ROWS
+        cached = min(max(_CHUNK_NUMBERS // footprint, least), most)
+        rows = max(cached, min(shared // footprint, most))
+        return cls(source, source.chunk_size(rows), min(cached, _BLOCK_ROWS))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the expectation is a finite mean, and not over a distribution."""
+        return self.source.size is not None
+
+    @property
+    def per_row(self) -> tuple[int, ...]:
+        """The shape of a buffer with one entry for each tracked row of each device."""
+        source, devices = self.source, ()
+        if isinstance(source, Spread):
+            source, devices = source.part, (source.mesh.size,)
+        return *devices, chunk_count(source.tracked, self.chunk) * self.chunk
+
+    def has_bad_weight(self) -> Flag:
+        source = self.source.source if isinstance(self.source, Spread) else self.source
+        if not isinstance(source, Rows) or (weights := source.row_weights) is None:
+            return jnp.array(False)
+        return ~(jnp.all(weights >= 0) & jnp.any(weights > 0))
+
+    def choose(self, count: Count | int) -> Sample:
+        return self.source.choose(count)
+
+    def keep(self, count: Count, most: int) -> Sample:
+        """A sample that will be read many times. `most` bounds its `count`."""
+        return self.source.keep(count, self.chunk, most)
+
+    def whole(self, count: Count, most: int) -> Sample:
+        """The sample of an answer, fit for reverse mode."""
+        return self.source.whole(count, self.chunk, most)
+
+    def take(self, sample: Sample, positions: Positions) -> Chunk:
+        source = self.source
+        return Chunk(source.take(sample, positions), source.weights(sample, positions))
+
+    def mean(self, sample: Sample, summarise: passes.Summarise) -> tuple[PyTree, PyTree]:
+        """One pass over `sample`: see `passes.mean`."""
+        return passes.mean(self.source, sample, self.chunk, summarise)
+
+    def on_devices(
+        self, sample: Sample, fn: Callable, *own: PyTree
+    ) -> tuple[PyTree, PyTree]:
+        """`spread.on_devices`, with a reader of each device's part."""
+
+        def of_part(part: Part, *rest: PyTree) -> tuple[PyTree, PyTree]:
+            return fn(dataclasses.replace(self, source=part), *rest)
+
+        return on_devices(self.source, sample, of_part, *own)
+
+    def on_stream(self, use: int, step: Count | int) -> "Reader":
+        """Samples that are independent of any other `use` or `step`."""
+        return dataclasses.replace(self, source=self.source.on_stream(use, step))
+
+    def on_checking_draws(self) -> "Reader":
+        return self if self.is_exact else self.on_stream(_CHECKING, 0)
+
+    def on_fresh_draws(self, count: int) -> "Reader":
+        """A data set as it is, or in place of a sampler the data set of `count` draws."""
+        if self.is_exact:
+            return self
+        fresh = self.source.on_stream(_JUDGING, 0)
+        assert not isinstance(fresh, Rows)
+        return dataclasses.replace(self, source=fresh.first(count))
+
+    def repeat(
+        self, count: Count, most: int, body: Callable[[Count, State], State], state: State
+    ) -> State:
+        """`fori_loop`. For reverse mode it runs `most` rounds, and skips the surplus."""
+        if not self.is_reversible:
+            return jax.lax.fori_loop(jnp.int32(0), count, body, state)
+
+        @jax.checkpoint
+        def guarded(state: State, index: Count) -> tuple[State, None]:
+            return only_if(index < count, lambda: body(index, state), lambda: state), None
+
+        return jax.lax.scan(guarded, state, jnp.arange(most, dtype=jnp.int32))[0]

@@ -1,0 +1,52 @@
+"""`solved`, by a proof or else an estimate, and `unbounded`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._numbers import Flag, Scalar
+from .evidence import Evidence, Streak, extended
+
+# Steps in a row for which an estimate from Newton's model must hold.
+_STEADY = 2
+
+
+class Optimality(NamedTuple):
+    is_met: Flag
+    is_proven: Flag
+    gap: Scalar
+    error: Scalar  # at most 1 if the point is within tolerance
+    steady: Streak
+
+
+def assess_optimality(evidence: Evidence, steady: Streak) -> Optimality:
+    certificate, remaining = evidence.certificate, evidence.result.remaining
+    has_unknown = evidence.subproblem.oracle.functions.traits.has_unknown
+    if has_unknown:
+        # Newton's model cannot see past a kink that is not smoothed, but a plane can.
+        remaining = jnp.maximum(remaining, certificate.bound.near_drop)
+    bound, estimate = certificate.proven_gap, certificate.estimated_gap(remaining)
+    gaps = jnp.stack([bound, certificate.estimated_gap(), estimate])
+    errors = certificate.error(gaps, evidence.tolerances)
+    by_bound, by_plane, by_model = evidence.sampling.is_enough & (errors <= 1)
+    steady = extended(steady, by_model)
+    is_bound = by_bound | (bound <= estimate) & jnp.isfinite(bound)
+    return Optimality(
+        is_met=(by_bound | by_plane | (steady >= _STEADY)) & ~evidence.is_early,
+        is_proven=is_bound & (not has_unknown),
+        gap=jnp.where(is_bound, bound, estimate),
+        error=jnp.where(is_bound, errors[0], errors[2]),
+        steady=steady,
+    )
+
+
+def is_unbounded(evidence: Evidence, bottom: Scalar) -> Flag:
+    """Whether a feasible point is below the `bottom`, with no bound in sight."""
+    at, certificate, sampling = evidence.at, evidence.certificate, evidence.sampling
+    slack = evidence.tolerances.constraints + at.rounding[1:] + sampling.margins
+    is_sunk = sampling.is_representative & (at.exact[0] < bottom)
+    return (
+        is_sunk
+        & jnp.isinf(certificate.bound.drop)
+        & jnp.all(certificate.violation <= slack)
+    )
