@@ -1,9 +1,9 @@
 """`solve`: one `lax.scan` over a solver's `init` and `step`."""
 
-import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
+from ._cache.jit import CachedJit
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.solver import AbstractSolver, run
@@ -54,8 +54,10 @@ def solve(
     if isinstance(adjoint, Unrolled):
         solution = run_unrolled(solver, oracle, start, progress)
     else:
+        # The bar is a callback, which cannot be kept on disk.
+        program = _run.ordinary if progress else _run
         with single_lapack_thread():
-            solution = _run(freeze(solver), freeze(oracle), freeze(start), progress)
+            solution = program(freeze(solver), freeze(oracle), freeze(start), progress)
             if jax.default_backend() == "cpu" and not is_traced(solution):
                 jax.block_until_ready(solution)
         if is_traced((oracle, solver)):
@@ -70,4 +72,5 @@ def solve(
     return solution
 
 
-_run = eqx.filter_jit(run)
+# Options given here reach XLA and the cache's keys, for every solve that is not traced.
+_run = CachedJit(run, compiler_options={})

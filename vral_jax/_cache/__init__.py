@@ -1,0 +1,1 @@
+"""Keep compiled programs on disk, so that a later process neither traces nor compiles."""

@@ -1,0 +1,100 @@
+"""`eqx.filter_jit`, with programs that outlive the process."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, PyTree
+
+from . import environment
+from .digest import Undigestible
+from .executable import Executable, Frame, bind_lapack, build, split, to_bytes
+from .keys import array_types, entry_key
+from .loading import load
+from .location import cache_folder, open_store
+
+Result = TypeVar("Result")
+
+# Programs held in memory. One that is dropped can be loaded again.
+_MOST_LOADED = 128
+# With any of these, `jit` does more than run a compiled program.
+_WATCHING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
+
+
+class CachedJit(Generic[Result]):
+    """`fn` belongs to this package, whose source is part of every key.
+
+    A call that has no faithful key, or no folder to use, goes to `ordinary`.
+    """
+
+    def __init__(
+        self, fn: Callable[..., Result], compiler_options: Mapping[str, Any] | None = None
+    ) -> None:
+        self._fn, self._options = fn, dict(compiler_options or {})
+        self._nested = eqx.filter_jit(fn)
+        self._top = self._nested
+        if self._options:
+            self._top = eqx.filter_jit(fn, compiler_options=self._options)  # pyright: ignore
+        # Hashing a call is much faster than its digest, which is made only once.
+        self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: [])
+
+    def ordinary(self, *arguments: PyTree) -> Result:
+        # JAX refuses compiler options on a `jit` inside another.
+        is_top = self._options and not _is_transformed()
+        return (self._top if is_top else self._nested)(*arguments)
+
+    def __call__(self, *arguments: PyTree) -> Result:
+        folder = cache_folder()
+        if folder is None or _is_transformed():
+            return self.ordinary(*arguments)
+        settings = environment.settings()
+        if not _is_plain_context(settings):
+            return self.ordinary(*arguments)
+        frame, arrays = split(arguments)
+        kinds = tuple(map(type, frame.leaves))
+        slot = self._slot((folder, frame, kinds, array_types(arrays), *settings.values()))
+        if not slot:
+            slot.append(self._fetch(folder, frame, arrays))
+        return self.ordinary(*arguments) if slot[0] is None else slot[0](arrays)
+
+    def _fetch(self, folder: Path, frame: Frame, arrays: list[Array]) -> Executable | None:
+        try:
+            key = entry_key(self._fn, frame, arrays, self._options)
+        except (Undigestible, RecursionError):
+            return None
+        if (store := open_store(folder)) is None:
+            return None
+        bind_lapack()
+        if (executable := load(store, key)) is not None:
+            return executable
+        executable = build(self._fn, frame, arrays, self._options)
+        # A program that cannot be written out can still be run.
+        with contextlib.suppress(Exception):
+            store.write(key, to_bytes(executable))
+        return executable
+
+
+def _is_plain_context(settings: Mapping[str, Any]) -> bool:
+    return (
+        not any(settings.get(name) for name in _WATCHING)
+        and jax.sharding.get_abstract_mesh().empty
+        # Processes must compile together, and one might have an entry that another lacks.
+        and jax.process_count() == 1
+    )
+
+
+def _is_transformed() -> bool:
+    """Under `jit`, even a call on known values becomes part of the outer program."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+@functools.cache
+def _untransformed() -> object:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
