@@ -2,64 +2,75 @@
 
 import json
 import os
-import subprocess
-import sys
 
 import pytest
 
+from tests.cache.processes import python
 from tests.cli.cases import RETURNS
 
 pytestmark = pytest.mark.thorough
 
-FOLDER = """
-import jax
+SMALL = """
+import numpy as np
+from vral_jax._cache.jit import CachedJit
 from vral_jax._cli.cache import use_compilation_cache
 use_compilation_cache()
-assert jax.jit(lambda x: x + 1)(1) == 2
-print(jax.config.jax_compilation_cache_dir)
+assert CachedJit(lambda x: x + 1)(np.ones(())) == 2
 """
-ON_A_TERMINAL = """
+ON_A_PIPE = """
 import sys
 from vral_jax._cli.main import main
-sys.stderr.isatty = lambda: True
 sys.exit(main())
+"""
+ON_A_TERMINAL_WITHOUT_A_SOLVER = f"""
+import sys, vral_jax
+sys.stderr.isatty = lambda: True
+vral_jax.VRAL.init = None
+{ON_A_PIPE}
 """
 
 
-def python(script, *arguments, **variables):
-    inherited = {k: v for k, v in os.environ.items() if "COMPILATION_CACHE" not in k}
-    return subprocess.run(
-        [sys.executable, "-c", script, *arguments],
-        env=inherited | {name: str(value) for name, value in variables.items()},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-
-
-def test_a_second_run_with_a_new_row_and_limit_compiles_nothing(save, tmp_path):
-    def run(content, limit):
+def test_a_terminal_reuses_the_program_of_a_pipe_for_a_new_row_and_limit(save, tmp_path):
+    def run(script, content, limit):
         flags = "--level", "0.75", "--max-cvar", limit, "--json"
-        done = python(
-            ON_A_TERMINAL, "portfolio", save(content), *flags, XDG_CACHE_HOME=tmp_path
-        )
-        assert "100%|" in done.stderr
-        return json.loads(done.stdout), set(os.listdir(tmp_path / "vral-jax"))
+        return python(script, "portfolio", save(content), *flags, XDG_CACHE_HOME=tmp_path)
 
-    _, programs = run(RETURNS, "0.03")
-    answer, later = run(RETURNS + "0.04,0\n", "0.038")
-    assert later == programs and any("step" in name for name in programs)
+    run(ON_A_PIPE, RETURNS, "0.03")
+    done = run(ON_A_TERMINAL_WITHOUT_A_SOLVER, RETURNS + "0.04,0\n", "0.038")
+    assert "portfolio: 0 s" in done.stderr
+    assert len(os.listdir(tmp_path / "vral-jax")) == 1
     # The worst 1.25 of five rows lose (0.10 − 0.25 × 0.02) / 1.25 = 0.076.
-    assert answer["weights"]["risky"] == pytest.approx(0.5, rel=1e-4)
+    assert json.loads(done.stdout)["weights"]["risky"] == pytest.approx(0.5, rel=1e-4)
 
 
 def test_a_folder_that_jax_was_given_comes_first(tmp_path):
     own = tmp_path / "own"
-    done = python(FOLDER, XDG_CACHE_HOME=tmp_path, JAX_COMPILATION_CACHE_DIR=own)
-    assert done.stdout.strip() == str(own)
-    assert os.listdir(tmp_path) == ["own"] and os.listdir(own)
+    python(SMALL, XDG_CACHE_HOME=tmp_path, JAX_COMPILATION_CACHE_DIR=own)
+    assert os.listdir(tmp_path) == ["own"] and os.listdir(own / "vral-jax")
+
+
+def test_the_cache_can_be_turned_off(tmp_path):
+    python(SMALL, XDG_CACHE_HOME=tmp_path, JAX_ENABLE_COMPILATION_CACHE="false")
+    assert not os.listdir(tmp_path)
 
 
 @pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
 def test_a_folder_that_cannot_be_made_is_no_error(save, variable):
-    assert python(FOLDER, **{variable: save("a file") + "/cache"}).stderr == ""
+    assert python(SMALL, **{variable: save("a file") + "/cache"}).stderr == ""
+
+
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_a_folder_that_others_can_write_is_named_and_not_used(tmp_path, variable):
+    tmp_path.chmod(0o777)
+    variables = {variable: tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
+    assert f"others can write to {tmp_path}" in python(SMALL, **variables).stderr
+    assert not os.listdir(tmp_path)
+
+
+def test_entries_of_jax_are_dropped_from_the_folder_of_the_command(tmp_path):
+    folder = tmp_path / "vral-jax"
+    folder.mkdir(mode=0o700)
+    for name in (f"jit__step-{'0' * 64}-cache", "notes.txt"):
+        (folder / name).touch()
+    python(SMALL, XDG_CACHE_HOME=tmp_path)
+    assert sorted(path.suffix for path in folder.iterdir()) == [".program", ".txt"]

@@ -67,11 +67,11 @@ def test_names_cannot_drive_the_terminal_or_break_an_ascii_stream(run, monkeypat
     assert rb"\x1b[2JNestl\xe9" in raw.getvalue()
 
 
-def test_a_terminal_gets_a_bar_that_reaches_its_end(run, monkeypatch):
+def test_a_terminal_gets_a_spinner_that_clears_its_line(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     code, out, err = run("--max-cvar", "0.03")
     assert code == 0 and "\r" not in out
-    assert "portfolio: preparing" in err and "100%|" in err
+    assert "| portfolio: 0 s" in err and err.endswith(" \r")
 
 
 def test_a_closed_pipe_is_not_an_error():

@@ -1,26 +1,46 @@
 """Keep compiled programs between runs of the command."""
 
-import os
-import warnings
+import contextlib
+import re
+import sys
+from pathlib import Path
 
 import jax
 import platformdirs
 
+from .._cache.folder import UnsafeFolder, private_folder
+from .._cache.location import NAME, choose_folder, folder_within_jax_cache
+from .terminal import write
+
+_JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+
 
 def use_compilation_cache() -> None:
     """JAX's own variables come first. Without a usable folder, every run compiles."""
-    warnings.filterwarnings(
-        "ignore", "Error (reading|writing) persistent compilation cache"
-    )
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        # The small programs around a solve add up to more than loading them takes.
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    settings = jax.config.values
+    given = folder_within_jax_cache()
+    is_remote = given is None and settings["jax_compilation_cache_dir"]
+    if is_remote or not settings["jax_enable_compilation_cache"]:
         return
+    # JAX would run what it finds there, whoever wrote it, and never repair or remove it.
+    jax.config.update("jax_compilation_cache_dir", None)
     try:
-        folder = platformdirs.user_cache_path("vral-jax", appauthor=False)
-        # The cache holds machine code, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = private_folder(
+            given or platformdirs.user_cache_path(NAME, appauthor=False)
+        )
+    except UnsafeFolder as cause:
+        write(sys.stderr, [f"vral: compiled programs are not kept, as {cause}."])
+        return
     except (OSError, RuntimeError):
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    choose_folder(folder)
+    if given is None:
+        _drop_jax_entries(folder)
+
+
+def _drop_jax_entries(folder: Path) -> None:
+    """Version 0.1.0 gave this folder to JAX's cache, whose files nothing reads now."""
+    with contextlib.suppress(OSError):
+        for path in folder.iterdir():
+            if _JAX_ENTRY.fullmatch(path.name):
+                path.unlink()

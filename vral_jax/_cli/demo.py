@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._models.portfolio import least_cvar_normal
-from .._outer.vral import VRAL
+from .._solve import solve
 from .._status import Status
-from .progress import solve_in_view
+from .progress import spinner
 from .terminal import NOT_SOLVED, SOLVED, aligned, write
 
 # The paper's monthly returns, its settings and its answer.
@@ -35,13 +35,10 @@ def run_demo() -> int:
             "",
         ],
     )
-    solution = solve_in_view(
-        least_cvar_normal(jnp.array(_MEAN), jnp.array(_COVARIANCE), _TARGET, _LEVEL),
-        np.full(len(_NAMES), 1 / len(_NAMES)),
-        VRAL(),
-        "demo",
-        key=jax.random.key(0),
-    )
+    problem = least_cvar_normal(jnp.array(_MEAN), jnp.array(_COVARIANCE), _TARGET, _LEVEL)
+    start = np.full(len(_NAMES), 1 / len(_NAMES))
+    with spinner("demo"):
+        solution = jax.device_get(solve(problem, start, key=jax.random.key(0), throw=False))
     if solution.status != Status.solved:
         write(sys.stderr, [f"vral: {solution.message}"])
         return NOT_SOLVED

@@ -1,6 +1,7 @@
 """The command's arguments and exit status."""
 
 import argparse
+import gc
 import math
 import signal
 import sys
@@ -9,6 +10,7 @@ from typing import NoReturn
 
 import jax
 
+from .._cache.loading import preload_latest
 from .._files import InputError, Options
 from .._files.dates import ORDERS
 from .._files.units import KINDS
@@ -27,6 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:
         # Called with arguments, the command is a guest in somebody else's process.
         use_compilation_cache()
+        # What the imports made stays to the end, so the collector need not visit it.
+        gc.freeze()
+        if args.command == "portfolio":
+            preload_latest()
     try:
         if args.command == "demo":
             return run_demo()

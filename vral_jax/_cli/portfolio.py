@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._extras import require_extra
@@ -17,9 +18,10 @@ from .._models.portfolio import best_mean, least_cvar
 from .._outer.vral import VRAL
 from .._problem.problem import Problem
 from .._solution import Solution
+from .._solve import solve
 from .._status import Status, status_name
 from .outputs import check_destination, save, weights_csv
-from .progress import solve_in_view
+from .progress import spinner
 from .terminal import NOT_SOLVED, SOLVED, aligned, write
 
 PLOT_KINDS = ("png", "svg", "pdf")
@@ -153,7 +155,10 @@ class _Market:
         self, model: Callable[..., Problem], limit: float, level: float, task: str
     ) -> Solution:
         problem = model(self._data, limit, level, self.limits.max_weight)
-        return solve_in_view(problem, self._start, VRAL(_RTOL), task)
+        with spinner(task):
+            solution = solve(problem, self._start, VRAL(_RTOL), throw=False)
+        # On the device, each comparison of a status would be a program to compile.
+        return jax.device_get(solution)
 
 
 def _report(answer: Answer, weights: dict[str, float], limits: Limits) -> list[str]:
