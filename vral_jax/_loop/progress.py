@@ -4,7 +4,6 @@ import sys
 
 import jax
 from jaxtyping import Array, Int
-from tqdm import tqdm
 
 from .._numbers import Flag, Scalar
 from .._solution import History
@@ -22,6 +21,9 @@ def show_progress(
 def _draw(step: Int[Array, ""], fraction: Scalar, record: History, is_last: Flag) -> None:
     if record.samples == 0:
         return
+    # Most processes draw no bar, and need not wait for this import.
+    from tqdm import tqdm
+
     text = (
         f"step {int(step)}, {int(record.samples):,} samples, "
         f"objective {float(record.objective):.6g}, gap {float(record.gap):.1e}"
