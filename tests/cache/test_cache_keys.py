@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import pickle
 from typing import NamedTuple
 
 import jax
@@ -60,6 +61,12 @@ def test_values_that_python_calls_equal_or_prints_alike_differ():
         *map(jax.tree.structure, ([0, 0], (0, 0), [0, None], {"a": 0}, {"b": 0})),
     ]
     assert len(set(map(digest, values))) == len(values)
+
+
+def test_a_named_tuple_keeps_its_digest_once_a_result_is_pickled():
+    before = digest(Pair(1, 2))
+    pickle.dumps(Pair(1, 2))
+    assert digest(Pair(1, 2)) == before
 
 
 def test_a_field_that_is_not_compared_is_left_out():

@@ -138,11 +138,15 @@ class _Bare(NamedTuple):
     pass
 
 
+# Pickle adds the last to a class when it first meets an instance.
+_BARE_NAMES = {*vars(_Bare), "__slotnames__"}
+
+
 def _class_name(kind: type) -> Any:
     if kind is type(None):
         return "NoneType"
     fields = getattr(kind, "_fields", None) if kind.__bases__ == (tuple,) else None
-    if fields is not None and set(vars(kind)) <= {*vars(_Bare), *fields}:
+    if fields is not None and set(vars(kind)) <= {*_BARE_NAMES, *fields}:
         # A named tuple with no method of its own is mere data, whoever defines it.
         return _name(kind, {kind.__module__.partition(".")[0]}), fields
     return _name(kind, _PINNED)
