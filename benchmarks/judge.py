@@ -6,9 +6,6 @@ from jax.flatten_util import ravel_pytree
 
 import vral_jax as vral
 
-# Of a finite difference, which unlike a derivative stays finite on the edge of a domain.
-_STEP = 1e-4
-
 
 def weighted_cvar(losses: np.ndarray, weights: np.ndarray, level: float) -> float:
     order = np.argsort(-losses)
@@ -47,8 +44,11 @@ def measured(problem: vral.Problem, measure, x, args=None) -> np.ndarray:
     return np.asarray(measure.outer(average)) if is_composite else average
 
 
-def size_of_terms(problem: vral.Problem, measure, x, reach, args=None) -> np.ndarray:
-    """A measure's magnitude by row, plus its response as each variable moves by `reach`."""
+def size_of_terms(problem: vral.Problem, measure, x, reach, step, args=None) -> np.ndarray:
+    """A measure's magnitude by row, plus its response as each variable moves by `reach`.
+
+    That is a difference over a `step`, which stays finite on the edge of a domain.
+    """
     flat, unravel = ravel_pytree(in_float64(x))
     outer = measure.outer if isinstance(measure, vral.Composite) else lambda value: value
 
@@ -56,8 +56,8 @@ def size_of_terms(problem: vral.Problem, measure, x, reach, args=None) -> np.nda
         return _by_row(problem, lambda *a: outer(measure.fn(*a)), unravel(point), args)
 
     values, weights = terms(flat)
-    moves = _STEP * np.diag(ravel_pytree(in_float64(reach))[0])
-    parts = [values, *((terms(flat + move)[0] - values) / _STEP for move in moves)]
+    moves = step * np.diag(ravel_pytree(in_float64(reach))[0])
+    parts = [values, *((terms(flat + move)[0] - values) / step for move in moves)]
     sizes = np.nan_to_num(np.abs(parts), posinf=0).sum(axis=0)
     return _average(measure, sizes, weights)
 

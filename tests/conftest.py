@@ -31,3 +31,14 @@ def caches_away_from_home(tmp_path_factory):
         for variable in ("XDG_CACHE_HOME", "MPLCONFIGDIR"):
             patch.setenv(variable, str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(content, name="prices.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(path)
+
+    return save

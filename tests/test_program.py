@@ -32,12 +32,65 @@ def lowered(rows, **options):
     return jax.jit(lambda r: portfolio(r, **options)).lower(returns).as_text()
 
 
+def precisions(exported):
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", exported.mlir_module())
+    return {"".join(re.findall(r"precision = \[.*?\]", line)) for line in products}
+
+
 def test_program_exports_for_cuda_without_a_callback():
     returns = jax.ShapeDtypeStruct((10_000, 5), jnp.float32)
     with jax.numpy_dtype_promotion("strict"):
         exported = jax.export.export(jax.jit(portfolio), platforms=["cuda"])(returns)
     assert exported.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
+    assert precisions(exported) == {"precision = [HIGHEST, HIGHEST]"}
+
+
+@pytest.mark.thorough
+def test_products_in_a_gradient_for_cuda_have_the_highest_precision():
+    gradient = jax.jit(jax.grad(lambda returns: portfolio(returns)[0]))
+    returns = jax.ShapeDtypeStruct((10_000, 5), jnp.float32)
+    exported = jax.export.export(gradient, platforms=["cuda"])(returns)
+    assert precisions(exported) == {"precision = [HIGHEST, HIGHEST]"}
+
+
+def count_equations(jaxpr):
+    def count(equation):
+        values = jax.tree.leaves(list(equation.params.values()))
+        bodies = [getattr(v, "jaxpr", v) for v in values if hasattr(v, "eqns")]
+        return sum(map(count_equations, bodies)) or 1
+
+    return sum(map(count, jaxpr.eqns))
+
+
+def hinge_under_a_limit(rows):
+    def missed(x, row, args):
+        return jax.nn.relu(1 - row @ x) + 0.01 * jnp.abs(x).sum()
+
+    alarms = vral.Mean(lambda x, row, args: jax.nn.relu(1 + row @ x), 0.5)
+    problem = vral.Problem(
+        missed,
+        constraints={"alarms": alarms},
+        data=vral.Dataset(rows),
+        domain=vral.Box(-9, 9),
+    )
+    return vral.solve(problem, jnp.zeros(5), throw=False).x
+
+
+def smooth_without_data(rows):
+    problem = vral.Problem(lambda x, _, args: jnp.sum((x - rows[0]) ** 4))
+    return vral.solve(problem, jnp.zeros(5), throw=False).x
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="counted on JAX 0.10")
+@pytest.mark.parametrize(
+    ("solve", "equations"),
+    [(portfolio, 1), (hinge_under_a_limit, 1), (smooth_without_data, 1)],
+)
+def test_size_of_the_program_changes_only_by_decision(solve, equations):
+    """The first call's wait is about proportional to it."""
+    jaxpr = jax.make_jaxpr(solve)(jax.ShapeDtypeStruct((10_000, 5), jnp.float64))
+    assert count_equations(jaxpr.jaxpr) == pytest.approx(equations, rel=0.02)
 
 
 def test_program_does_not_grow_with_steps_or_rows():

@@ -73,7 +73,12 @@ class Judge(NamedTuple):
         own = jax.tree.map(np.abs, x)
         size, wide = (
             judge.size_of_terms(
-                program.problem, program.measure(term), x, reach, program.args
+                program.problem,
+                program.measure(term),
+                x,
+                reach,
+                self.epsilon**0.25,
+                program.args,
             )
             * (_SIZE_MARGIN / program.numbers.unit(term))
             for reach in (own, jax.tree.map(np.add, own, ones))

@@ -108,6 +108,7 @@ def judge(
     is_refuted = is_claimed & ~found.is_sound
     refutations = before.refutations + is_refuted.astype(jnp.int32)
     is_stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, patience.is_spent)
+    is_stalled |= found.is_hopeless
 
     is_solved, is_infeasible = (
         claim & found.is_sound for claim in (optimality.is_met, conflict.is_found)
@@ -186,6 +187,7 @@ def _answer(
     )
     bound -= sampling.gap + with_objective(multipliers) @ at.floor_bias
     error = jnp.maximum(optimality.error, sampling.error)
+    is_proven = optimality.is_proven & sampling.is_enough & is_exact
     return Answer(
         point=at.point,
         multipliers=multipliers,
@@ -194,6 +196,6 @@ def _answer(
         ceilings=jnp.where(subproblem.floor is None and is_exact, ceilings, jnp.inf),
         objective=at.exact[0],
         lower_bound=jnp.where(sampling.is_representative, bound, -jnp.inf),
-        is_proven=optimality.is_proven & found.is_sound & sampling.is_enough & is_exact,
+        is_proven=is_proven & found.was_held & found.is_sound,
         conflict=conflict.is_found & found.is_sound & conflict.members,
     )

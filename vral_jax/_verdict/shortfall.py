@@ -68,16 +68,22 @@ def measure_shortfall(evidence: Evidence, conflict: Conflict) -> Shortfall:
     bias = jnp.where(residual > 0, jnp.sum(jnp.abs(at.width_slope[1:]), axis=1), 0)
     residual = jnp.maximum(jnp.abs(residual) - bias - at.rounding[1:], 0)
     prices = evidence.certificate.multipliers, subproblem.penalty.multipliers
-    cost = jnp.maximum(*map(jnp.abs, prices)) * residual / evidence.allowed
-    errors = jnp.maximum(
-        residual / evidence.tolerances.constraints, UNDERSHOOT_MARGIN * cost
-    )
+    errors, cost = _cost(evidence, residual, jnp.maximum(*map(jnp.abs, prices)))
     if subproblem.floor is not None:
         return Shortfall(
             subproblem.too_wide.astype(cost.dtype), errors, jnp.zeros_like(at.exact[0])
         )
     waiting = jnp.where(conflict.steady > 0, 0, jnp.sum(cost))
     return Shortfall(_smoothing_error(evidence, conflict), errors, waiting)
+
+
+def _cost(
+    evidence: Evidence, excess: PerConstraint, prices: PerConstraint
+) -> tuple[PerConstraint, PerConstraint]:
+    """The error that an `excess` makes, and the part of that which is the objective's."""
+    cost = prices * excess / evidence.allowed
+    own = excess / evidence.tolerances.constraints
+    return jnp.maximum(own, UNDERSHOOT_MARGIN * cost), cost
 
 
 def _smoothing_error(evidence: Evidence, conflict: Conflict) -> PerSite:
@@ -89,6 +95,7 @@ def _smoothing_error(evidence: Evidence, conflict: Conflict) -> PerSite:
     bias = jnp.abs(at.width_slope[1:])
     violation = jnp.maximum(certificate.violation - at.rounding[1:], 0)
     explained = jnp.where(violation <= jnp.sum(bias, axis=1), violation, 0)
-    blame = ratio(explained / evidence.tolerances.constraints, jnp.sum(bias, axis=1))
+    error = _cost(evidence, explained, jnp.abs(certificate.multipliers))[0]
+    blame = ratio(error, jnp.sum(bias, axis=1))
     blame = jnp.max(blame[:, None] * bias, axis=0, initial=0)
     return jnp.maximum(certificate.smoothing_error / allowed, blame)

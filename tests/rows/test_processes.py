@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.devices.launch import loopback_port, run
+from tests.rows.launch import loopback_port, run
 
 pytestmark = pytest.mark.thorough
 

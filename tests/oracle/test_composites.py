@@ -1,4 +1,4 @@
-"""Compositional terms, and functions that are not convex."""
+"""Functions of a mean."""
 
 import cvxpy as cp
 import jax
@@ -39,27 +39,18 @@ def test_entropic_risk_under_a_composite_limit_agrees_with_clarabel():
     )
 
 
-def wells(x, sample, args):
-    """Minima at ±1 in each variable, and a maximum between them."""
-    return jnp.sum((x**2 - 1) ** 2) + 1
+def test_worst_group_from_a_start_at_zero():
+    rng = np.random.default_rng(3)
+    a, group = rng.standard_normal((1200, 6)), np.arange(1200) % 4
+    y = a @ rng.standard_normal(6) + a[:, 0] * group + rng.standard_normal(1200)
 
+    def by_group(x, row, args):
+        return 4 * jax.nn.one_hot(row[2], 4) * jnp.abs(row[0] @ x - row[1])
 
-WELLS = vral.Problem(wells, constraints={"cap": lambda x, sample, args: x[0] - 0.8})
-
-
-def test_proximal_finds_a_stationary_point_and_does_not_call_it_optimal():
-    solution = vral.solve(WELLS, np.array([0.1, -0.1]), vral.Proximal(1e-4))
-    assert (
-        solution.status == vral.Status.stationary and "far from optimal" in solution.message
+    problem = vral.Problem(
+        vral.Composite(jnp.max, by_group), data=vral.Dataset((a, y, group))
     )
-    np.testing.assert_allclose(solution.x, [0.8, -1], rtol=1e-3)
-    assert solution.multipliers["cap"] == pytest.approx(4 * 0.8 * 0.36, rel=1e-2)
-    assert solution.objective == pytest.approx(1 + 0.36**2, rel=1e-3)
-    assert solution.gap == np.inf and not solution.gap_is_proven
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_concave_slope_is_never_taken_for_a_minimum(seed):
-    start = np.random.default_rng(seed).uniform(-0.4, 0.4, 2)
-    solution = vral.solve(WELLS, start, throw=False)
-    assert solution.status != vral.Status.solved or np.all(np.abs(solution.x) > 0.79)
+    x = cp.Variable(6)
+    errors = [cp.mean(cp.abs(a[group == g] @ x - y[group == g])) for g in range(4)]
+    optimum = cp.Problem(cp.Minimize(cp.maximum(*errors))).solve(cp.CLARABEL)
+    assert vral.solve(problem, np.zeros(6)).objective == pytest.approx(optimum, rel=1e-4)

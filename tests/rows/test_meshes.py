@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.cuts import cutting_planes
 from benchmarks.samplers import shortage
-from tests.devices.launch import loopback_port, run
-from tests.devices.worker import LIMIT, RETURNS
+from tests.rows.launch import loopback_port, run
+from tests.rows.worker import LIMIT, RETURNS
 
 pytestmark = pytest.mark.thorough
 

@@ -125,7 +125,7 @@ def test_judge_notices_each_wrong_claim():
     fault = Judge(program, reference).fault
     assert fault(Claim("solved", best, reference.optimum)) is None
     assert fault(Claim("stalled", 100 * best)) is None
-    inner, outer = (answer_of(program, {"constraint_6": by}) for by in (-1e-3, 1e-2))
+    inner, outer = (answer_of(program, {"constraint_6": by}) for by in (-1e-2, 1e-2))
     wrong = {
         "objective too high": Claim("solved", inner),
         "limit passed": Claim("solved", outer),

@@ -1,0 +1,94 @@
+"""Functions of JAX that hide kinks, comparisons or rules, and users' own rules."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.scipy import special
+
+import vral_jax as vral
+from vral_jax._smoothing.tracing import trace
+
+COSTS = np.array([0.0, 3.0, 7.0, 1.0])
+
+
+@given(seed=st.integers(0, 999))
+def test_logsumexp_with_weights_or_a_mask_is_left_alone(seed):
+    rng = np.random.default_rng(seed)
+    x, b, mask = rng.normal(size=4), 10 ** rng.uniform(-3, 0, 4), COSTS != 3
+    smoothed = vral.smooth(lambda x: jax.nn.logsumexp(x, b=b, where=mask), 1.0)
+    assert smoothed(x) == pytest.approx(np.log((b * mask) @ np.exp(x)), rel=1e-12)
+
+
+@pytest.mark.thorough
+def test_weighted_logsumexp_is_minimised():
+    def objective(x, *_):
+        return jax.nn.logsumexp(jnp.stack([x, -3 * x]), b=jnp.array([0.97, 0.03]))
+
+    best = np.log(0.09 / 0.97) / 4
+    for start in -4.0, 0.0, 5.0:
+        solution = vral.solve(vral.Problem(objective, domain=vral.Box(-5, 5)), start)
+        assert solution.objective == pytest.approx(float(objective(best)), rel=1e-4)
+
+
+@pytest.mark.parametrize("start", [np.full(4, 0.25), np.eye(4)[0], np.eye(4)[2]])
+def test_relative_entropy_does_not_stop_on_the_edge(start):
+    problem = vral.Problem(
+        lambda p, *_: COSTS @ p + special.rel_entr(p, 0.25).sum(), domain=vral.Simplex()
+    )
+    optimum = -np.log(np.exp(-COSTS).mean())
+    assert vral.solve(problem, start).objective == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_poisson_rates_from_integer_counts_with_one_of_zero():
+    counts = np.random.default_rng(0).poisson([0, 0.5, 4], (300, 3))
+    problem = vral.Problem(
+        lambda rate, row, args: jnp.sum(rate - special.xlogy(row, rate)),
+        data=vral.Dataset(counts),
+        domain=vral.Box(0, np.inf),
+    )
+    solution = vral.solve(problem, np.ones(3), vral.VRAL(1e-8))
+    assert solution.x == pytest.approx(counts.mean(axis=0), abs=1e-3)
+
+
+def with_slope(slope):
+    square = jax.custom_jvp(lambda x: (x - 2) ** 2)
+    square.defjvp(lambda x, dx: (square(x[0]), slope(x[0]) * dx[0]))
+    return square
+
+
+def test_a_program_is_known_by_its_rules_too():
+    def program(square):
+        return trace(square, jnp.ones(())).program
+
+    def nested(offset):
+        return with_slope(lambda x: with_slope(lambda z: 2 * z - offset)(x))
+
+    assert program(with_slope(lambda x: 2 * x - 4)) == program(
+        with_slope(lambda x: 2 * x - 4)
+    )
+    assert program(with_slope(lambda x: 2 * x - 4)) != program(
+        with_slope(lambda x: 2 * x - 3)
+    )
+    assert program(nested(4.0)) == program(nested(4.0)) != program(nested(3.0))
+
+
+@pytest.mark.thorough
+def test_rule_that_is_mended_takes_effect():
+    def solve(offset):
+        square = with_slope(lambda x: 2 * x - offset)
+        return vral.solve(vral.Problem(lambda x, *_: 1 + square(x)), 0.0, throw=False)
+
+    assert "derivative rule of <lambda>" in solve(3.0).message
+    assert solve(4.0).x == pytest.approx(2, abs=1e-2)
+
+
+@pytest.mark.thorough
+def test_function_with_a_rule_for_reverse_mode_alone_is_solved():
+    bowl = jax.custom_vjp(lambda x: jnp.cosh(x - 2))
+    bowl.defvjp(lambda x: (bowl(x), x), lambda x, g: (jnp.sinh(x - 2) * g,))
+    solution = vral.solve(vral.Problem(lambda x, *_: bowl(x)), 0.0)
+    assert solution.objective == pytest.approx(1, rel=1e-4)
