@@ -92,3 +92,10 @@ def test_failure_under_jit_is_an_error_at_run_time():
     assert run(4.0) == pytest.approx(-2, rel=1e-3)
     with pytest.raises(Exception, match="infeasible"):
         jax.block_until_ready(run(-1.0))
+
+
+@pytest.mark.thorough
+def test_band_that_takes_a_function_out_of_its_domain_is_narrowed():
+    problem = vral.Problem(lambda x, _, args: -jnp.sqrt(jnp.min(x)), domain=vral.Simplex())
+    solution = vral.solve(problem, np.array([0.98, 0.01, 0.01]))
+    assert solution.objective == pytest.approx(-(3**-0.5), rel=1e-4)

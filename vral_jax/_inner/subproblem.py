@@ -80,7 +80,7 @@ class Subproblem(eqx.Module):
         return self.scales.growth(at.point) > most
 
     def is_minimised(
-        self, at: Evaluation, certificate: Certificate, decrease: Scalar
+        self, at: Evaluation, certificate: Certificate, decrease: Scalar, is_first: Flag
     ) -> Flag:
         """Whether to stop, given an estimate of the `decrease` that is left.
 
@@ -110,6 +110,8 @@ class Subproblem(eqx.Module):
         is_level = decrease <= epsilon(decrease) ** 0.5 * cost
         is_flat |= is_level & (bound.drop + loss <= cost / 2)
         suffices = (decrease <= self.accuracy * others) & (is_flat | ~is_suspect)
+        # An outer step that changed neither the sample nor the point would show nothing.
+        suffices &= ~(is_first & self.knows_start)
         return (self.is_final & closed) | (~can_close & suffices)
 
 

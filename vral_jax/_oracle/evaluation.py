@@ -83,6 +83,11 @@ class Evaluation(eqx.Module):
         return jnp.all(jnp.isfinite(jnp.stack(parts)), axis=0)
 
     @property
+    def is_spoilt(self) -> Flag:
+        """Whether smoothing alone takes a function out of its domain, or overflows it."""
+        return jnp.all(jnp.isfinite(self.exact)) & ~jnp.all(jnp.isfinite(self.value))
+
+    @property
     def is_finite(self) -> Flag:
         return jnp.all(self.is_defined)
 
@@ -136,6 +141,7 @@ def evaluate(
     jacobian = masked(smoothed.jacobian)
     bands = jnp.sum(jnp.abs(smoothed.width_slope), axis=1)
     size = jnp.sqrt(square) + jnp.abs(jacobian) @ jnp.abs(point) + bands
+    size += jnp.concatenate([placed.inner_size() for placed in terms])
     return Evaluation(
         point=point,
         widths=widths,

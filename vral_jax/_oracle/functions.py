@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar
+from .._numbers import Scalar, finite_or
 from .._problem.layout import Layout, spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
@@ -142,6 +142,14 @@ class Placed(NamedTuple):
 
     def outer(self, mean: Array, widths: PerSite | None) -> Entries:
         return self.term.of_mean(mean, self._own(widths), self.functions.style)[0]
+
+    def inner_size(self) -> Entries:
+        """What a composite's inner mean is worth in the measure's units; else 0."""
+        if (centres := self.term.centres) is None:
+            return jnp.zeros(self.term.size, self.term.dtype)
+        mean = (centres.exact,)
+        change = jax.jvp(lambda mean: self.outer(mean, None), mean, mean)[1]
+        return finite_or(jnp.abs(change), 0)
 
     def centred_on(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Term:
         even = Chunk.evenly(chunk.rows, chunk.weights.size, point.dtype)

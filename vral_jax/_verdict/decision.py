@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -22,7 +23,7 @@ from .infeasibility import Conflict, find_conflict
 from .optimality import Optimality, assess_optimality, is_unbounded
 from .shortfall import Patience, Shortfall, measure_shortfall
 
-# Verdicts that the audit may refute, each followed by narrower bands, before it ends.
+# Steps that may be refuted, each followed by narrower bands, before the solve ends.
 _REFUTATIONS = 6
 
 
@@ -61,7 +62,7 @@ class Verdict(eqx.Module):
     steady_gap: Streak
     steady_conflict: Streak
     refutations: Streak
-    is_refuted: Flag  # whether the audit refuted this step's verdict
+    is_refuted: Flag  # whether this step must be redone, with narrower bands
     contradicted: Bool[Array, " measures"]  # those that the audit found fault with
     restart: Vector  # where the next step starts
 
@@ -105,10 +106,11 @@ def judge(
     is_claimed = optimality.is_met | conflict.is_found
     is_ending = patience.is_spent | is_out_of_draws | standard.is_last_step
     found = audit(evidence, optimality, conflict.is_found, is_claimed | is_ending)
-    is_refuted = is_claimed & ~found.is_sound
+    is_refuted = is_claimed & ~found.is_sound | at.is_spoilt
     refutations = before.refutations + is_refuted.astype(jnp.int32)
     is_stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, patience.is_spent)
     is_stalled |= found.is_hopeless
+    is_undefined = ~at.is_finite & (is_stalled | ~at.is_spoilt)
 
     is_solved, is_infeasible = (
         claim & found.is_sound for claim in (optimality.is_met, conflict.is_found)
@@ -119,7 +121,7 @@ def judge(
     was_infeasible = (before.status == Status.infeasible) & ~is_news
     status = _first_that_holds(
         (was_infeasible, Status.infeasible),
-        (~at.is_finite, Status.nonfinite),
+        (is_undefined, Status.nonfinite),
         (is_solved, Status.solved),
         (is_infeasible, Status.infeasible),
         (is_endless, Status.unbounded),
@@ -128,13 +130,13 @@ def judge(
     is_open = (status == Status.out_of_budget) | is_infeasible & ~conflict.is_pinned
     answer = _answer(evidence, optimality, conflict, found)
     keeps_old = was_infeasible | (before.answer.error < answer.error) & ~is_news
-    # Narrower bands mend a plane that smoothing has bent.
-    narrower = shortfall._replace(
-        smoothing=shortfall.smoothing + 1, multipliers=jnp.zeros_like(found.gap)
+    # Narrower bands mend a function that smoothing has bent or spoilt.
+    narrower = jax.tree.map(jnp.zeros_like, shortfall)._replace(
+        smoothing=jnp.ones_like(at.widths)
     )
     return Verdict(
         status=status,
-        done=~is_open | is_solved | is_stalled | is_out_of_draws | ~at.is_finite,
+        done=~is_open | is_solved | is_stalled | is_out_of_draws,
         answer=select(keeps_old, before.answer, answer),
         gap=jnp.maximum(found.gap, 0) + sampling.gap,
         sampling=sampling,

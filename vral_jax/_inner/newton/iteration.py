@@ -153,7 +153,8 @@ def _decide(
     )
     on_target = jnp.all(at.widths == subproblem.widths)
     decrease = model.decrease + _UNSEEN_SHARE * plan.unseen
-    converged = on_target & subproblem.is_minimised(at, certificate, decrease)
+    is_first = state.iterations == 1
+    converged = on_target & subproblem.is_minimised(at, certificate, decrease, is_first)
     idle = jnp.where(plan.residual < state.least_residual / 2, 0, state.idle)
     least_residual = jnp.minimum(plan.residual, state.least_residual)
     remaining = _MODEL_MARGIN * model.decrease + plan.unseen

@@ -170,12 +170,14 @@ class AdaptiveStep:
         factor = jnp.where(progress.ran_away, 0, 1)
         is_sunk = (at.exact[0] < state.bottom) & ~oracle.limits.is_equality
         factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
+        scales = state.scales.grown_to(at.point)
+        widths = jnp.where(at.is_spoilt, options.widths(stage, scales), at.widths)
         new = dataclasses.replace(
             state,
-            at=dataclasses.replace(at, point=verdict.restart),
-            multipliers=factor * multipliers,
+            at=dataclasses.replace(at, point=verdict.restart, widths=widths),
+            multipliers=jnp.where(at.is_spoilt, state.multipliers, factor * multipliers),
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
-            scales=state.scales.grown_to(at.point),
+            scales=scales,
             tolerances=standard.tolerances,
             verdict=verdict,
             work=self._work(found, verdict),
