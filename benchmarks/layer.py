@@ -11,13 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 
-import vral_jax as vral
-from vral_jax._models.portfolio import loss
-
-from .problems import cvar, sp500_returns
 from .timing import warm
+from .windows import AVERSION, DAYS, LEVEL, inputs, ours
 
-_WINDOWS, _DAYS, _LEVEL, _AVERSION = 32, 250, 0.95, 0.05
 _EXACTING = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-13)
 _PEER_SETTINGS = [
     {**method, "mode": mode, "n_jobs_forward": jobs, "n_jobs_backward": jobs}
@@ -31,31 +27,11 @@ _PEER_SETTINGS = [
 ]
 
 
-def ours(windows: np.ndarray):
-    def weights(rows, mean, limit, rtol):
-        problem = vral.Problem(
-            lambda w, row, args: _AVERSION * w @ w - mean @ w,
-            constraints={"risk": vral.CVaR(loss, _LEVEL, limit)},
-            data=vral.Dataset(rows),
-            domain=vral.Simplex(),
-        )
-        return vral.solve(
-            problem, jnp.full_like(mean, 0.05), vral.VRAL(rtol), throw=False
-        ).x
-
-    def total(means, limits, rtol):
-        return jnp.sum(
-            jax.vmap(weights, (0, 0, 0, None))(windows, means, limits, rtol) ** 2
-        )
-
-    return jax.jit(jax.value_and_grad(total, (0, 1)))
-
-
 def conic(assets: int) -> tuple:
     w, threshold = cp.Variable(assets), cp.Variable()
-    rows, mean, limit = cp.Parameter((_DAYS, assets)), cp.Parameter(assets), cp.Parameter()
-    risk = threshold + cp.mean(cp.pos(-rows @ w - threshold)) / (1 - _LEVEL)
-    objective = cp.Minimize(_AVERSION * cp.sum_squares(w) - mean @ w)
+    rows, mean, limit = cp.Parameter((DAYS, assets)), cp.Parameter(assets), cp.Parameter()
+    risk = threshold + cp.mean(cp.pos(-rows @ w - threshold)) / (1 - LEVEL)
+    objective = cp.Minimize(AVERSION * cp.sum_squares(w) - mean @ w)
     return (
         cp.Problem(objective, [w >= 0, cp.sum(w) == 1, risk <= limit]),
         [rows, mean, limit],
@@ -67,8 +43,8 @@ def differences(windows, means, limits, direction, step=1e-6) -> np.ndarray:
     """Each window's slope along `direction` in its means, and in its limit, by Clarabel."""
     problem, parameters, w = conic(means.shape[1])
 
-    def value(*inputs):
-        for parameter, given in zip(parameters, inputs, strict=True):
+    def value(*numbers):
+        for parameter, given in zip(parameters, numbers, strict=True):
             parameter.value = given
         problem.solve(cp.CLARABEL, **_EXACTING)
         return w.value @ w.value
@@ -86,9 +62,7 @@ def differences(windows, means, limits, direction, step=1e-6) -> np.ndarray:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    windows = 100 * sp500_returns()[: _WINDOWS * _DAYS].reshape(_WINDOWS, _DAYS, -1)
-    means = windows.mean(axis=1)
-    limits = np.array([cvar(-rows.mean(axis=1), _LEVEL) for rows in windows])
+    windows, means, limits = inputs()
     direction = np.random.default_rng(0).standard_normal(means.shape[1])
     expected = differences(windows, means, limits, direction)
 
@@ -106,8 +80,8 @@ def main() -> None:
     for settings in _PEER_SETTINGS:
 
         def total(means, limits, settings=settings):
-            inputs = map(jnp.asarray, (windows, means, limits))
-            return jnp.sum(layer(*inputs, solver_args=settings)[0] ** 2)
+            given = map(jnp.asarray, (windows, means, limits))
+            return jnp.sum(layer(*given, solver_args=settings)[0] ** 2)
 
         report(f"cvxpylayers, {settings}", jax.value_and_grad(total, (0, 1)), repeats=1)
 

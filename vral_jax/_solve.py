@@ -4,6 +4,7 @@ import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._cache.jit import CachedJit
+from ._cache.options import quick_to_compile
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.solver import AbstractSolver, run
@@ -72,5 +73,4 @@ def solve(
     return solution
 
 
-# Options given here reach XLA and the cache's keys, for every solve that is not traced.
-_run = CachedJit(run, compiler_options={})
+_run = CachedJit(run, quick_to_compile)

@@ -114,6 +114,8 @@ def main() -> None:
         for group in (_GROUPS[structure.is_smoothed], "all"):
             table[group].update(counts)
         jax.clear_caches()
+        if (structure.seed + 1) % 10 == 0:
+            print(f"Up to {structure.seed}: {dict(+table['all'])}", flush=True)
     print_row("", (*_COLUMNS, "% solved"))
     for group in (*_GROUPS.values(), "all"):
         counts = table[group]

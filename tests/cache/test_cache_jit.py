@@ -28,7 +28,7 @@ def fresh(traces):
             traces.append(factor)
             return {"x": factor * x, "status": vral.Status.stalled, "label": "scaled"}
 
-        return CachedJit(scale, options)
+        return CachedJit(scale, lambda: options)
 
     return fresh
 

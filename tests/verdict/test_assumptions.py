@@ -102,3 +102,16 @@ def test_function_whose_domain_ends_with_the_set(name):
         assert corner.objective == pytest.approx(optimum, rel=1e-6)
     else:
         assert "the objective" in corner.message and "strictly inside" in corner.message
+
+
+@pytest.mark.thorough
+def test_apex_of_a_geometric_mean_is_not_taken_for_the_optimum():
+    prices = np.array([1.0, 2.0, 5.0, 0.3])
+    solution = solve(
+        lambda x, _: -jnp.sqrt(x[0] * x[1]) - jnp.prod(x[2:]) ** 0.5,
+        np.zeros(4),
+        constraints={"budget": vral.Mean(lambda x, row, args: prices @ x, 1)},
+        domain=vral.Box(0, np.inf),
+    )
+    is_right = solution.objective == pytest.approx(-(6**-0.5), rel=1e-6)
+    assert is_right or solution.status == vral.Status.stalled

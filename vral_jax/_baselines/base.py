@@ -25,7 +25,6 @@ from .._loop.solver import (
 )
 from .._numbers import Flag, Scalar, as_setting, check_count, freeze, safe_ratio
 from .._oracle.batches import Batch
-from .._oracle.derivable import check_differentiable
 from .._oracle.oracle import Oracle
 from .._outer.vral import judge_by_default
 from .._problem.projections import Vector
@@ -111,7 +110,6 @@ class AbstractBaseline(AbstractSolver):
         return Penalty(at.multipliers, strength, oracle.limits.is_equality)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> BaselineState:
-        check_differentiable(oracle)
         first, work = first_iterate(oracle, start), Work.none(oracle.dtype)
         memory = self._first_memory(first.point)
         return BaselineState(first, first, work.rows_read, memory, work, jnp.array(False))

@@ -20,6 +20,7 @@ from .loading import load
 from .location import cache_folder, open_store
 
 Result = TypeVar("Result")
+Options = dict[str, Any]
 
 # Programs held in memory. One that is dropped can be loaded again.
 _MOST_LOADED = 128
@@ -34,15 +35,21 @@ class CachedJit(Generic[Result]):
     """
 
     def __init__(
-        self, fn: Callable[..., Result], compiler_options: Mapping[str, Any] | None = None
+        self, fn: Callable[..., Result], compiler_options: Callable[[], Options] = dict
     ) -> None:
-        self._fn, self._options = fn, dict(compiler_options or {})
+        """The options are asked for at the first call, since they may start the backend."""
+        self._fn, self._get_options = fn, compiler_options
         self._nested = eqx.filter_jit(fn)
-        self._top = self._nested
-        if self._options:
-            self._top = eqx.filter_jit(fn, compiler_options=self._options)  # pyright: ignore
         # Hashing a call is much faster than its digest, which is made only once.
         self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: [])
+
+    @functools.cached_property
+    def _options(self) -> Options:
+        return self._get_options()
+
+    @functools.cached_property
+    def _top(self) -> Callable[..., Result]:
+        return eqx.filter_jit(self._fn, compiler_options=self._options)  # pyright: ignore
 
     def ordinary(self, *arguments: PyTree) -> Result:
         # JAX refuses compiler options on a `jit` inside another.

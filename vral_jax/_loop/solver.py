@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._numbers import Flag, Scalar, as_setting, check_count, finite_or, only_if
+from .._oracle.derivable import explaining_failures
 from .._oracle.inputs import as_start
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
@@ -159,10 +160,12 @@ def run_steps(
         return state, record
 
     body = jax.checkpoint(step, prevent_cse=False) if oracle.reader.is_reversible else step
-    return jax.lax.scan(body, solver.init(oracle, start), length=solver.max_steps)
+    with explaining_failures(oracle):
+        return jax.lax.scan(body, solver.init(oracle, start), length=solver.max_steps)
 
 
 def run(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool = False
 ) -> Solution:
-    return solver.finish(oracle, *run_steps(solver, oracle, start, progress))
+    state, history = run_steps(solver, oracle, start, progress)
+    return solver.finish(oracle, state, history)

@@ -12,7 +12,6 @@ from .._inner.newton.solvers import AbstractNewton, Newton, by_size
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
 from .._numbers import Scalar, as_setting, check_count
-from .._oracle.derivable import check_differentiable
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
@@ -134,7 +133,6 @@ class VRAL(AbstractSolver):
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         check_memory(oracle, isinstance(self.inner or by_size(oracle.size), Newton))
-        check_differentiable(oracle)
         with jax.default_matmul_precision("highest"):
             if isinstance(self.schedule, AdaptiveSchedule):
                 return adaptive.first_state(oracle, start, self._options(oracle))

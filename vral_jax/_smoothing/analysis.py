@@ -111,7 +111,7 @@ def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
         block=block,
         entries=tuple(entries),
         has_varying_while=varying_while,
-        has_edge=any(map(_is_singular, on_path)),
+        has_edge=any(_is_singular(step, kinds) for step in on_path),
         unknown=tuple(sorted(set(filter(None, map(_unknown, on_path))))),
         rules=tuple(sorted(set(filter(None, map(_rule, on_path))))),
         row_width=_row_width(block, kinds),
@@ -121,7 +121,11 @@ def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
     )
 
 
-def _is_singular(step: Step) -> bool:
+def _is_singular(step: Step, kinds: dict[int, Kind]) -> bool:
+    if step.name == "div":
+        return bool(kinds[step.inputs[1]])
+    if step.name == "integer_pow":
+        return step.equation.params["y"] < 0
     is_singular = step.name in primitives.SINGULAR and step.site is None
     return is_singular or step.label in primitives.SINGULAR_FUNCTIONS
 

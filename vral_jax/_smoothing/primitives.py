@@ -16,16 +16,16 @@ CALLS = _names("call checkpoint closed_call eval_jaxpr jit remat2")
 CONTROL = _names("cond scan while")
 CUSTOM = _names("custom_jvp_call custom_vjp_call")
 
-# Smooth inside their domains, on whose edge the slope is infinite.
-SINGULAR = _names("cbrt log log1p log2 log2p1 pow rsqrt sqrt")
+# Smooth inside their domains, on whose edge the slope is infinite. Division is too.
+SINGULAR = _names("cbrt cholesky log log1p log2 log2p1 lu pow rsqrt sqrt")
 
 SMOOTH = SINGULAR | _names("""
     acos acosh acospi add add_any all_gather all_to_all asin asinh asinpi atan atanh atanpi
-    bessel_i0e bessel_i1e broadcast_in_dim cholesky cholesky_update complex concatenate
+    bessel_i0e bessel_i1e broadcast_in_dim cholesky_update complex concatenate
     conj conv_general_dilated convert_element_type copy cos cosh cospi cumlogsumexp cumprod
     cumsum custom_linear_solve device_put digamma div dot_general dynamic_slice
     dynamic_update_slice erf erf_inv erfc exp exp2 exp2m1 expm1 fft fma fmuladd gather
-    igamma igamma_grad_a igammac imag integer_pow lgamma logistic lu mul name neg
+    igamma igamma_grad_a igammac imag integer_pow lgamma logistic mul name neg
     one_minus_square optimization_barrier pad polygamma polynomial ppermute psum
     ragged_all_to_all real reduce_prod reduce_sum reduce_window_sum
     regularized_incomplete_beta reshape rev scatter scatter-add scatter-mul scatter-sub

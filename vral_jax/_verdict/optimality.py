@@ -21,9 +21,10 @@ class Optimality(NamedTuple):
 
 def assess_optimality(evidence: Evidence, steady: Streak) -> Optimality:
     certificate, remaining = evidence.certificate, evidence.result.remaining
-    has_unknown = evidence.subproblem.oracle.functions.traits.has_unknown
-    if has_unknown:
-        # Newton's model cannot see past a kink that is not smoothed, but a plane can.
+    traits = evidence.subproblem.oracle.functions.traits
+    if traits.has_unknown or traits.has_edge:
+        # Newton's model cannot see past a kink that is not smoothed, such as that of a
+        # geometric mean at 0. A plane can.
         remaining = jnp.maximum(remaining, certificate.bound.near_drop)
     bound, estimate = certificate.proven_gap, certificate.estimated_gap(remaining)
     gaps = jnp.stack([bound, certificate.estimated_gap(), estimate])
@@ -33,7 +34,7 @@ def assess_optimality(evidence: Evidence, steady: Streak) -> Optimality:
     is_bound = by_bound | (bound <= estimate) & jnp.isfinite(bound)
     return Optimality(
         is_met=(by_bound | by_plane | (steady >= _STEADY)) & ~evidence.is_early,
-        is_proven=is_bound & (not has_unknown),
+        is_proven=is_bound & (not traits.has_unknown),
         gap=jnp.where(is_bound, bound, estimate),
         error=jnp.where(is_bound, errors[0], errors[2]),
         steady=steady,

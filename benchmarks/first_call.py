@@ -1,0 +1,101 @@
+"""First and later calls, here and at another commit: `python -m benchmarks.first_call`.
+
+Each runs in a fresh process with no cache, and the two versions take turns.
+"""
+
+import argparse
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import vral_jax as vral
+from vral_jax._models.portfolio import best_mean
+
+from . import problems, windows
+from .timing import timed
+
+_ROOT = Path(__file__).parents[1]
+# Later calls go on for this many seconds, and the quickest counts.
+_WARM_SECONDS = 4.0
+
+
+def _solving(reference: Callable[[], problems.Reference]) -> Callable:
+    def prepare() -> Callable:
+        problem, start, *_ = reference()
+        return lambda: vral.solve(problem, start)
+
+    return prepare
+
+
+def _factor() -> problems.Reference:
+    returns = problems.factor_returns(100_000, 200)
+    limit = problems.cvar(-returns.mean(axis=1), 0.95)
+    problem = best_mean(vral.Dataset(returns), limit)
+    return problems.Reference(problem, np.full(200, 1 / 200), np.nan)
+
+
+def _layer() -> Callable:
+    rows, means, limits = windows.inputs()
+    gradient = windows.ours(rows)
+    return lambda: gradient(means, limits, 1e-7)
+
+
+CASES = {
+    "S&P 500": _solving(problems.sp500),
+    "spambase": _solving(problems.spambase),
+    "factor 100,000": _solving(_factor),
+    "Adult": _solving(problems.adult),
+    "S&P 100 dominance": _solving(problems.sp100),
+    "layer": _layer,
+}
+
+
+def _measure(name: str) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", True)
+    call = CASES[name]()
+    first, later = timed(call)[0], []
+    while sum(later) < _WARM_SECONDS:
+        later.append(timed(call)[0])
+    return first, min(later)
+
+
+def _in_process(name: str, package: Path) -> np.ndarray:
+    command = [sys.executable, "-P", "-m", __spec__.name, "--worker", name]
+    settings = {
+        "PYTHONPATH": os.pathsep.join([str(package), str(_ROOT)]),
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
+    return np.array(json.loads(subprocess.check_output(command, env=os.environ | settings)))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="PROBLEM", help="; ".join(CASES))
+    parser.add_argument("--against", default="ea39a39", metavar="COMMIT")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.worker:
+        return print(json.dumps(_measure(*options.names)))
+    archive = ["git", "-C", _ROOT, "archive", "--format=zip", options.against, "vral_jax"]
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(subprocess.check_output(archive))).extractall(folder)
+        print(
+            f"{'seconds':20}{'first: here':>12}{'there':>8}{'later: here':>14}{'there':>8}"
+        )
+        for name in options.names or CASES:
+            ours, theirs = (_in_process(name, tree) for tree in (_ROOT, Path(folder)))
+            cells = f"{ours[0]:12.1f}{theirs[0]:8.1f}{ours[1]:14.3f}{theirs[1]:8.3f}"
+            print(f"{name:20}{cells}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
