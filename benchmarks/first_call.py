@@ -5,7 +5,6 @@ Each runs in a fresh process with no cache, and the two versions take turns.
 
 import argparse
 import io
-import json
 import os
 import subprocess
 import sys
@@ -25,7 +24,7 @@ from .timing import timed
 
 _ROOT = Path(__file__).parents[1]
 # Later calls go on for this many seconds, and the quickest counts.
-_WARM_SECONDS = 4.0
+_WARM_SECONDS = 10.0
 
 
 def _solving(reference: Callable[[], problems.Reference]) -> Callable:
@@ -59,22 +58,38 @@ CASES = {
 }
 
 
-def _measure(name: str) -> tuple[float, float]:
+def _serve(name: str) -> None:
+    """Time one call for each line that arrives."""
     jax.config.update("jax_enable_x64", True)
     call = CASES[name]()
-    first, later = timed(call)[0], []
-    while sum(later) < _WARM_SECONDS:
-        later.append(timed(call)[0])
-    return first, min(later)
+    for _ in sys.stdin:
+        print(timed(call)[0], flush=True)
 
 
-def _in_process(name: str, package: Path) -> np.ndarray:
+def _start(name: str, package: Path) -> subprocess.Popen:
     command = [sys.executable, "-P", "-m", __spec__.name, "--worker", name]
     settings = {
         "PYTHONPATH": os.pathsep.join([str(package), str(_ROOT)]),
         "JAX_ENABLE_COMPILATION_CACHE": "false",
     }
-    return np.array(json.loads(subprocess.check_output(command, env=os.environ | settings)))
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, env=os.environ | settings, **pipes)
+
+
+def _race(name: str, other: Path) -> np.ndarray:
+    """The seconds of each call, here and there."""
+
+    def call(worker: subprocess.Popen) -> float:
+        print(file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    with _start(name, _ROOT) as ours:
+        first = call(ours)
+        with _start(name, other) as theirs:
+            times = [(first, call(theirs))]
+            while len(times) < 4 or np.sum(times[1:]) < _WARM_SECONDS:
+                times.append((call(ours), call(theirs)))
+    return np.array(times)
 
 
 def main() -> None:
@@ -84,7 +99,7 @@ def main() -> None:
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
-        return print(json.dumps(_measure(*options.names)))
+        return _serve(*options.names)
     archive = ["git", "-C", _ROOT, "archive", "--format=zip", options.against, "vral_jax"]
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(subprocess.check_output(archive))).extractall(folder)
@@ -92,8 +107,9 @@ def main() -> None:
             f"{'seconds':20}{'first: here':>12}{'there':>8}{'later: here':>14}{'there':>8}"
         )
         for name in options.names or CASES:
-            ours, theirs = (_in_process(name, tree) for tree in (_ROOT, Path(folder)))
-            cells = f"{ours[0]:12.1f}{theirs[0]:8.1f}{ours[1]:14.3f}{theirs[1]:8.3f}"
+            first, *later = _race(name, Path(folder))
+            least = np.min(later, axis=0)
+            cells = f"{first[0]:12.1f}{first[1]:8.1f}{least[0]:14.3f}{least[1]:8.3f}"
             print(f"{name:20}{cells}", flush=True)
 
 
