@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._numbers import Flag, Scalar
 
@@ -44,16 +44,15 @@ def _void_if_jvp(primals: tuple, tangents: tuple) -> tuple:
         return values, tangents[0]
     flat, unravel = ravel_pytree(tangents[0])
 
-    def forward(_: object, pair: tuple) -> tuple:
-        return jnp.where(failed, jnp.nan, pair[0]), jnp.zeros_like(pair[1])
+    def forward(_: object, both: Array) -> Array:
+        return jnp.append(jnp.where(failed, jnp.nan, both[:-1]), 0)
 
-    def backward(_: object, pair: tuple) -> tuple:
-        is_used = failed & jnp.any(pair[0] != 0)
-        alarm = jnp.where(is_used, jnp.nan, jnp.zeros_like(pair[1]))
-        return jnp.where(failed, 0, pair[0]), alarm
+    def backward(_: object, both: Array) -> Array:
+        is_used = failed & jnp.any(both[:-1] != 0)
+        return jnp.append(jnp.where(failed, 0, both[:-1]), jnp.where(is_used, jnp.nan, 0))
 
     # A linear solve is JAX's public way to give a linear map a transpose of one's own.
-    flat, _ = jax.lax.custom_linear_solve(
-        lambda pair: pair, (flat, tangents[2]), forward, backward
-    )
+    # It takes one array, since its own rule fails on a pair of which one part is constant.
+    both = jnp.append(flat, tangents[2])
+    flat = jax.lax.custom_linear_solve(lambda both: both, both, forward, backward)[:-1]
     return void_if(values, failed, inputs), unravel(flat)
