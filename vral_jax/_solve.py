@@ -7,6 +7,7 @@ from ._cache.jit import CachedJit
 from ._cache.options import quick_to_compile
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.unrolled import Unrolled, run_unrolled
+from ._loop.members import gains_by_turns, run_by_turns
 from ._loop.solver import AbstractSolver, run
 from ._numbers import freeze, is_traced
 from ._oracle.inputs import as_start
@@ -55,12 +56,7 @@ def solve(
     if isinstance(adjoint, Unrolled):
         solution = run_unrolled(solver, oracle, start, progress)
     else:
-        # The bar is a callback, which cannot be kept on disk.
-        program = _run.ordinary if progress else _run
-        with single_lapack_thread():
-            solution = program(freeze(solver), freeze(oracle), freeze(start), progress)
-            if jax.default_backend() == "cpu" and not is_traced(solution):
-                jax.block_until_ready(solution)
+        solution = _solution(*freeze((solver, oracle, start)), progress)
         if is_traced((oracle, solver)):
             solution = attach_derivatives(adjoint, solver, oracle, solution)
     if not throw:
@@ -70,6 +66,22 @@ def solve(
         return solution.status.error_if(solution, failed)
     if failed:
         raise SolveError(solution)
+    return solution
+
+
+def _solution(
+    solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
+) -> Solution:
+    with single_lapack_thread():
+        if progress:
+            # The bar is a callback, which cannot be kept on disk.
+            solution = _run.ordinary(solver, oracle, start, True)
+        elif is_traced((solver, oracle, start)) and gains_by_turns(oracle):
+            solution = run_by_turns(solver, oracle, start)
+        else:
+            solution = _run(solver, oracle, start, False)
+        if jax.default_backend() == "cpu" and not is_traced(solution):
+            jax.block_until_ready(solution)
     return solution
 
 

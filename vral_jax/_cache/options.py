@@ -4,11 +4,17 @@ import os
 
 import jax
 
-# A solve is hundreds of tiny kernels. These nearly halve the time to compile them.
-_ON_CPU = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# A solve is hundreds of tiny kernels in nested loops. These halve the time to compile it.
+_ON_CPU = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 8,
+    # These two repeat for each level of nesting. `Traced.folded` does what matters of them.
+    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion",
+}
 
 
-def quick_to_compile() -> dict[str, int]:
+def quick_to_compile() -> dict[str, int | str]:
     """The user's own flags come first. Later releases of XLA have only the new emitters."""
     if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
         return {}

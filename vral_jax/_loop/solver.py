@@ -1,6 +1,7 @@
 """What every solver offers, and the loop that runs one."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
@@ -167,5 +168,16 @@ def run_steps(
 def run(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool = False
 ) -> Solution:
+    oracle = _folded(oracle)
     state, history = run_steps(solver, oracle, start, progress)
     return solver.finish(oracle, state, history)
+
+
+def _folded(oracle: Oracle) -> Oracle:
+    """What depends on neither x nor the sample is computed once, and not in every pass."""
+    functions = oracle.functions
+    x = jax.eval_shape(oracle.layout.unflatten, jnp.zeros(oracle.size, oracle.dtype))
+    arguments = x, oracle.reader.source.example(), functions.args
+    with jax.default_matmul_precision("highest"):
+        terms = [dataclasses.replace(t, fn=t.fn.folded(*arguments)) for t in functions.terms]
+    return oracle.with_functions(terms=terms)

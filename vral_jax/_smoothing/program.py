@@ -5,6 +5,7 @@ two closures that differ only in their numbers share one compiled solve.
 """
 
 import dataclasses
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
@@ -38,6 +39,15 @@ class Step:
     def is_held(self) -> bool:
         """Whether it is a shared kink that holds an absolute value of each entry."""
         return self.is_shared and self.site is not None and self.name in ABSOLUTE_SHARE
+
+    @property
+    def inflates(self) -> bool:
+        """Whether it makes more numbers than it reads, as a broadcast does."""
+        made, read = (
+            sum(math.prod(getattr(var.aval, "shape", ())) for var in side)
+            for side in (self.equation.outvars, self.equation.invars)
+        )
+        return made > read
 
     def scan_layout(self) -> tuple[int, int]:
         """How many constants and carries a scan has, read off the ranks."""

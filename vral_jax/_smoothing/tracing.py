@@ -51,6 +51,30 @@ class Traced(eqx.Module):
         program = dataclasses.replace(self.program, block=block)
         return run(program, self.constants, _inputs(arguments), **options)
 
+    def folded(self, *arguments: PyTree) -> "Traced":
+        """The same, with what follows from its last argument and constants worked out.
+
+        That may be the factor of a fixed matrix. Only shapes are needed of the others.
+        """
+        program, inputs = self.program, self.program.block.inputs
+        varying = set(inputs[: len(_inputs(arguments[:-1]))])
+        fixed, kept = [], []
+        for step in program.block.steps:
+            is_fixed = varying.isdisjoint(step.inputs) and not step.equation.effects
+            fixed += [step] * is_fixed
+            kept += [step] * (not is_fixed or step.inflates)
+            varying.update(() if is_fixed else step.outputs)
+        read = {slot for step in kept for slot in step.inputs} | set(program.block.outputs)
+        slots = tuple(o for s in fixed if not s.inflates for o in s.outputs if o in read)
+        values = self._part(tuple(fixed), slots, arguments, {})[0]
+        block = dataclasses.replace(program.block, steps=tuple(kept))
+        program = dataclasses.replace(
+            program, block=block, constants=program.constants + slots
+        )
+        return dataclasses.replace(
+            self, constants=[*self.constants, *values], program=program
+        )
+
     def varies(self, variable: PyTree) -> bool:
         """Whether the result depends on the first argument, shaped like `variable`."""
         block = self.program.block

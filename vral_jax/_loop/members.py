@@ -1,0 +1,32 @@
+"""How the members of a `vmap` are solved: together, or one after another."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import PyTree
+
+from .._oracle.oracle import Oracle
+from .._solution import Solution
+from .solver import AbstractSolver, run
+
+# Below this many numbers in a chunk and a Hessian, starting a kernel outweighs its work.
+_LEAST_NUMBERS = 200
+
+_run: Callable[..., Solution] = eqx.filter_jit(run)
+
+
+def gains_by_turns(oracle: Oracle) -> bool:
+    """Together, each of a solve's nested loops waits for the slowest member.
+
+    That pays only where there are idle lanes or devices to fill.
+    """
+    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return is_one_cpu and oracle.size * (oracle.size + oracle.reader.chunk) > _LEAST_NUMBERS
+
+
+@eqx.filter_jit
+def run_by_turns(solver: AbstractSolver, oracle: Oracle, start: PyTree) -> Solution:
+    arrays, rest = eqx.partition((solver, oracle, start), eqx.is_array)
+    return sequential_vmap(lambda arrays: _run(*eqx.combine(arrays, rest)))(arrays)
