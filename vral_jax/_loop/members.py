@@ -1,7 +1,5 @@
 """How the members of a `vmap` are solved: together, or one after another."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 from jax.custom_batching import sequential_vmap
@@ -13,8 +11,6 @@ from .solver import AbstractSolver, run
 
 # Below this many numbers in a chunk and a Hessian, starting a kernel outweighs its work.
 _LEAST_NUMBERS = 200
-
-_run: Callable[..., Solution] = eqx.filter_jit(run)
 
 
 def gains_by_turns(oracle: Oracle) -> bool:
@@ -29,4 +25,6 @@ def gains_by_turns(oracle: Oracle) -> bool:
 @eqx.filter_jit
 def run_by_turns(solver: AbstractSolver, oracle: Oracle, start: PyTree) -> Solution:
     arrays, rest = eqx.partition((solver, oracle, start), eqx.is_array)
-    return sequential_vmap(lambda arrays: _run(*eqx.combine(arrays, rest)))(arrays)
+    # The rule for `vmap` calls this again, and must not trace it again.
+    traced = eqx.filter_closure_convert(lambda a: run(*eqx.combine(a, rest)), arrays)
+    return sequential_vmap(lambda arrays: traced(arrays))(arrays)
