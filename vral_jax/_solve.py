@@ -17,6 +17,7 @@ from ._problem.problem import Problem
 from ._solution import Solution, SolveError
 from ._status import has_failed
 from ._threads import single_lapack_thread
+from ._verdict.report import with_places
 
 
 def solve(
@@ -59,6 +60,7 @@ def solve(
         solution = _solution(*freeze((solver, oracle, start)), progress)
         if is_traced((oracle, solver)):
             solution = attach_derivatives(adjoint, solver, oracle, solution)
+    solution = with_places(solution, oracle)
     if not throw:
         return solution
     failed = has_failed(solution.status)

@@ -1,8 +1,9 @@
 """How a solve ended."""
 
 import equinox as eqx
+import jax
 
-from ._numbers import Flag
+from ._numbers import Flag, is_traced
 
 
 class Status(eqx.Enumeration):
@@ -37,7 +38,10 @@ class Status(eqx.Enumeration):
 
 
 def has_failed(status: Status) -> Flag:
-    return (status != Status.solved) & (status != Status.stationary)
+    """A known status is read on the host, where nothing has to be compiled."""
+    (code,) = jax.tree.leaves(status if is_traced(status) else jax.device_get(status))
+    solved, stationary = jax.tree.leaves((Status.solved, Status.stationary))
+    return (code != solved) & (code != stationary)
 
 
 _NAMES = (

@@ -1,5 +1,6 @@
 """A solution in words."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -24,6 +25,16 @@ _FIXED_LENGTH_ADVICE = {
 }
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Places:
+    """Where each function has its kinks. All are equal, so that no program depends on it."""
+
+    by_function: dict[str, list[str]] = dataclasses.field(
+        compare=False, default_factory=dict
+    )
+
+
 class Diagnosis(NamedTuple):
     """What it takes to name the cause of a failure."""
 
@@ -43,6 +54,7 @@ class Diagnosis(NamedTuple):
     unseen_kinks: dict[str, Flag]
     contradicted: dict[str, Flag] = {}
     suspects: dict[str, Flag] = {}
+    places: Places = Places()
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -53,12 +65,24 @@ def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis)
     if has_failed(status) and (operations := _flagged(diagnosis.unseen_kinks)):
         message += (
             f" There may be a kink that is not smoothed: no rule covers {operations}. "
-            "Write a kink with abs, maximum, max or a CVaR, or give it a rule by "
-            "with_smoothing."
+            "Write it another way, or give it a rule by with_smoothing."
         )
+    if has_failed(status) and (places := _suspect_places(diagnosis)):
+        message += f" Look for a jump or a concave kink at {_listed(places)}."
     if diagnosis.smoothing is None:
         return message
     return f"{message} This is for the problem smoothed at {diagnosis.smoothing:g}."
+
+
+def _suspect_places(diagnosis: Diagnosis) -> list[str]:
+    flags = diagnosis.not_convex, diagnosis.contradicted, diagnosis.unseen_kinks
+    phrases = [phrase for kind in flags for phrase, flag in kind.items() if flag]
+    return [
+        place
+        for label, places in diagnosis.places.by_function.items()
+        if any(phrase.endswith(label) for phrase in phrases)
+        for place in places
+    ]
 
 
 def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:

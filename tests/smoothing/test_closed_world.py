@@ -14,7 +14,16 @@ from vral_jax._smoothing.tracing import trace
 
 CLASSES = [
     getattr(primitives, name)
-    for name in ("SMOOTH", "KINKS", "UNKNOWN", "DISCRETE", "CALLS", "CONTROL", "CUSTOM")
+    for name in (
+        "SMOOTH",
+        "KINKS",
+        "ORDERINGS",
+        "UNKNOWN",
+        "DISCRETE",
+        "CALLS",
+        "CONTROL",
+        "CUSTOM",
+    )
 ]
 
 
@@ -40,12 +49,13 @@ def from_the_future(x):
 @pytest.mark.parametrize(
     ("fn", "unknown"),
     [
-        (jnp.sort, ("sort",)),
-        (lambda x: jnp.where(x > 0, x, 0), ("a comparison",)),
-        (lambda x: x[jnp.argmax(x)], ("argmax",)),
+        (lambda x: jax.lax.sort_key_val(x, x**2)[1], ("sort",)),
+        (lambda x: jnp.where(x.sum() > 0, x, 0), ("a comparison",)),
+        (lambda x: x[jnp.argmax(x) - 1], ("argmax",)),
+        (lambda x: jnp.linalg.eigh(jnp.outer(x, x))[1], ("eigh",)),
+        (lambda x: jnp.where(x > 0, jnp.round(x), 0) + x, ("round",)),
         (lambda x: x * x.astype(jnp.int32), ("a cast to int32",)),
-        (lambda x: jnp.abs(1j * x + 1), ("abs of a complex number",)),
-        (lambda x: jax.ops.segment_max(x, jnp.array([0, 0, 1]), 2), ("scatter-max",)),
+        (lambda x: jnp.maximum(1j * x, 1).real, ("max of a complex number",)),
         (lambda x: jax.lax.scan(lambda c, z: (c + jnp.floor(z), c), 0.0, x)[0], ("floor",)),
         (from_the_future, ("novelty",)),
         (lambda x: x * jnp.sort(jnp.arange(3.0)), ()),
@@ -59,7 +69,10 @@ def test_operation_without_a_rule_is_found(fn, unknown):
 
 def test_unknown_operation_yields_no_proof_and_is_named_in_a_failure():
     def solve(limit):
-        huber = vral.Mean(lambda x, *_: jnp.where(x < 1, x**2 / 2, x - 0.5), limit)
+        def in_pieces(x, *_):
+            return jnp.where(jnp.floor(x) == 0, x**2 / 2, x - 0.5)
+
+        huber = vral.Mean(in_pieces, limit)
         problem = vral.Problem(
             lambda x, *_: -x, constraints={"h": huber}, domain=vral.Box(0, 9)
         )
@@ -68,7 +81,7 @@ def test_unknown_operation_yields_no_proof_and_is_named_in_a_failure():
     good, bad = solve(2.0), solve(-1.0)
     assert good.status == vral.Status.solved and not good.gap_is_proven
     assert good.x == pytest.approx(2.5, rel=1e-4)
-    assert "no rule covers a comparison in constraint 'h'" in bad.message
+    assert "no rule covers" in bad.message and "floor in constraint 'h'" in bad.message
 
 
 def test_operation_without_a_derivative_is_refused_by_name():

@@ -1,5 +1,7 @@
 """Functions that break the assumptions get the right answer, or a named failure."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,3 +117,25 @@ def test_apex_of_a_geometric_mean_is_not_taken_for_the_optimum():
     )
     is_right = solution.objective == pytest.approx(-(6**-0.5), rel=1e-6)
     assert is_right or solution.status == vral.Status.stalled
+
+
+def with_a_fixed_cost(x, sample, args):
+    return jnp.sum(jnp.where(x > 0, 3 + x, 0) + (x - 2) ** 2)
+
+
+def with_a_capped_cost(x, sample, args):
+    return jnp.sum(jnp.minimum(4 * x, 3) + (x - 2) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("fn", "name"),
+    [
+        (with_a_fixed_cost, "where"),
+        pytest.param(with_a_capped_cost, "min", marks=pytest.mark.thorough),
+    ],
+)
+def test_jump_or_concave_kink_fails_with_its_name_and_line(fn, name):
+    solution = vral.solve(vral.Problem(fn), jnp.zeros(2), throw=False)
+    line = fn.__code__.co_firstlineno + 1
+    assert solution.status == vral.Status.stalled
+    assert re.search(rf"kink at .*{name} \(test_assumptions.py:{line}\)", solution.message)

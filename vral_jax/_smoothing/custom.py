@@ -16,12 +16,21 @@ _JAX_FOLDER = str(Path(jax.__file__).parent)
 
 def describe(equation: Any) -> tuple[str, bool]:
     """The function's name, and whether it is one of JAX's that is known to be smooth."""
-    source = open_jaxpr(equation.params["call_jaxpr"])[0].debug_info.func_src_info
-    name, _, place = source.partition(" at ")
-    if place.startswith(_JAX_FOLDER) and name in primitives.SMOOTH_FUNCTIONS:
+    name, place = source_of(equation.params["call_jaxpr"])
+    if is_of_jax(place) and name in primitives.SMOOTH_FUNCTIONS:
         return name, True
     line = re.split(r"[/\\]", place)[-1]
     return f"{name} ({line})" if line else name, False
+
+
+def source_of(jaxpr: Any) -> tuple[str, str]:
+    """The name of the function that was traced, and its file and line."""
+    name, _, place = open_jaxpr(jaxpr)[0].debug_info.func_src_info.partition(" at ")
+    return name, place
+
+
+def is_of_jax(place: str) -> bool:
+    return place.startswith(_JAX_FOLDER)
 
 
 def traced_rule(equation: Any) -> Any:

@@ -1,5 +1,6 @@
 """Turn a jaxpr into a `Program`, with its calls inlined and its numbers set apart."""
 
+import dataclasses
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, cast
@@ -17,49 +18,74 @@ from .program import (
     OPAQUE_MARKER,
     WIDTH_MARKER,
     Block,
+    Origin,
     Program,
     Slots,
     Step,
     open_jaxpr,
 )
+from .restatements import restated_function, restated_pick
 
 # A derivative rule is set aside if, as in `relu`, its function holds nothing but these.
 _BARE_KINK = {"abs", "max", "min", "neg", "convert_element_type", "broadcast_in_dim"}
+_SMOOTHED = (
+    primitives.KINKS | primitives.ORDERINGS | primitives.COMPARISONS | primitives.STEPS
+)
+_ROUGH = _SMOOTHED | primitives.UNKNOWN
 # A rule calls functions that have rules. A solution's Hessian goes this far down.
 _RULE_ORDERS = 3
 
 
 def flatten(
-    closed: Any, variables: int = 0, orders: int = _RULE_ORDERS
+    closed: Any, variables: int = 0, orders: int = _RULE_ORDERS, merges: bool = False
 ) -> tuple[Program, list[Any]]:
-    """The structure and the constants of a jaxpr whose first inputs are `variables`."""
-    builder = _Builder(orders)
+    """The structure and the constants of a jaxpr whose first inputs are `variables`.
+
+    With `merges`, an expression that is written twice becomes one. The structure then
+    depends on which of the numbers in it are equal.
+    """
+    builder = _Builder(orders, merges)
     block = builder.block(closed, variables)
     program = Program(block, tuple(builder.constants), tuple(builder.literals))
     return program, list(builder.constants.values())
 
 
 class _Builder:
-    def __init__(self, orders: int) -> None:
-        self.orders = orders
+    def __init__(self, orders: int, merges: bool) -> None:
+        self.orders, self.merges = orders, merges
         self.slots = itertools.count()
         self.varying: set[int] = set()
         self.constants: dict[int, Any] = {}
         self.literals: list[tuple[int, Any, Any]] = []
+        self.zeros: set[int] = set()
+        self.known: dict[Hashable, int] = {}
 
-    def block(self, jaxpr: Any, variables: int | None) -> Block:
+    def block(
+        self, jaxpr: Any, variables: int | None, origin: Origin | None = None
+    ) -> Block:
         inputs = tuple(next(self.slots) for _ in open_jaxpr(jaxpr)[0].invars)
         self.varying.update(inputs[:variables])
-        steps: list[Step] = []
-        outputs = self.inline(jaxpr, inputs, steps)
-        return Block(inputs, tuple(steps), outputs)
+        steps: dict[Hashable, Step] = {}
+        outputs = self.inline(jaxpr, inputs, steps, origin)
+        return Block(inputs, tuple(steps.values()), outputs)
 
-    def constant(self, value: Any) -> int:
-        slot = next(self.slots)
-        self.constants[slot] = value
+    def constant(self, value: Any, is_structural: bool = False) -> int:
+        is_number = isinstance(value, np.ndarray) and value.ndim == 0
+        key = (value.tobytes(), value.dtype, is_structural) if is_number else id(value)
+        if self.merges and key in self.known:
+            return self.known[key]
+        slot = self.known[key] = next(self.slots)
+        if is_structural:
+            self.literals.append((slot, value.item(), value.dtype))
+            self.zeros.update([slot] if value == 0 else [])
+        else:
+            self.constants[slot] = value
         return slot
 
-    def inline(self, closed: Any, inputs: Slots, steps: list[Step]) -> Slots:
+    def inline(
+        self, closed: Any, inputs: Slots, steps: dict[Hashable, Step], origin: Origin | None
+    ) -> Slots:
+        """`origin` is the user's call of one of JAX's functions, if this is its body."""
         jaxpr, consts = open_jaxpr(closed)
         slot_of = dict(zip(jaxpr.invars, inputs, strict=True))
         slot_of.update(zip(jaxpr.constvars, map(self.constant, consts), strict=True))
@@ -68,65 +94,107 @@ class _Builder:
             if not isinstance(atom, core.Literal):
                 return slot_of[atom]
             value = np.asarray(atom.val, cast(Any, atom.aval).dtype)
-            if value.ndim > 0 or (is_floating(value) and not structural):
-                return self.constant(value)
-            self.literals.append((next(self.slots), value.item(), value.dtype))
-            return self.literals[-1][0]
+            structural = value.ndim == 0 and (structural or not is_floating(value))
+            return self.constant(value, structural)
 
         for equation in jaxpr.eqns:
-            name = _name(equation)
             # An exponent decides whether a power is a square or a root.
-            operands = tuple(read(atom, name == "pow") for atom in equation.invars)
-            varies = not self.varying.isdisjoint(operands)
-            if name in primitives.CUSTOM:
-                step = self.custom_step(equation, operands, varies)
-            elif name in primitives.CALLS:
-                step = None
-            else:
-                step = self.plain_step(name, equation, operands, varies)
-            if step is None:
-                outputs = self.inline(_callee(equation), operands, steps)
-            else:
-                steps.append(step)
-                outputs = step.outputs
-                self.varying.update(outputs if varies else ())
+            operands = tuple(
+                read(atom, _name(equation) == "pow") for atom in equation.invars
+            )
+            outputs = self.add(equation, operands, steps, origin)
             slot_of.update(zip(equation.outvars, outputs, strict=True))
         return tuple(map(read, jaxpr.outvars))
 
-    def plain_step(self, name: str, equation: Any, operands: Slots, varies: bool) -> Step:
-        params = equation.params
-        bodies = tuple(self.block(b, None if varies else 0) for b in _bodies(name, params))
+    def add(
+        self,
+        equation: Any,
+        operands: Slots,
+        steps: dict[Hashable, Step],
+        origin: Origin | None,
+    ) -> Slots:
+        name, varies = _name(equation), not self.varying.isdisjoint(operands)
+        step = Step(
+            name,
+            operands,
+            (),
+            None,
+            tuple(atom.aval for atom in equation.invars),
+            tuple(atom.aval for atom in equation.outvars),
+            origin or Origin(name, equation.source_info),
+            equation,
+        )
+        if name in primitives.CALLS or name in primitives.CUSTOM:
+            called = self.custom_step(step, varies) if name in primitives.CUSTOM else None
+            if called is None:
+                label, place = custom.source_of(body := _callee(equation))
+                if custom.is_of_jax(place):
+                    origin = origin or Origin(label, equation.source_info)
+                    body = varies and restated_function(label, step) or body
+                return self.inline(body, operands, steps, origin)
+            step = called
+        elif self.merges and (pick := restated_pick(step, steps.values(), self.zeros)):
+            return self.inline(pick, operands[:1], steps, step.origin)
+        else:
+            step = self.plain_step(step, varies, origin)
+        key = step if self.merges and not step.has_effects else len(steps)
+        if key not in steps:
+            outputs = tuple(next(self.slots) for _ in equation.outvars)
+            steps[key] = dataclasses.replace(step, outputs=outputs)
+            self.varying.update(outputs if varies else ())
+        return steps[key].outputs
+
+    def plain_step(self, step: Step, varies: bool, origin: Origin | None) -> Step:
+        params, variables = step.params, None if varies else 0
+        bodies = tuple(self.block(b, variables, origin) for b in _bodies(step.name, params))
         if bodies:
             params = {
                 k: v for k, v in params.items() if "jaxpr" not in k and k != "branches"
             }
-        signature = self.signature(equation, params)
-        return Step(name, operands, self.results(equation), signature, equation, bodies)
+        signature = self.signature(step, params)
+        return dataclasses.replace(step, signature=signature, bodies=bodies)
 
-    def custom_step(self, equation: Any, operands: Slots, varies: bool) -> Step | None:
+    def custom_step(self, step: Step, varies: bool) -> Step | None:
         """None if the function's body is to be differentiated in place of its rule."""
         # Hessians need forward mode, which a rule for reverse mode forbids.
-        if equation.primitive.name == "custom_vjp_call" and varies:
+        if step.name == "custom_vjp_call" and varies:
             return None
-        label, is_smooth = custom.describe(equation)
-        body, rule = _callee(equation), None
-        if not is_smooth and _is_bare_kink(body):
+        label, is_smooth = custom.describe(step.equation)
+        body, rule = _callee(step.equation), None
+        parts = list(flatten(body, orders=0)[0].block.walk())
+        names = {part.name for part in parts}
+        rough = set() if is_smooth else names & _ROUGH
+        is_pointwise = all(map(_is_pointwise, parts))
+        # A rule that takes each entry by itself serves the smoothing of a chain.
+        if rough and (names <= _BARE_KINK or not is_pointwise and rough <= _SMOOTHED):
             return None
-        is_sure = is_smooth and all(is_floating(atom.aval) for atom in equation.invars)
-        if self.orders and not is_sure and (rule := custom.traced_rule(equation)) is None:
+        is_sure = is_smooth and all(map(is_floating, step.operand_types))
+        if (
+            self.orders
+            and not is_sure
+            and (rule := custom.traced_rule(step.equation)) is None
+        ):
             return None
-        signature = self.signature(equation, {"body": body, "rule": rule}, lower=1)
-        name = JAX_FUNCTION if is_smooth else CUSTOM_RULE
-        return Step(name, operands, self.results(equation), signature, equation, (), label)
+        return dataclasses.replace(
+            step,
+            name=JAX_FUNCTION if is_smooth else CUSTOM_RULE,
+            signature=self.signature(step, {"body": body, "rule": rule}, lower=1),
+            origin=step.origin._replace(name=label.partition(" ")[0]),
+            label=label,
+            hides=min(rough, default=""),
+            is_pointwise=is_pointwise,
+        )
 
-    def results(self, equation: Any) -> Slots:
-        return tuple(next(self.slots) for _ in equation.outvars)
-
-    def signature(self, equation: Any, params: dict[str, Any], lower: int = 0) -> Hashable:
-        """What, besides its name and operands, decides an equation's value and slopes."""
-        types = tuple(str(atom.aval) for atom in (*equation.invars, *equation.outvars))
+    def signature(self, step: Step, params: dict[str, Any], lower: int = 0) -> Hashable:
+        """What, besides its name and operands, decides a step's value and slopes."""
+        types = tuple(map(str, step.operand_types + step.result_types))
         orders = max(self.orders - lower, 0)
         return types, tuple((k, _fingerprint(params[k], orders)) for k in sorted(params))
+
+
+def _is_pointwise(step: Step) -> bool:
+    spreads_a_number = step.name == "broadcast_in_dim" and not step.operand_types[0].shape
+    return step.name in primitives.POINTWISE or step.is_pointwise or spreads_a_number
 
 
 def _name(equation: Any) -> str:
@@ -136,11 +204,6 @@ def _name(equation: Any) -> str:
 
 def _callee(equation: Any) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-
-
-def _is_bare_kink(body: Any) -> bool:
-    names = {step.name for step in flatten(body, orders=0)[0].block.steps}
-    return names <= _BARE_KINK and not names.isdisjoint(primitives.KINKS)
 
 
 def _bodies(name: str, params: dict[str, Any]) -> Sequence[Any]:

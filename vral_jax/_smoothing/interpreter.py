@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numbers import finite_or
-from . import kinks
 from .program import ABSOLUTE_SHARE, Block, Program, Step, bind
+from .rules.base import Smoothed
+from .rules.table import RULES
 
 # A site is one step of a program. It has a kink for each entry of its result.
 PerSite = Float[Array, " sites"]
@@ -76,28 +76,42 @@ class _Interpreter:
             elif step.site is not None and self.widths is not None:
                 results, sizes = self.kink(step, step.site, operands, sizes)
             else:
-                results = bind(step.equation, operands)
+                results = self.exact(step, operands)
             for slot, result in zip(step.outputs, results, strict=True):
                 values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
 
+    def exact(self, step: Step, operands: Sequence[Any]) -> Sequence[Array]:
+        if step.chain is None:
+            return bind(step.equation, operands)
+        return dataclasses.replace(self, given={}).block(step.chain.block, operands, None)[
+            0
+        ]
+
     def kink(
         self, step: Step, site: int, operands: list[Any], sizes: PerKink
-    ) -> tuple[list[Array], PerKink]:
-        assert self.widths is not None
+    ) -> tuple[Sequence[Array], PerKink]:
+        assert self.widths is not None and step.bands is not None
         span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
-        result = step.equation.outvars[0].aval
-        width = self.widths[span].reshape(result.shape).astype(result.dtype)
-        value, size, beta = _smooth(step, operands, width)
+        shape, dtype = step.bands.shape, jnp.finfo(step.result_types[0].dtype).dtype
+        width = self.widths[span].reshape(shape).astype(dtype)
+        operands = list(map(jnp.asarray, operands))
+
+        def smooth(operands: list[Array], width: Array) -> Smoothed:
+            exact = functools.partial(self.exact, step)
+            return RULES[step.name].smooth(step, operands, width, exact)
+
+        results, size, beta = smooth(operands, width)
         if self.lift is not None and step.is_held:
-            lift = self.lift[span].reshape(result.shape).astype(result.dtype)
-            value = _tangent(step, operands, width) + ABSOLUTE_SHARE[step.name] * lift
+            lift = self.lift[span].reshape(shape).astype(dtype)
+            results = [_tangent(smooth, operands, width) + ABSOLUTE_SHARE[step.name] * lift]
             sizes = sizes.at[span].set(jnp.ravel(size).astype(sizes.dtype))
             width = jax.lax.stop_gradient(width)
         else:
             size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
             sizes = sizes.at[span].max(jnp.ravel(size).astype(sizes.dtype))
-        return [value if self.style.centred else value - beta * width], sizes
+        is_lowered = beta and not self.style.centred
+        return [results[0] - beta * width] if is_lowered else results, sizes
 
     def scan(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
         constants, carries = step.scan_layout()
@@ -112,8 +126,8 @@ class _Interpreter:
             body,
             (operands[constants:split], sizes),
             operands[split:],
-            length=step.equation.params["length"],
-            reverse=step.equation.params["reverse"],
+            length=step.params["length"],
+            reverse=step.params["reverse"],
         )
         return carry + stacked, sizes
 
@@ -134,39 +148,11 @@ class _Interpreter:
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
 
 
-def _tangent(step: Step, operands: list[Any], width: Array) -> Array:
+def _tangent(
+    smooth: Callable[[list[Array], Array], Smoothed], at: list[Array], width: Array
+) -> Array:
     """A smoothed kink's value, with its slope and with no curvature."""
-    here, width = jax.lax.stop_gradient(([jnp.asarray(z) for z in operands], width))
-    moves = [finite_or(z - fixed, 0) for z, fixed in zip(operands, here, strict=True)]
-    value, change = jax.jvp(lambda z: _smooth(step, z, width)[0], (here,), (moves,))
+    here, width = jax.lax.stop_gradient((at, width))
+    moves = [finite_or(z - fixed, 0) for z, fixed in zip(at, here, strict=True)]
+    value, change = jax.jvp(lambda z: smooth(z, width).results[0], (here,), (moves,))
     return value + change
-
-
-def _smooth(step: Step, operands: list[Any], width: Array) -> tuple[Array, Array, float]:
-    """A kink's smoothed value, the argument that the width is measured in, and β."""
-    z = jnp.asarray(operands[0])
-    sign = -1 if step.name.endswith("min") else 1
-    match step.name:
-        case "abs":
-            return kinks.absolute(z, width), z, kinks.ABSOLUTE_BETA
-        case "sqrt" | "pow":
-            return kinks.root(z, width), jnp.sqrt(z), kinks.ABSOLUTE_BETA
-        case "max" | "min":
-            a, b = jnp.broadcast_arrays(*operands)
-            value = sign * kinks.maximum(sign * a, sign * b, width)
-            return value, a - b, sign * kinks.MAXIMUM_BETA
-        case "clamp":
-            lower, z, upper = jnp.broadcast_arrays(*operands)
-            value = -kinks.maximum(-kinks.maximum(z, lower, width), -upper, width)
-            return value, jnp.minimum(jnp.abs(z - lower), jnp.abs(z - upper)), 0.0
-        case "reduce_max" | "reduce_min":
-            axes = tuple(step.equation.params["axes"])
-            count = math.prod(z.shape[axis] for axis in axes)
-            if count == 0:
-                return bind(step.equation, operands)[0], jnp.zeros_like(width), 0.0
-            value = sign * kinks.log_sum_exp(sign * z, width, axes)
-            below = z - sign * jnp.max(sign * z, axes, keepdims=True)
-            spread = jnp.mean(finite_or(below, 0), axes)
-            return value, spread, sign * kinks.log_sum_exp_beta(count)
-    # What is left is the marker from which a user's own smoothing reads its width.
-    return width, jnp.full_like(width, jnp.sum(jnp.abs(z)) / max(z.size, 1)), 0.0

@@ -20,7 +20,7 @@ ABSOLUTE_BETA = 0.5
 MAXIMUM_BETA = ABSOLUTE_BETA / 2
 
 
-def _slope(z: Values, width: Width) -> Values:
+def slope(z: Values, width: Width) -> Values:
     """That of `absolute`. It is a number even where `z` is not, as between two −inf."""
     inside = jnp.abs(z) < width
     return jnp.where(inside, jnp.where(inside, z, 0) * (1 / width), jnp.where(z > 0, 1, -1))
@@ -28,32 +28,34 @@ def _slope(z: Values, width: Width) -> Values:
 
 def _combined(like: Values, *terms: tuple[Values, Values | SymbolicZero]) -> Values:
     """Σ slope × change, without the changes that are known to be 0."""
-    parts = [slope * t for slope, t in terms if not isinstance(t, SymbolicZero)]
+    parts = [factor * t for factor, t in terms if not isinstance(t, SymbolicZero)]
     return jnp.broadcast_to(functools.reduce(jnp.add, parts), like.shape)
 
 
 @jax.custom_jvp
 def absolute(z: Values, width: Width) -> Values:
     """Inside the band, the parabola that touches |z| at ±width."""
-    return jnp.abs(z) + width / 2 * (1 - jnp.abs(_slope(z, width))) ** 2
+    return jnp.abs(z) + width / 2 * (1 - jnp.abs(slope(z, width))) ** 2
 
 
 @functools.partial(absolute.defjvp, symbolic_zeros=True)
 def _absolute_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
-    value, slope = absolute(*primals), _slope(*primals)
-    return value, _combined(value, (slope, tangents[0]), ((1 - slope**2) / 2, tangents[1]))
+    value, rise = absolute(*primals), slope(*primals)
+    return value, _combined(value, (rise, tangents[0]), ((1 - rise**2) / 2, tangents[1]))
 
 
 @jax.custom_jvp
 def maximum(a: Values, b: Values, width: Width) -> Values:
     """(a + b + `absolute`(a − b)) / 2, arranged so that ±inf does no harm."""
-    return jnp.maximum(a, b) + width / 4 * (1 - jnp.abs(_slope(a - b, width))) ** 2
+    rise = slope(a - b, width)
+    # Inside a `scan` JAX may drop the rule below. At a tie, `abs` would then add a slope.
+    return jnp.maximum(a, b) + width / 4 * (1 - jnp.sign(rise) * rise) ** 2
 
 
 @functools.partial(maximum.defjvp, symbolic_zeros=True)
 def _maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     a, b, width = primals
-    value, share = maximum(a, b, width), (1 + _slope(a - b, width)) / 2
+    value, share = maximum(a, b, width), (1 + slope(a - b, width)) / 2
     slopes = share, 1 - share, share * (1 - share)
     return value, _combined(value, *zip(slopes, tangents, strict=True))
 
@@ -67,14 +69,19 @@ def root(square: Values, width: Width) -> Values:
 
 def log_sum_exp(z: Values, width: Width, axes: tuple[int, ...]) -> Values:
     top = jax.lax.stop_gradient(jnp.max(z, axes, keepdims=True))
+    terms = soft_terms(z - top, jnp.expand_dims(width, axes) if jnp.ndim(width) else width)
+    return soft_top(jnp.squeeze(top, axes), jnp.sum(terms, axes), width)
+
+
+def soft_terms(below: Values, width: Width) -> Values:
+    """Those of `log_sum_exp`, from the entries less their maximum."""
     # Masked entries are -inf, whose derivative in the width would be NaN.
-    counts = jnp.isfinite(z - top)
-    scaled = jnp.where(counts, z - top, 0) / (
-        jnp.expand_dims(width, axes) if jnp.ndim(width) else width
-    )
-    terms = jnp.where(counts, jnp.exp(scaled), 0)
-    total = jnp.sum(terms, axes)
-    return jnp.squeeze(top, axes) + width * jnp.log(jnp.where(total > 0, total, 1))
+    counts = jnp.isfinite(below)
+    return jnp.where(counts, jnp.exp(jnp.where(counts, below, 0) / width), 0)
+
+
+def soft_top(top: Values, total: Values, width: Width) -> Values:
+    return top + width * jnp.log(jnp.where(total > 0, total, 1))
 
 
 def log_sum_exp_beta(count: int) -> float:

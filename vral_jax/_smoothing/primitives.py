@@ -8,8 +8,13 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Kinks that the interpreter has a rule for. The root of a sum of squares is one more.
-KINKS = _names("abs clamp max min reduce_max reduce_min")
+# Kinks that have a rule. The root of a sum of squares is one more.
+KINKS = _names("""
+    abs clamp cummax cummin max min reduce_max reduce_min reduce_window_max
+    reduce_window_min scatter-max scatter-min
+""")
+# These have one where their values are used, and not their indices or vectors.
+ORDERINGS = _names("eigh sort svd top_k")
 
 # Calls and control flow, whose bodies are read in turn.
 CALLS = _names("call checkpoint closed_call eval_jaxpr jit remat2")
@@ -43,15 +48,27 @@ DISCRETE = _names("""
 """)
 
 COMPARISONS = _names("eq eq_to ge gt is_finite le le_to lt lt_to ne")
+STAIRS = _names("ceil floor round")
+STEPS = STAIRS | {"sign"}
+# These change their value between the pieces of a function. A chain of steps has a rule.
+SWITCHES = _names("ge gt le le_to lt lt_to sign")
 
-# These may have a kink or a jump, or hide one, and no rule smooths it.
-UNKNOWN = COMPARISONS | _names("""
-    approx_top_k argmax argmin atan2 atan2pi bitcast_convert_type ceil cummax cummin
-    custom_lin eig eigh floor get hessenberg householder_product nextafter ormqr pmax pmin
-    qr random_gamma reduce reduce_precision reduce_window reduce_window_max
-    reduce_window_min rem rng_uniform round scatter-max scatter-min schur
-    select_and_gather_add select_and_scatter select_and_scatter_add sign sort svd swap
-    top_k tridiagonal
+# These may have a kink or a jump, or hide one, and no rule smooths them by themselves.
+UNKNOWN = COMPARISONS | STEPS
+UNKNOWN |= _names("""
+    approx_top_k argmax argmin atan2 atan2pi bitcast_convert_type custom_lin eig get
+    hessenberg householder_product nextafter ormqr pmax pmin qr random_gamma reduce
+    reduce_precision reduce_window rem rng_uniform schur select_and_gather_add
+    select_and_scatter select_and_scatter_add swap tridiagonal
+""")
+
+# Of all the above, those whose entries each depend on the operands' entries in that place.
+POINTWISE = COMPARISONS | STEPS
+POINTWISE |= _names("""
+    abs acos acosh add add_any and asin asinh atan atanh cbrt clamp convert_element_type
+    copy cos cosh digamma div erf erf_inv erfc exp exp2 expm1 integer_pow lgamma log log1p
+    logistic max min mul name neg not or pow rem rsqrt select_n sin sinh sqrt square
+    stop_gradient sub tan tanh xor
 """)
 
 # JAX's own functions that have a derivative rule, and are smooth whatever their bodies.

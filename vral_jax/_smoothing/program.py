@@ -6,14 +6,22 @@ two closures that differ only in their numbers share one compiled solve.
 
 import dataclasses
 import math
+import re
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax.core
+from jax.extend.source_info_util import SourceInfo, summarize
+
+from .._numbers import is_floating
+from . import primitives
 
 # Names of the two jitted functions by which `with_smoothing` marks a user's own kink.
 WIDTH_MARKER = "vral_smoothing_width"
 OPAQUE_MARKER = "vral_smoothed_by_user"
 # Names of steps that call a function with a derivative rule: a smooth one of JAX's, or any.
 JAX_FUNCTION, CUSTOM_RULE = "jax_function", "custom_rule"
+PIECEWISE = "piecewise"
 
 # The multiple of an absolute value that each of these holds.
 ABSOLUTE_SHARE = {"abs": 1.0, "max": 0.5, "min": -0.5}
@@ -21,31 +29,90 @@ ABSOLUTE_SHARE = {"abs": 1.0, "max": 0.5, "min": -0.5}
 Slots = tuple[int, ...]
 
 
+Type = jax.core.ShapedArray
+
+
+class Bands(NamedTuple):
+    """How a kink is smoothed."""
+
+    shape: tuple[int, ...]  # of its widths
+    detail: Any = None  # for its rule
+    workspace: int = 0  # the numbers that the rule holds, if many more than the operands
+
+
+class Chain(NamedTuple):
+    """Steps that take each entry of their first input by itself."""
+
+    block: "Block"
+    stride: int  # the results of one entry that lie together
+    is_whole: bool  # whether no other input depends on the variable
+
+
+class Origin(NamedTuple):
+    """The call that the user wrote."""
+
+    name: str
+    source: SourceInfo
+
+    def __str__(self) -> str:
+        place = re.search(r"[^/\\]*?:\d+(?=:\d+ |\s|$)", summarize(self.source))
+        return self.name.lstrip("_") + (f" ({place[0]})" if place else "")
+
+
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One primitive. Control flow has `bodies`; `site` numbers a kink to smooth."""
+    """One primitive, or a `chain`. Control flow has `bodies`; `site` numbers a kink."""
 
     name: str
     inputs: Slots
     outputs: Slots
     signature: Hashable
-    equation: Any = dataclasses.field(compare=False)
+    operand_types: tuple[Type, ...] = dataclasses.field(compare=False)
+    result_types: tuple[Type, ...] = dataclasses.field(compare=False)
+    origin: Origin = dataclasses.field(compare=False)
+    equation: Any = dataclasses.field(compare=False, default=None)
     bodies: tuple["Block", ...] = ()
-    label: str = ""  # the function that it calls, if that has a derivative rule
+    chain: Chain | None = None
     site: int | None = None
+    bands: Bands | None = None
     is_shared: bool = False  # whether it is outside control flow and reads no sample
+    # For the call of a function that has a derivative rule:
+    label: str = ""  # its name,
+    hides: str = ""  # a kink or a switch in its body,
+    is_pointwise: bool = False  # and whether it takes each entry by itself
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.equation.params
+
+    @property
+    def has_effects(self) -> bool:
+        return self.equation is not None and bool(self.equation.effects)
+
+    @property
+    def has_complex_operand(self) -> bool:
+        return any(
+            str(getattr(t, "dtype", "")).startswith("complex") for t in self.operand_types
+        )
+
+    @property
+    def is_switch(self) -> bool:
+        """A loop that gives integers alone is a search, as in `searchsorted`."""
+        is_search = bool(self.bodies) and not any(map(is_floating, self.result_types))
+        return self.name in primitives.SWITCHES or bool(self.hides) or is_search
 
     @property
     def is_held(self) -> bool:
         """Whether it is a shared kink that holds an absolute value of each entry."""
-        return self.is_shared and self.site is not None and self.name in ABSOLUTE_SHARE
+        is_corner = self.name in ABSOLUTE_SHARE and not self.has_complex_operand
+        return self.is_shared and self.site is not None and is_corner
 
     @property
     def inflates(self) -> bool:
         """Whether it makes more numbers than it reads, as a broadcast does."""
         made, read = (
-            sum(math.prod(getattr(var.aval, "shape", ())) for var in side)
-            for side in (self.equation.outvars, self.equation.invars)
+            sum(math.prod(getattr(kind, "shape", ())) for kind in side)
+            for side in (self.result_types, self.operand_types)
         )
         return made > read
 
@@ -93,6 +160,10 @@ class Program:
     has_edge: bool = False  # whether the variable passes through a log, a root or the like
     unknown: tuple[str, ...] = ()  # operations on the variable that no rule smooths
     rules: tuple[str, ...] = ()  # the user's own rules on its way, which may be at fault
+    rough: tuple[Step, ...] = dataclasses.field(
+        compare=False, default=()
+    )  # kinks, unknowns
+    workspace: int = 0  # the numbers that rules hold for each row
     row_width: int = 1  # the largest array that depends on both variable and sample
     neck: Slots = ()  # the fewest numbers through which the variable reaches the result
     neck_size: int = 0

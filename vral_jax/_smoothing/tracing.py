@@ -6,12 +6,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from .analysis import dependence, mark_kinks
+from .analysis import mark_kinks
+from .chains.search import with_chains
+from .dependence import dependence
 from .flatten import flatten
 from .interpreter import PerKink, run
 from .program import Block, Program, Slots, Step
+from .restatements import RANKINGS
 
 
 class Traced(eqx.Module):
@@ -60,7 +64,7 @@ class Traced(eqx.Module):
         varying = set(inputs[: len(_inputs(arguments[:-1]))])
         fixed, kept = [], []
         for step in program.block.steps:
-            is_fixed = varying.isdisjoint(step.inputs) and not step.equation.effects
+            is_fixed = varying.isdisjoint(step.inputs) and not step.has_effects
             fixed += [step] * is_fixed
             kept += [step] * (not is_fixed or step.inflates)
             varying.update(() if is_fixed else step.outputs)
@@ -100,11 +104,32 @@ def trace(fn: Callable, *arguments: PyTree) -> Traced:
         closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
     counts = [len(_inputs(argument)) for argument in arguments]
     program, constants = flatten(closed, counts[0])
+    if _has_choice(program, counts[0]):
+        program, constants = _with_pieces_joined(closed, counts[0])
     slots = program.block.inputs
     program = mark_kinks(program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])])
     results, result_tree = jax.tree.flatten(result)
     result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
     return Traced(constants, program, result_types, result_tree)
+
+
+def _has_choice(program: Program, variables: int) -> bool:
+    """Whether the variable decides which piece or which entry is used."""
+    choices = [s for s in program.block.walk() if s.is_switch or s.name in RANKINGS]
+    kinds = dependence(program, program.block.inputs[:variables]) if choices else {}
+    return any(kinds[slot] for step in choices for slot in step.inputs)
+
+
+def _with_pieces_joined(closed: Any, variables: int) -> tuple[Program, list[Any]]:
+    program, constants = flatten(closed, variables, merges=True)
+    kinds = dependence(program, program.block.inputs[:variables])
+    unbounded = {
+        slot
+        for slot, value in zip(program.constants, constants, strict=True)
+        if isinstance(value, np.ndarray) and value.size == 1 and not np.isfinite(value)
+    }
+    block = with_chains(program.block, kinds, unbounded)
+    return dataclasses.replace(program, block=block), constants
 
 
 def _inputs(arguments: PyTree) -> list[Any]:

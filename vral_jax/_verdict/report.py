@@ -1,5 +1,6 @@
 """Turn a verdict into a `Solution`, in the user's names and units."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._solution import History, Restart, Solution
 from .._status import Status
-from .._summary import Diagnosis
+from .._summary import Diagnosis, Places
 from .confidence import constraint_bounds, on_fresh_draws
 from .convexity import bends_down
 from .decision import Verdict
@@ -106,6 +107,18 @@ def make_solution(
             suspects=_suspects(oracle, verdict.contradicted),
         ),
     )
+
+
+def with_places(solution: Solution, oracle: Oracle) -> Solution:
+    """Note the lines of source, which a compiled program shares with others."""
+    by_function = {
+        term.label: list(
+            dict.fromkeys(str(s.origin) for p in term.programs for s in p.rough)
+        )
+        for term in oracle.functions.terms
+    }
+    diagnosis = solution._diagnosis._replace(places=Places(by_function))
+    return dataclasses.replace(solution, _diagnosis=diagnosis)
 
 
 def _suspects(oracle: Oracle, contradicted: Bool[Array, " measures"]) -> dict[str, Flag]:

@@ -25,6 +25,7 @@ Record = TypeVar("Record")
 def to_stored(solution: Solution) -> dict[str, Any]:
     fields = _fields(jax.tree.map(np.asarray, solution))
     fields |= {name: _fields(fields[name]) for name in _PARTS if fields[name] is not None}
+    del fields["_diagnosis"]["places"]
     return fields | {"format": FORMAT, "status": status_name(solution.status)}
 
 
