@@ -17,7 +17,7 @@ from ._outer.vral import VRAL
 from ._plot import plot_history
 from ._problem.data import Dataset, Sampler
 from ._problem.problem import Composite, CVaR, Mean, Problem
-from ._problem.sets import AbstractSet, Box, L1Ball, L2Ball, Reals, Simplex
+from ._problem.sets import PSD, AbstractSet, Box, L1Ball, L2Ball, Reals, Simplex
 from ._smoothing.explicit import SmoothL1Norm, SmoothL2Norm, SmoothMax
 from ._smoothing.transform import smooth, with_smoothing
 from ._solution import History, Solution, SolveError
@@ -26,6 +26,7 @@ from ._status import Status
 
 __all__ = [
     "CSA",
+    "PSD",
     "SLPMM",
     "VRAL",
     "APriD",

@@ -14,7 +14,7 @@ from .projections import Vector
 Slopes = Float[Array, "rows n"]
 
 # A start moves off a bound by this share of its own size.
-_INWARD_SHARE = 0.01
+INWARD_SHARE = 0.01
 
 
 class Region(eqx.Module):
@@ -69,7 +69,7 @@ class BoxRegion(Region):
     def inward(self, v: Vector) -> Vector:
         size = jnp.max(jnp.abs(v))
         room = jnp.minimum((self.upper - self.lower) / 2, jnp.where(size > 0, size, 1))
-        move = _INWARD_SHARE * room
+        move = INWARD_SHARE * room
         return v + jnp.where(v <= self.lower, move, jnp.where(v >= self.upper, -move, 0))
 
 
@@ -148,5 +148,5 @@ def crossed(lower: Vector, upper: Vector) -> Array:
 
 
 def exceeds(bounds: Vector, total: Scalar) -> Flag:
-    """Whether the bounds sum to more than `total`, beyond rounding."""
-    return bounds.sum() - 4 * epsilon(bounds) * abs(bounds).sum() > total
+    """Whether the bounds sum to more than `total`, beyond rounding. Rows count apart."""
+    return bounds.sum(-1) - 4 * epsilon(bounds) * abs(bounds).sum(-1) > total

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numbers import (
     Scalar,
@@ -19,7 +19,7 @@ from .._numbers import (
     is_traced,
     require,
 )
-from .layout import Layout
+from .layout import Layout, spans
 from .projections import Vector
 from .regions import (
     BoxRegion,
@@ -31,6 +31,8 @@ from .regions import (
     crossed,
     exceeds,
 )
+from .semidefinite import PSDRegion
+from .slices import Slices, Slicing
 
 
 class AbstractSet(eqx.Module):
@@ -164,25 +166,127 @@ class Box(_Bounded):
 
 
 class Simplex(_Bounded):
-    """Σx = total and lower ≤ x ≤ upper, the sum running over every entry."""
+    """Σx = total and lower ≤ x ≤ upper, the sum running over every entry or along `axis`.
+
+    Args:
+        total: with an `axis` it may be an array, which broadcasts against `x.sum(axis)`.
+        lower, upper: they broadcast against `x`, may be infinite, and may be pytrees.
+        axis: an integer or a tuple of them, as for `jnp.sum`. With `axis=1` each row of a
+            matrix is a simplex. It applies to each array of a pytree.
+
+    >>> Simplex([1, 3], axis=1).project(jnp.ones((2, 2))).tolist()
+    [[0.5, 0.5], [1.5, 1.5]]
+    """
 
     total: ArrayLike
+    axis: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
-    def __init__(self, total: Any = 1.0, lower: PyTree = 0.0, upper: PyTree = np.inf):
-        self.total = _as_scalar(total, "total")
+    def __init__(
+        self,
+        total: Any = 1.0,
+        lower: PyTree = 0.0,
+        upper: PyTree = np.inf,
+        *,
+        axis: int | tuple[int, ...] | None = None,
+    ):
+        self.axis = None if axis is None else _as_axes(axis)
+        self.total = (_as_scalar if axis is None else as_number)(total, "total")
         self.lower = _as_bound(lower, "lower")
         self.upper = _as_bound(upper, "upper")
         require(self.total, np.isfinite, "total", "finite")
 
     def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
-        box, total = self._box(x, dtype), _fitted(self.total, dtype)
-        for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):
-            if not is_traced((bound, total)) and exceeds(sign * bound, sign * total):
-                raise ValueError(
-                    f"The Simplex is empty: its {side} bounds total {bound.sum():g}, "
-                    f"but the entries must sum to {total:g}."
-                )
-        return SimplexRegion(box, total)
+        box = self._box(x, dtype)
+        if self.axis is None:
+            return _simplex(box, _fitted(self.total, dtype), ())
+        slicings = tuple(_along(shape, self.axis) for shape in Layout.of(x).shapes)
+        stacks = []
+        for slicing, span in zip(slicings, spans(s.size for s in slicings), strict=True):
+            own = BoxRegion(slicing.split(box.lower[span]), slicing.split(box.upper[span]))
+            totals = _per_slice(self.total, slicing, dtype, "The Simplex's total")
+            stacks.append(_simplex(own, totals, slicing.outer_shape))
+        return Slices(stacks, slicings)
+
+
+def _simplex(box: BoxRegion, total: Array, shape: tuple[int, ...]) -> Region:
+    """One, or a stack of them that stands for an array of this `shape`."""
+    for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):
+        if is_traced((bound, total)):
+            continue
+        if np.any(wrong := exceeds(sign * bound, sign * total)):
+            first = np.argmax(wrong)
+            index = list(map(int, np.unravel_index(first, shape)))
+            raise ValueError(
+                f"The Simplex is empty{f' at slice {index}' if index else ''}: its {side} "
+                f"bounds total {np.ravel(bound.sum(-1))[first]:g}, "
+                f"but the entries must sum to {np.ravel(total)[first]:g}."
+            )
+    return SimplexRegion(box, total)
+
+
+def _as_axes(axis: int | tuple[int, ...]) -> tuple[int, ...]:
+    axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
+    if not axes or any(
+        isinstance(each, bool) or not isinstance(each, int | np.integer) for each in axes
+    ):
+        raise ValueError(f"axis must be an integer, a tuple of them or None, got {axis!r}.")
+    return tuple(map(int, axes))
+
+
+def _along(shape: tuple[int, ...], axes: tuple[int, ...]) -> Slicing:
+    for axis in axes:
+        if not -len(shape) <= axis < len(shape):
+            raise ValueError(f"The Simplex has axis {axis}, but x has shape {shape}.")
+    own = tuple(sorted({axis % len(shape) for axis in axes}))
+    if len(own) < len(axes):
+        raise ValueError(f"The Simplex's axes {axes} repeat, for x of shape {shape}.")
+    if 0 in shape:
+        raise ValueError(f"A Simplex with an axis needs entries, but x has shape {shape}.")
+    return Slicing(shape, own)
+
+
+def _per_slice(value: ArrayLike, slicing: Slicing, dtype: jnp.dtype, name: str) -> Vector:
+    """`value` may also keep the slices' own axes, at length 1, as `keepdims` does."""
+    shape, xp = np.shape(value), jnp if is_traced(value) else np
+    if len(shape) == len(slicing.shape) and all(shape[a] == 1 for a in slicing.axes):
+        value = xp.squeeze(value, slicing.axes)
+    return broadcast_setting(value, slicing.outer_shape, dtype, name)
+
+
+class PSD(BuiltInSet):
+    """Symmetric positive semidefinite matrices, on the last two axes of each array.
+
+    Args:
+        trace: if given, the trace of each matrix. It broadcasts against any leading axes.
+            The set is then bounded, so gaps can be proven.
+
+    >>> PSD(trace=1).project(jnp.diag(jnp.array([2.0, -1.0]))).tolist()
+    [[1.0, 0.0], [0.0, 0.0]]
+    """
+
+    trace: ArrayLike | None
+
+    def __init__(self, trace: Any = None):
+        self.trace = None if trace is None else as_number(trace, "trace")
+        if self.trace is not None:
+            rule = "finite and at least 0, or the set is empty"
+            require(self.trace, lambda t: (t >= 0) & (t < np.inf), "trace", rule)
+
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        slicings = tuple(map(_matrices, Layout.of(x).shapes))
+        traces = [
+            None if self.trace is None else _per_slice(self.trace, s, dtype, "PSD's trace")
+            for s in slicings
+        ]
+        return Slices(list(map(PSDRegion, traces)), slicings)
+
+
+def _matrices(shape: tuple[int, ...]) -> Slicing:
+    if len(shape) < 2 or shape[-1] != shape[-2] or 0 in shape:
+        raise ValueError(
+            f"PSD needs a square matrix, or a stack of them, but x has shape {shape}."
+        )
+    return Slicing(shape, (len(shape) - 2, len(shape) - 1))
 
 
 class _Ball(BuiltInSet):
