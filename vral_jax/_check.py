@@ -52,8 +52,8 @@ def check(
 ) -> Check:
     """Judge `x`, taking the problem's data to be independent draws that `x` has not seen.
 
-    The margins are normal ones, which need some hundreds of rows, and some tens in the
-    tail of each CVaR. The result has no derivatives.
+    The margins are normal ones, which need some hundreds of rows, and some tens in each
+    condition and in the tail of each CVaR. The result has no derivatives.
 
     Args:
         problem: with a `Dataset` of held-out rows, or with a `Sampler`.

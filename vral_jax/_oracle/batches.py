@@ -8,6 +8,7 @@ from .._smoothing.interpreter import PerSite
 from .evaluation import Jacobian
 from .limits import PerMeasure
 from .oracle import Oracle
+from .shares import about
 
 
 class Batch(eqx.Module):
@@ -19,12 +20,18 @@ class Batch(eqx.Module):
 
     @classmethod
     def of(cls, oracle: Oracle, index: Count, size: int, widths: PerSite) -> "Batch":
-        """Batch `index` of the oracle's stream."""
+        """Batch `index` of the oracle's stream.
+
+        Conditions keep their shares of the whole data, since a batch's own would bias it.
+        Taken about its limit, a constraint has the right sign even if that share is off.
+        """
+        oracle = about(oracle, oracle.limits.value)
         return cls(oracle, oracle.reader.source.batch(index, size), widths)
 
     def values(self, point: Vector) -> PerMeasure:
         """The measures less their limits. An infinite limit gives the constant −1."""
-        functions = self.oracle.functions.centred_on(point, self.widths, self.chunk)
+        spare = [] if self.oracle.survey is None else [self.oracle.survey.pilot]
+        functions = self.oracle.functions.centred_on(point, self.widths, self.chunk, *spare)
         means = self.chunk.weights @ functions.integrands(point, self.widths, self.chunk)
         return self.oracle.limits.subtract(means)
 

@@ -6,6 +6,7 @@ from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
 from .oracle import Oracle
+from .shares import normalised
 from .terms import Centres
 
 
@@ -14,8 +15,10 @@ def centred_at(
 ) -> Oracle:
     """Give each composite term its inner mean here, which takes a pass if there is one.
 
-    The mean of its integrand then has the composite's value and slope at `point`.
+    The mean of its integrand then has the composite's value and slope at `point`. So
+    has that of a term with a condition, which is given its share of this sample.
     """
+    oracle = normalised(oracle, sample)
     placed = [p for p in oracle.functions.placed() if p.term.outer is not None]
     if not placed:
         return oracle

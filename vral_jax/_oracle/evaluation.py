@@ -42,7 +42,7 @@ class Evaluation(eqx.Module):
     exact: PerMeasure
     lower: PerMeasure
     lower_jacobian: Jacobian
-    deviation: PerMeasure  # of the exact integrand over samples
+    deviation: PerMeasure  # of the exact integrand over samples, under any condition
     rounding: PerMeasure
     curvature_scores: Float[Array, " tracked"]
     floor_bias: PerMeasure  # how far `above_floor` has raised `lower`
@@ -124,8 +124,11 @@ def evaluate(
             ]
             return sum(parts[1:], parts[0])
 
-        exact = [placed.rowwise(point, None, chunk).integrand for placed in terms]
-        moments = [jnp.concatenate([chunk.weights @ v**k for v in exact]) for k in (1, 2)]
+        exact = [placed.rowwise(point, None, chunk) for placed in terms]
+        moments = [
+            jnp.concatenate([chunk.weights @ each.integrand for each in exact]),
+            jnp.concatenate([chunk.weights @ each.to_square**2 for each in exact]),
+        ]
         scores = finite_or(_second_derivative(emphasised, point, probe), 0)
         return ([_linearise(p, point, widths, chunk) for p in terms], moments), scores
 
@@ -165,9 +168,10 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
         return _Linearised(*Neck(placed, chunk).slopes(point, widths))
 
     def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
-        integrand, plain, _ = placed.rowwise(point, widths, chunk)
+        result = placed.rowwise(point, widths, chunk)
+        integrand = result.integrand
         if term.tail is not None:
-            integrand = jnp.concatenate([integrand, plain], axis=1)
+            integrand = jnp.concatenate([integrand, result.weighted], axis=1)
         value = chunk.weights @ integrand
         return value, value
 

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import Flag, epsilon, freeze, is_floating, ratio, reduce_together
+from .._numbers import Flag, epsilon, finite_or, freeze, is_floating, ratio, reduce_together
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Positions, Sample
 from .composites import centred_at
 from .limits import PerMeasure
 from .oracle import Oracle
+from .ratios import with_ratio_errors
+from .shares import unseen, with_shares
 
 # A variance below this many epsilons of the mean square is rounding error.
 _ROUNDING = 64
@@ -40,6 +42,7 @@ def moments(
 
     The second result is the objective less a `rival` point's weighted measures.
     """
+    sample = with_shares(oracle, sample)
     here = centred_at(oracle, sample, point, None)
     there = rival and centred_at(oracle, sample, rival[0], None)
 
@@ -48,22 +51,30 @@ def moments(
         floats = [leaf for leaf in jax.tree.leaves(chunk.rows) if is_floating(leaf)]
         holes = sum(jnp.any(jnp.isnan(leaf)).astype(oracle.dtype) for leaf in floats)
         values = here.functions.integrands(point, None, chunk)
+        theirs = None
         if rival and there:
-            other = there.functions.integrands(rival[0], None, chunk) @ rival[1]
+            others = there.functions.integrands(rival[0], None, chunk)
+            other = others @ rival[1]
             values = jnp.column_stack([values, values[:, 0] - other])
+            theirs = oracle.survey and chunk.weights @ others
         return (
             chunk.weights @ values,
             chunk.weights @ values**2,
             jnp.asarray(holes, oracle.dtype),
+            theirs,
         ), None
 
-    (mean, square, holes), _ = oracle.reader.mean(sample, summarise)
+    (mean, square, holes, theirs), _ = oracle.reader.mean(sample, summarise)
     count = oracle.reader.source.effective_count(sample)
     variance = jnp.where(
         square - mean**2 > _ROUNDING * epsilon(mean) * square, square - mean**2, 0
     )
     error = jnp.sqrt(ratio(variance, count - 1, jnp.inf))
     size = oracle.limits.size
+    if oracle.survey is not None:
+        other = (there, rival[0], theirs, rival[1]) if rival and there else None
+        error = with_ratio_errors(error, sample, (here, point, mean[:size]), other)
+        mean = mean.at[:size].set(jnp.where(unseen(oracle, sample), jnp.nan, mean[:size]))
     own = Moments(mean[:size] - oracle.limits.value, error[:size], holes > 0)
     return own, Moments(mean[size:], error[size:], holes > 0)
 
@@ -87,27 +98,35 @@ def differentiable_measures(oracle: Oracle, sample: Sample, point: Vector) -> Pe
 def with_best_thresholds(oracle: Oracle, sample: Sample, point: Vector) -> Vector:
     if not oracle.functions.tails:
         return point
-    return point.at[oracle.layout.size :].set(_edges(oracle, sample, point)[1])
+    edges, own = _edges(oracle, sample, point)[1], slice(oracle.layout.size, None)
+    if oracle.survey is not None:
+        # A group that the tracked rows miss has no edge. Any threshold bounds its CVaR.
+        edges = finite_or(edges, point[own])
+    return point.at[own].set(edges)
 
 
 def _edges(oracle: Oracle, sample: Sample, point: Vector) -> tuple[Positions, Vector]:
-    def summarise(chunk: Chunk) -> tuple[None, Array]:
-        return None, oracle.functions.losses(point, chunk)
+    def summarise(chunk: Chunk) -> tuple[None, tuple]:
+        functions = oracle.functions
+        return None, (functions.losses(point, chunk), functions.loss_weights(chunk))
 
-    _, losses = oracle.reader.mean(sample, summarise)
+    _, (losses, relative) = oracle.reader.mean(sample, summarise)
     places = jnp.arange(losses.shape[-2], dtype=jnp.int32)
     _, weights = oracle.reader.on_devices(
         sample, lambda part, sample: (None, part.source.weights(sample, places))
     )
     losses = jax.lax.collapse(losses, 0, -1)
-    rows, edges = _value_at_risk(losses, weights.ravel(), oracle.functions.tails)
+    by_loss = weights.ravel()[:, None]
+    if relative is not None:
+        by_loss *= jax.lax.collapse(relative, 0, -1)
+    rows, edges = _value_at_risk(losses, by_loss, oracle.functions.tails)
     device, place = jnp.divmod(rows, places.size)
     return place * (weights.size // places.size) + device, edges
 
 
 def _value_at_risk(
     losses: Float[Array, "rows thresholds"],
-    weights: Float[Array, " rows"],
+    weights: Float[Array, "rows columns"],  # one column, or one for each loss
     tails: list[Array],
 ) -> tuple[Positions, Float[Array, " thresholds"]]:
     """For each column, the row and the least loss with at most its tail's weight above.
@@ -115,10 +134,9 @@ def _value_at_risk(
     Bisection, with the bracket snapped to the losses, is exact and faster than sorting.
     """
     losses, weights, tails = freeze((losses, weights, tails))
-    allowed = jnp.concatenate(tails) * jnp.sum(weights)
-    counts = (weights[:, None] > 0) & jnp.isfinite(losses)
-
-    weights = jnp.where(counts, weights[:, None], 0)
+    allowed = jnp.concatenate(tails) * jnp.sum(weights, axis=0)
+    counts = (weights > 0) & jnp.isfinite(losses)
+    weights = jnp.where(counts, weights, 0)
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar, finite_or
+from .._numbers import Scalar, finite_or, safe_ratio
 from .._problem.layout import Layout, spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
 from .._smoothing.interpreter import PerKink, PerSite, Style
+from .condition import Condition
 from .terms import Centres, Entries, Result, Term
 
 
@@ -60,6 +61,26 @@ class Functions(eqx.Module):
         return [term.tail for term in self.terms if term.tail is not None]
 
     @property
+    def conditions(self) -> list[Condition]:
+        return [term.given for term in self.terms if term.given is not None]
+
+    def conditioned(self) -> list["Placed"]:
+        """The terms that have those `conditions`."""
+        return [placed for placed in self.placed() if placed.term.given is not None]
+
+    def with_conditions(self, **fields: list) -> "Functions":
+        """Set these fields of the `conditions`, from a value for each."""
+        changed = (
+            dataclasses.replace(given, **{name: v[index] for name, v in fields.items()})
+            for index, given in enumerate(self.conditions)
+        )
+        terms = [
+            term if term.given is None else dataclasses.replace(term, given=next(changed))
+            for term in self.terms
+        ]
+        return dataclasses.replace(self, terms=terms)
+
+    @property
     def entries(self) -> list[int]:
         """How many kinks each site has."""
         return [count for term in self.terms for count in term.entries]
@@ -99,12 +120,33 @@ class Functions(eqx.Module):
         risks = [placed for placed in self.placed() if placed.term.tail is not None]
         return jnp.concatenate([p.rowwise(point, None, chunk).plain for p in risks], 1)
 
+    def relative_weights(self, chunk: Chunk) -> Float[Array, "rows measures"]:
+        return jnp.concatenate([p.relative_weights(chunk) for p in self.placed()], axis=1)
+
+    def loss_weights(self, chunk: Chunk) -> Float[Array, "rows thresholds"] | None:
+        """The relative weights of the `losses`, unless they are all 1."""
+        risks = [placed for placed in self.placed() if placed.term.tail is not None]
+        if all(placed.term.given is None for placed in risks):
+            return None
+        return jnp.concatenate([placed.relative_weights(chunk) for placed in risks], 1)
+
+    def mean_loss(
+        self, values: Float[Array, "rows thresholds"], chunk: Chunk
+    ) -> Float[Array, " thresholds"]:
+        """The mean over `chunk` of a function of the `losses`, each under its condition."""
+        if (relative := self.loss_weights(chunk)) is None:
+            return chunk.weights @ values
+        return safe_ratio(chunk.weights @ (relative * values), chunk.weights @ relative)
+
     def centred_on(
-        self, point: Vector, widths: PerSite | None, chunk: Chunk
+        self, point: Vector, widths: PerSite | None, chunk: Chunk, *spare: Chunk
     ) -> "Functions":
-        """Linearise each composite about its inner mean on `chunk` alone."""
+        """Linearise each composite about its inner mean on `chunk` alone.
+
+        One with a condition, of which `chunk` may hold little, also reads `spare` rows.
+        """
         terms = [
-            p.centred_on(point, widths, chunk) if p.term.outer else p.term
+            p.centred_on(point, widths, chunk, *spare) if p.term.outer else p.term
             for p in self.placed()
         ]
         return dataclasses.replace(self, terms=terms)
@@ -135,10 +177,28 @@ class Placed(NamedTuple):
 
     def inner_mean(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
         """The weighted sum over the rows of a composite's inner function."""
+        values = self._inner(point, widths, chunk)
+        if self.term.given is not None:
+            values *= self._relative(chunk)
+        return jnp.tensordot(chunk.weights, values, 1)
+
+    def _inner(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
         f, own = self.functions, self._own(widths)
         x = f.layout.unflatten(point)
-        values = chunk.map(lambda row: self.term.inner(x, row, f.args, own, f.style)[0])
-        return jnp.tensordot(chunk.weights, values, 1)
+        return chunk.map(lambda row: self.term.inner(x, row, f.args, own, f.style)[0])
+
+    def _relative(self, chunk: Chunk) -> Array:
+        return chunk.map(lambda row: self.term.relative(row, self.functions.args))
+
+    def relative_weights(self, chunk: Chunk) -> Float[Array, "rows entries"]:
+        """Those of its condition, or 1. Each entry of a composite reads all its groups."""
+        term, rows = self.term, chunk.weights.size
+        if term.given is None:
+            return jnp.ones((rows, term.size), term.dtype)
+        relative = self._relative(chunk).reshape(rows, -1)
+        if term.outer is not None:
+            relative = jnp.mean(relative, axis=1, keepdims=True)
+        return jnp.broadcast_to(relative, (rows, term.size))
 
     def outer(self, mean: Array, widths: PerSite | None) -> Entries:
         return self.term.of_mean(mean, self._own(widths), self.functions.style)[0]
@@ -151,10 +211,32 @@ class Placed(NamedTuple):
         change = jax.jvp(lambda mean: self.outer(mean, None), mean, mean)[1]
         return finite_or(jnp.abs(change), 0)
 
-    def centred_on(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Term:
-        even = Chunk.evenly(chunk.rows, chunk.weights.size, point.dtype)
-        mean = self.inner_mean(point, widths, even)
+    def centred_on(
+        self, point: Vector, widths: PerSite | None, chunk: Chunk, *spare: Chunk
+    ) -> Term:
+        if self.term.given is None:
+            even = Chunk.evenly(chunk.rows, chunk.weights.size, point.dtype)
+            mean = self.inner_mean(point, widths, even)
+        else:
+            mean = self._pooled_mean(point, widths, [chunk, *spare])
         return dataclasses.replace(self.term, centres=Centres(mean, mean))
+
+    def _pooled_mean(
+        self, point: Vector, widths: PerSite | None, chunks: list[Chunk]
+    ) -> Array:
+        """Each chunk counts by the rows that a group has in it, in effect.
+
+        A group with none gets the plain mean, at which `outer` should be defined.
+        """
+
+        def counts(chunk: Chunk) -> Array:
+            weights = jax.vmap(jnp.multiply)(chunk.weights, self._relative(chunk))
+            return weights * safe_ratio(jnp.sum(weights, 0), jnp.sum(weights**2, 0))[None]
+
+        weights = jnp.concatenate(list(map(counts, chunks)))
+        weights = jnp.where(jnp.any(weights != 0, axis=0, keepdims=True), weights, 1)
+        values = jnp.concatenate([self._inner(point, widths, chunk) for chunk in chunks])
+        return jnp.sum(weights * values, 0) / jnp.sum(weights, 0)
 
     def rowwise(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Result:
         """The term's results on each row, stacked."""

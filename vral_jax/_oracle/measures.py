@@ -1,5 +1,7 @@
 """Trace the user's measures into terms, and say what is wrong with one that fails."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import PyTree
 from .._numbers import broadcast_setting, is_traced
 from .._problem.problem import Composite, CVaR, Measure, Problem
 from .._smoothing.tracing import Traced, trace
+from .condition import Condition
 from .terms import Entries, Role, Term, label_of
 
 Arguments = tuple[PyTree, PyTree, PyTree]  # stand-ins for x, one sample and args
@@ -60,13 +63,19 @@ def _trace_measure(
             f"Expected {label} to return real floating values, got {result.dtype}. "
             "A count or a comparison is not convex: use a surrogate such as the hinge."
         )
-    outer = None
+    given = outer = None
+    if measure.given is not None:
+        given = _trace_condition(measure.given, label, arguments, dtype)
+        result = jax.ShapeDtypeStruct(_joint_shape(result, given, label), dtype)
     if isinstance(measure, Composite):
         outer = _trace_outer(measure, label, jax.ShapeDtypeStruct(result.shape, dtype))
         result = outer.result
     limit = broadcast_setting(measure.limit, result.shape, dtype, f"The limit of {label}")
     if role == "objective" and result.size != 1:
-        raise ValueError(f"The objective must return a scalar, got shape {result.shape}.")
+        hint = " Join its groups with a Composite." if given and given.shape else ""
+        raise ValueError(
+            f"The objective must return a scalar, got shape {result.shape}.{hint}"
+        )
     if role == "objective" and not is_traced(limit) and np.any(limit != 0):
         raise ValueError("The objective takes no limit. Put the measure in `constraints`.")
     if role == "equality" and not is_affine(fn, arguments):
@@ -77,7 +86,50 @@ def _trace_measure(
     if isinstance(measure, CVaR):
         level = measure.level if is_traced(measure.level) else np.asarray(measure.level)
         tail = broadcast_setting(1 - level, result.shape, dtype, f"The level of {label}")
-    return Term(fn, tail, outer, name, role, result.shape, dtype), limit
+    return Term(fn, tail, outer, name, role, result.shape, dtype, given=given), limit
+
+
+def _trace_condition(
+    given: Callable, label: str, arguments: Arguments, dtype: jnp.dtype
+) -> Condition:
+    def weight(_: None, sample: PyTree, args: PyTree) -> PyTree:
+        result = given(sample, args)
+        return jnp.asarray(result) if isinstance(result, bool | int | float) else result
+
+    try:
+        fn = trace(weight, None, *arguments[1:])
+    except jax.errors.JAXTypeError as error:
+        error.add_note(
+            f"This happened in `given` of {label}, which must be traceable by JAX. "
+            "Join conditions with &, | and ~."
+        )
+        raise
+    except (TypeError, ValueError, IndexError) as error:
+        row = jax.tree.map(lambda leaf: leaf.shape, arguments[1])
+        raise ValueError(
+            f"Could not evaluate `given` of {label} as given(sample, args), with one "
+            f"sample of shape {row}. It takes no x: {error}"
+        ) from error
+    result = fn.result
+    is_array = isinstance(result, jax.ShapeDtypeStruct)
+    if not is_array or jnp.issubdtype(result.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"Expected `given` of {label} to return one array of booleans or real weights, "
+            f"got {result.dtype if is_array else type(result).__name__}."
+        )
+    return Condition(fn, dtype)
+
+
+def _joint_shape(
+    value: jax.ShapeDtypeStruct, given: Condition, label: str
+) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(value.shape, given.shape)
+    except ValueError:
+        raise ValueError(
+            f"`given` of {label} has shape {given.shape}, which does not broadcast "
+            f"against its value's shape {value.shape}."
+        ) from None
 
 
 def _trace_outer(measure: Composite, label: str, mean: jax.ShapeDtypeStruct) -> Traced:

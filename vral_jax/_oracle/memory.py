@@ -27,7 +27,7 @@ def needs(oracle: Oracle, has_hessian: bool) -> dict[str, int]:
         * _HESSIANS
         * n**2,
         f"the scales of {n:,} variables and {m:,} measures. Use fewer": _PILOTS
-        * min(PILOT_ROWS, rows)
+        * (oracle.survey.pilot.weights.size if oracle.survey else min(PILOT_ROWS, rows))
         * (n + m),
         f"a score and each CVaR's loss for {rows:,} rows. Spread the Dataset over a mesh "
         "of machines, or use a Sampler": rows * (_PER_ROW + n - oracle.layout.size),

@@ -30,6 +30,7 @@ class Neck(NamedTuple):
 
     def _call(self, fn: Callable, row: PyTree, point: Vector, widths: PerSite, **more):
         f, own = self.placed.functions, self.placed.kink_widths(widths)
+        row = self.placed.term.admitted(row, f.args)
         return fn(f.layout.unflatten(point), row, f.args, widths=own, style=f.style, **more)
 
     def _head(self, point: Vector, widths: PerSite) -> Float[Array, "rows neck"]:
@@ -43,6 +44,7 @@ class Neck(NamedTuple):
         _, unravel = ravel_pytree(self._call(fn.to_neck, row, point, widths))
         given = dict(zip(fn.program.neck, unravel(z), strict=True))
         value, _ = self._call(fn, row, point, widths, given=given)
+        value = self.placed.term.weighted(value, row, self.placed.functions.args)
         return jnp.ravel(value).astype(point.dtype)
 
     def slopes(self, point: Vector, widths: PerSite) -> tuple[Entries, Array, Array]:

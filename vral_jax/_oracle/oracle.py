@@ -18,6 +18,7 @@ from .functions import Functions
 from .inputs import as_start
 from .limits import Limits
 from .measures import trace_measures
+from .survey import Survey, surveyed
 
 
 class Oracle(eqx.Module):
@@ -31,6 +32,7 @@ class Oracle(eqx.Module):
     limits: Limits
     reader: Reader
     domain: Domain
+    survey: Survey | None  # if any measure has a `given`
 
     def __init__(
         self,
@@ -48,15 +50,16 @@ class Oracle(eqx.Module):
         source = as_source(problem.data, args, key, dtype)
         example = source.example()
         terms, limits = trace_measures(problem, (x0, example, args), dtype)
-        self.functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
+        functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
         self.limits = Limits.of(terms, limits)
         thresholds = sum(term.thresholds for term in terms)
         self.domain = Domain.of(problem.domain, x0, dtype, thresholds)
 
         derivatives = max(term.footprint(layout.size) for term in terms)
         row = sum(leaf.size for leaf in jax.tree.leaves(example))
-        constants = jax.tree.leaves(([term.fn for term in terms], self.functions.args))
+        constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
         self.reader = Reader.of(source, row + derivatives, sum(map(np.size, constants)))
+        self.functions, self.survey = surveyed(functions, self.limits, self.reader)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -72,8 +75,9 @@ class Oracle(eqx.Module):
         return self.functions.layout
 
     def has_bad_setting(self) -> Flag:
-        """Whether a level or a row weight, unchecked because traced, is out of range."""
+        """Whether a level or a weight, unchecked because traced, is out of range."""
         bad = [~jnp.all((tail > 0) & (tail <= 1)) for tail in self.functions.tails]
+        bad += [] if self.survey is None else [self.survey.has_fault]
         return jnp.any(jnp.stack([self.reader.has_bad_weight(), *bad]))
 
     def with_reader(self, reader: Reader) -> "Oracle":

@@ -9,14 +9,15 @@ from .._problem.projections import Vector
 from .._rows.sample import Chunk
 from .limits import PerMeasure
 from .oracle import Oracle
+from .survey import PILOT_ROWS
 
-# Scales need only be right to a factor of a few.
-PILOT_ROWS = 256
 # Random directions along which responses are averaged.
 PROBES = 4
 
 
 def pilot_of(oracle: Oracle) -> Chunk:
+    if oracle.survey is not None:
+        return oracle.survey.pilot
     count = min(PILOT_ROWS, oracle.reader.source.tracked)
     sample = oracle.reader.choose(count)
     positions = (jnp.arange(count, dtype=jnp.int32) * sample.count) // count
@@ -34,9 +35,9 @@ def starting_point(oracle: Oracle, x: Vector) -> Vector:
         return point
     pilot = pilot_of(oracle)
     losses = functions.losses(point, pilot)
-    mean = pilot.weights @ losses
+    mean = functions.mean_loss(losses, pilot)
     # The quantile of a Laplace distribution with this mean and mean deviation.
-    spread = pilot.weights @ jnp.abs(losses - mean[None])
+    spread = functions.mean_loss(jnp.abs(losses - mean[None]), pilot)
     thresholds = mean - spread * jnp.log(2 * jnp.concatenate(functions.tails))
     return point.at[x.size :].set(finite_or(thresholds, 0))
 
@@ -58,7 +59,7 @@ def own_sizes(
     points = point[None] + jnp.pad(moves.reshape(-1, point.size), ((1, 0), (0, 0)))
 
     def plain(point: Vector) -> Float[Array, "rows measures"]:
-        parts = [p.rowwise(point, None, pilot).plain for p in oracle.functions.placed()]
+        parts = [p.rowwise(point, None, pilot).weighted for p in oracle.functions.placed()]
         return jnp.concatenate(parts, axis=1)
 
     values = jax.vmap(plain)(points)

@@ -9,6 +9,7 @@ from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
 from .functions import Placed
 from .oracle import Oracle
+from .shares import normalised
 
 Points = Float[Array, "*points n"]
 Values = Float[Array, "*points measures"]
@@ -21,6 +22,7 @@ def values_at(
     oracle: Oracle, sample: Sample, points: Points, widths: PerSite | None = None
 ) -> tuple[Values, Values]:
     """Each measure and the mean size of its integrand. Exact if `widths` is None."""
+    oracle = normalised(oracle, sample)
     flat, functions = points.reshape(-1, points.shape[-1]), oracle.functions
     width = max(max(term.fn.program.row_width, term.size) for term in functions.terms)
     most = max(_BATCH_NUMBERS // (oracle.reader.chunk * width), 1)

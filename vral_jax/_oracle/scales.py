@@ -16,6 +16,7 @@ from .functions import Placed
 from .limits import PerMeasure
 from .oracle import Oracle
 from .pilot import PILOT_ROWS, PROBES, pilot_of
+from .shares import enough_rows
 
 # A rare feature can be far steeper than the pilot shows. So slopes are measured on this
 # many rows of a data set, or on fewer if those hold more than this many numbers.
@@ -73,9 +74,10 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         )
         probe = oracle.domain.project(point + offset)
         profiled = oracle.with_functions(profile=known.profile)
-        sample = oracle.reader.choose(
-            jnp.where(first, pilot.weights.size, _survey_rows(oracle))
-        )
+        count = jnp.where(first, pilot.weights.size, _survey_rows(oracle))
+        if oracle.survey is not None:
+            count = jnp.maximum(count, enough_rows(oracle, PILOT_ROWS))
+        sample = oracle.reader.choose(count)
         most, guess = _variable_scales(profiled, pilot, sample, point, probe, known.kink)
         # A slope that grows with distance overshoots, then undershoots by as much.
         variable = jnp.where(first, guess, jnp.sqrt(guess) * jnp.sqrt(known.variable))
@@ -84,7 +86,7 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         if functions.tails:
             # A threshold is in the units of its loss, and not in those of the variables.
             moved = point + filled * steps[1]
-            losses = pilot.weights @ jnp.abs(functions.losses(moved, pilot))
+            losses = functions.mean_loss(jnp.abs(functions.losses(moved, pilot)), pilot)
             own = slice(oracle.layout.size, None)
             filled = filled.at[own].set(_positive_or(losses, filled[own]))
         variable = _positive_or(variable, filled)
@@ -173,11 +175,11 @@ def _mean_squares(
         def of_term(placed: Placed, mix: Array) -> tuple[Array, Array]:
             def mixed(point: Vector, row: PyTree) -> Scalar:
                 alone = Chunk.of_one(row, point.dtype)
-                return mix @ placed.rowwise(point, widths, alone).integrand[0]
+                return mix @ placed.rowwise(point, widths, alone).to_square[0]
 
             each_point = jax.vmap(differentiate(mixed), (0, None))
             slopes = finite_or(chunk.map(lambda row: each_point(points, row)), 0)
-            values = placed.rowwise(points[0], None, chunk).integrand
+            values = placed.rowwise(points[0], None, chunk).to_square
             return chunk.weights @ values**2, jnp.tensordot(chunk.weights, slopes**2, 1)
 
         return list(map(of_term, oracle.functions.placed(), mixes)), None

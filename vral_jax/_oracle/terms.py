@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar
+from .._numbers import Scalar, safe_ratio
 from .._smoothing import kinks
 from .._smoothing.interpreter import PerKink, Style
 from .._smoothing.program import Program
 from .._smoothing.tracing import Traced
+from .condition import Condition
 
 Role = Literal["objective", "constraint", "equality"]
 Entries = Float[Array, " entries"]
@@ -33,6 +34,19 @@ class Result(NamedTuple):
     integrand: Entries
     plain: Entries  # the function's own value, which for a CVaR is its loss
     sizes: PerKink | None  # of each kink's argument, when smoothed
+    relative: Entries | None = None  # a condition's weight, which `plain` is without
+
+    @property
+    def weighted(self) -> Entries:
+        """`plain`, so that its mean is taken under the condition."""
+        return self.plain if self.relative is None else self.relative * self.plain
+
+    @property
+    def to_square(self) -> Entries:
+        """The integrand, so that its mean square is taken under the condition."""
+        if self.relative is None:
+            return self.integrand
+        return safe_ratio(self.integrand, jnp.sqrt(self.relative))
 
 
 class Term(eqx.Module):
@@ -47,10 +61,18 @@ class Term(eqx.Module):
     dtype: jnp.dtype = eqx.field(static=True)
     centres: Centres | None = None
     shared: list[Array] | None = None  # stands for what `shared_part` gives
+    given: Condition | None = None
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def inner_shape(self) -> tuple[int, ...]:
+        """That of the function's value, once it is broadcast against the condition."""
+        return np.broadcast_shapes(
+            self.fn.result.shape, self.given.shape if self.given else ()
+        )
 
     @property
     def label(self) -> str:
@@ -117,8 +139,29 @@ class Term(eqx.Module):
     ) -> tuple[Array, PerKink | None]:
         own = None if widths is None else widths[: self._own_kinks]
         given = dict(zip(self.fn.program.frontier, self.shared or (), strict=False))
+        row = self.admitted(row, args)
         value, sizes = self.fn(x, row, args, widths=own, style=style, given=given)
-        return value.astype(self.dtype), sizes
+        return self.by_group(value.astype(self.dtype)), sizes
+
+    def admitted(self, row: PyTree, args: PyTree) -> PyTree:
+        return row if self.given is None else self.given.admitted(row, args)
+
+    def by_group(self, value: Array) -> Array:
+        return value if self.given is None else jnp.broadcast_to(value, self.inner_shape)
+
+    def relative(self, row: PyTree, args: PyTree) -> Array:
+        """The row's weight under the condition, for each entry of the function's value.
+
+        `outer` may be undefined at 0, so a group that a sample misses takes all its rows.
+        """
+        assert self.given is not None
+        return self.by_group(self.given.relative(row, args, float(self.outer is not None)))
+
+    def weighted(self, value: Array, row: PyTree, args: PyTree) -> Array:
+        """What a row's `value` adds to its mean under the condition, if there is one."""
+        if self.given is None:
+            return value
+        return self.given.weighted(self.by_group(value), self.relative(row, args))
 
     def of_mean(
         self, mean: Array, widths: PerKink | None, style: Style
@@ -138,13 +181,38 @@ class Term(eqx.Module):
         style: Style,
         added: Scalar | None,
     ) -> Result:
+        result = self._unweighted(x, threshold, row, args, widths, style, added)
+        if self.given is None:
+            return result
+        relative, sizes = self.relative(row, args), result.sizes
+        if sizes is not None:
+            # A kink of the function's own serves every group, and a threshold's just one.
+            own, last = jnp.split(sizes, [self._own_kinks])
+            last = last if self.tail is None else relative.ravel() * last
+            sizes = jnp.concatenate([jnp.mean(relative) * own, last])
+        if self.outer is not None:
+            return result._replace(sizes=sizes)
+        integrand = self.given.weighted(result.integrand.reshape(self.shape), relative)
+        return Result(integrand.ravel(), result.plain, sizes, relative.ravel())
+
+    def _unweighted(
+        self,
+        x: PyTree,
+        threshold: Entries,
+        row: PyTree,
+        args: PyTree,
+        widths: PerKink | None,
+        style: Style,
+        added: Scalar | None,
+    ) -> Result:
+        """Only a composite's condition acts here, since it lies inside `outer`."""
         value, sizes = self.inner(x, row, args, widths, style)
         if self.centres is not None:
             centre = self.centres.exact if widths is None else self.centres.smoothed
             level, change, more = jax.jvp(
                 lambda mean: self.of_mean(mean, widths, style),
                 (centre,),
-                (value - centre,),
+                (self.weighted(value - centre, row, args),),
                 has_aux=True,
             )
             value = level + change

@@ -18,17 +18,28 @@ def _as_limit(limit: Any) -> ArrayLike:
     return limit
 
 
+def _as_condition(given: Callable | None) -> Callable | None:
+    return None if given is None else as_pytree_function(given, "given(sample, args)")
+
+
 class Mean(eqx.Module):
     """The expectation of `fn(x, sample, args)`. As a constraint, E fn ≤ `limit`.
 
     If `fn` returns an array, each entry is a constraint and `limit` broadcasts.
+
+    `given(sample, args)` returns a boolean or a non-negative weight w, and the measure is
+    then E[w fn] / E[w]: the mean over one class, say. It broadcasts against the value, so
+    an array of conditions makes one measure for each group. `fn` need not be defined on
+    samples where a boolean `given` is false throughout.
     """
 
     fn: Callable
     limit: ArrayLike
+    given: Callable | None = None
 
-    def __init__(self, fn: Callable, limit: Any = 0.0):
+    def __init__(self, fn: Callable, limit: Any = 0.0, *, given: Callable | None = None):
         self.fn = as_pytree_function(fn, "fn(x, sample, args)")
+        self.given = _as_condition(given)
         self.limit = _as_limit(limit)
 
 
@@ -38,14 +49,21 @@ class CVaR(eqx.Module):
     That is minₜ t + E(fn − t)₊ / (1 − level), so a row on the edge of the tail counts
     in part. As a constraint, CVaR ≤ `limit`. If `fn` returns an array, each entry has
     its own CVaR, and `level` and `limit` broadcast.
+
+    With `given(sample, args)`, as for `Mean`, the tail is that share of the samples that
+    it selects, or of its weight.
     """
 
     fn: Callable
     level: ArrayLike
     limit: ArrayLike
+    given: Callable | None = None
 
-    def __init__(self, fn: Callable, level: Any, limit: Any = 0.0):
+    def __init__(
+        self, fn: Callable, level: Any, limit: Any = 0.0, *, given: Callable | None = None
+    ):
         self.fn = as_pytree_function(fn, "fn(x, sample, args)")
+        self.given = _as_condition(given)
         self.level = as_number(level, "level")
         self.limit = _as_limit(limit)
         rule = "at least 0 and below 1 (0.95 means the worst 5%)"
@@ -58,13 +76,25 @@ class Composite(eqx.Module):
     Both functions may return arrays and have kinks. What must be convex in x is the
     whole, also on any sample: `Composite(jnp.log, lambda *a: jnp.exp(loss(*a)))` is the
     entropic risk of a convex loss.
+
+    With `given(sample, args)`, as for `Mean`, the expectation is taken under it. For an
+    array of conditions `outer` gets every group's mean, so `jnp.max` is the worst group.
     """
 
     outer: Callable
     fn: Callable
     limit: ArrayLike
+    given: Callable | None = None
 
-    def __init__(self, outer: Callable, fn: Callable, limit: Any = 0.0):
+    def __init__(
+        self,
+        outer: Callable,
+        fn: Callable,
+        limit: Any = 0.0,
+        *,
+        given: Callable | None = None,
+    ):
+        self.given = _as_condition(given)
         self.outer = as_pytree_function(outer, "outer(mean)")
         self.fn = as_pytree_function(fn, "fn(x, sample, args)")
         self.limit = _as_limit(limit)

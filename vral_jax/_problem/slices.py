@@ -56,7 +56,8 @@ class Slices(Region):
         places = spans(slicing.size for slicing in self.slicings)
         return [
             jax.vmap(fn, axis_size=math.prod(slicing.outer_shape))(
-                stack, *(slicing.split(v[place]) for v in vectors)
+                jax.tree.map(jnp.asarray, stack),
+                *(slicing.split(v[place]) for v in vectors),
             )
             for stack, slicing, place in zip(
                 self.stacks, self.slicings, places, strict=True

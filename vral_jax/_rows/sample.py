@@ -26,6 +26,7 @@ class Sample(eqx.Module):
     detail: PyTree  # the source's own note of which rows
     most: int | None = eqx.field(static=True, default=None)
     chunks: PyTree = None  # the rows themselves, if they are laid out by chunk
+    shares: PyTree = None  # the mean of each measure's `given` over them, once known
 
 
 class Chunk(NamedTuple):

@@ -18,7 +18,7 @@ from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._rows.sample import Count
 
-# Normal margins need this many draws, and this many in the tail of each CVaR.
+# Normal margins need this many draws, and this many in each condition and CVaR's tail.
 _LEAST_DRAWS = 10_000
 _LEAST_TAIL_DRAWS = 200
 # A threshold from this many draws in the tail overstates a CVaR by about 1e-4 of it.
@@ -73,7 +73,11 @@ def assess_sample(
             before, count=count, is_representative=whole, error=error, gap=zero
         )
 
-    errors = at.deviation / jnp.sqrt(count.astype(confidence.dtype))
+    if oracle.survey is None:
+        errors = at.deviation / jnp.sqrt(count.astype(confidence.dtype))
+    else:
+        errors = moments(oracle, subproblem.sample, at.point)[0].error
+        errors = jnp.where(oracle.limits.value == jnp.inf, 0, errors)
     margin = margins(errors, confidence, errors.size)
 
     # What this sample's answer gains over that of an independent, smaller sample
@@ -108,7 +112,7 @@ def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag)
 
     def measure() -> Moments:
         least_tail = jnp.min(
-            jnp.concatenate([jnp.ones(1, oracle.dtype), *oracle.functions.tails])
+            jnp.concatenate([jnp.ones(1, oracle.dtype), *_thin_parts(oracle)])
         )
         few = jnp.minimum(_THRESHOLD_TAIL_DRAWS / least_tail, count.astype(oracle.dtype))
         best = with_best_thresholds(
@@ -152,7 +156,17 @@ def constraint_bounds(oracle: Oracle, at: Moments, confidence: Scalar) -> PerCon
     return excess + margins(at.error[1:], confidence, at.mean.size)
 
 
+def _thin_parts(oracle: Oracle) -> list[Array]:
+    """The shares of a sample on which measures rest: a tail, a condition, or both."""
+    if oracle.survey is None:
+        return oracle.functions.tails
+    return [
+        oracle.survey.coverage[p.measures] * (1 if p.term.tail is None else p.term.tail)
+        for p in oracle.functions.placed()
+    ]
+
+
 def _is_representative(oracle: Oracle, count: Count) -> Flag:
-    tails = [jnp.min(tail, initial=1) for tail in oracle.functions.tails]
+    tails = [jnp.min(tail, initial=1) for tail in _thin_parts(oracle)]
     enough = [count.astype(tail.dtype) * tail >= _LEAST_TAIL_DRAWS for tail in tails]
     return jnp.all(jnp.stack([count >= _LEAST_DRAWS, *enough]))

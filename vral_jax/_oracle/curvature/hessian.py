@@ -21,6 +21,7 @@ from ..functions import Functions, Placed
 from ..limits import PerMeasure
 from ..neck import Neck
 from ..oracle import Oracle
+from ..shares import normalised, with_shares
 from .shared import HeldKinks, SharedPart, Values
 
 # A concave outer function counts in part, so that sampling leaves the Hessian definite.
@@ -55,6 +56,8 @@ def hessian_at(
         sample, select, evaluation.curvature_scores
     )
     point, widths = evaluation.point, evaluation.widths
+    sample = with_shares(oracle, sample)
+    oracle = normalised(oracle, sample)
     bends = [
         _outer_bend(oracle, sample, placed, evaluation, multipliers[placed.measures])
         for placed in oracle.functions.placed()

@@ -1,0 +1,87 @@
+"""Conditions on one sample, where a measure is a ratio of two of that sample's means."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._numbers import finite_or
+from .._rows.sample import Count, Sample
+from .limits import PerMeasure
+from .oracle import Oracle
+from .survey import shares_of
+
+# The factor between one size of sample and the next.
+_GROWTH = 4
+
+
+def with_shares(oracle: Oracle, sample: Sample) -> Sample:
+    """Note each condition's share of a sample, so that no later reading takes that pass."""
+    if oracle.survey is None or sample.shares is not None:
+        return sample
+    shares = shares_of(oracle.functions, oracle.reader, sample)
+    return dataclasses.replace(sample, shares=shares)
+
+
+def normalised(oracle: Oracle, sample: Sample) -> Oracle:
+    """Make each condition's relative weights have mean 1 on `sample`.
+
+    A group that it misses is put at its limit, and so leaves its multiplier alone.
+    """
+    if oracle.survey is None:
+        return oracle
+    shares, limits = with_shares(oracle, sample).shares, finite_or(oracle.limits.value, 0)
+    centres = [
+        None
+        if p.term.outer
+        else jnp.where(
+            p.term.by_group(share == 0),
+            limits[p.measures].reshape(p.term.shape),
+            0,
+        )
+        for p, share in zip(oracle.functions.conditioned(), shares, strict=True)
+    ]
+    functions = oracle.functions.with_conditions(share=shares, centre=centres)
+    return oracle.with_functions(terms=functions.terms)
+
+
+def with_derivable_shares(oracle: Oracle) -> Oracle:
+    """The survey's shares, which batches rely on, measured again with derivatives."""
+    if oracle.survey is None:
+        return oracle
+    reader = oracle.reader
+    with jax.default_matmul_precision("highest"):
+        return normalised(oracle, reader.whole(oracle.survey.count, reader.source.tracked))
+
+
+def about(oracle: Oracle, centres: PerMeasure) -> Oracle:
+    """Let the relative weights multiply each integrand's departure from its centre."""
+    if oracle.survey is None:
+        return oracle
+    own = [
+        None if p.term.outer else finite_or(centres[p.measures], 0).reshape(p.term.shape)
+        for p in oracle.functions.conditioned()
+    ]
+    return oracle.with_functions(terms=oracle.functions.with_conditions(centre=own).terms)
+
+
+def unseen(oracle: Oracle, sample: Sample) -> Bool[Array, " measures"]:
+    """The measures that have no value on `sample`, which misses a group that they need."""
+    flags, shares = jnp.zeros(oracle.limits.size, bool), with_shares(oracle, sample).shares
+    for (_, term, measures, *_), share in zip(
+        oracle.functions.conditioned(), shares, strict=True
+    ):
+        missed = jnp.any(share == 0) if term.outer else term.by_group(share == 0).ravel()
+        flags = flags.at[measures].set(missed)
+    return flags & (oracle.limits.value != jnp.inf)
+
+
+def enough_rows(oracle: Oracle, count: Count | int, most: int | None = None) -> Count | int:
+    """`count`, grown fourfold until the rarest group can expect a quarter of it."""
+    if oracle.survey is None:
+        return count
+    most = oracle.reader.source.tracked if most is None else most
+    rounds = jnp.floor(-jnp.log(jnp.min(oracle.survey.coverage)) / jnp.log(_GROWTH))
+    grown = jnp.asarray(count, rounds.dtype) * _GROWTH**rounds
+    return jnp.where(grown < most, grown.astype(jnp.int32), most)
