@@ -68,4 +68,5 @@ def _functions(problem: Problem) -> list[Callable]:
         measures += [group[name] for name in sorted(group)]
     draws = [problem.data.draw] if isinstance(problem.data, Sampler) else []
     outers = [measure.outer for measure in measures if isinstance(measure, Composite)]
-    return [measure.fn for measure in measures] + outers + draws
+    conditions = [measure.given for measure in measures if measure.given is not None]
+    return [measure.fn for measure in measures] + outers + conditions + draws

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._numbers import Flag, Scalar, epsilon
+from ._problem.faults import condition_fault
 from ._status import Status, has_failed, status_name
 
 # Lists and arrays longer than this are cut short.
@@ -43,6 +44,8 @@ class Diagnosis(NamedTuple):
     unseen_kinks: dict[str, Flag]
     contradicted: dict[str, Flag] = {}
     suspects: dict[str, Flag] = {}
+    invalid_given: dict[str, Array] = {}
+    empty_given: dict[str, Array] = {}
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -69,6 +72,8 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
         return f"infeasible: {_conflict(constraints, diagnosis)}"
     if name == "nonfinite" and diagnosis.has_nan:
         return "nonfinite: the data holds NaN. Drop or fill those rows."
+    if fault := condition_fault(diagnosis.invalid_given, diagnosis.empty_given):
+        return f"{name}: {fault}"
     if name == "nonfinite" and diagnosis.has_bad_setting:
         return (
             "nonfinite: a setting is out of range. Levels must lie in [0, 1), row weights "

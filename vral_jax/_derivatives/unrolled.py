@@ -11,6 +11,7 @@ from .._loop.solver import AbstractSolver, remit_of, run_steps
 from .._numbers import freeze
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
+from .._oracle.shares import with_derivable_shares
 from .._solution import Solution
 from .implicit import results_of
 from .rules import graft
@@ -36,7 +37,8 @@ def run_unrolled(
             "Use VRAL(inner=Stochastic(optax.sgd(0.1)), max_steps=10), or a baseline."
         )
     reader = dataclasses.replace(oracle.reader, is_reversible=True)
-    state, history = run_steps(solver, oracle.with_reader(reader), start, progress)
+    unrolled = with_derivable_shares(oracle).with_reader(reader)
+    state, history = run_steps(solver, unrolled, start, progress)
     solution = solver.finish(oracle, *freeze((state, history)))
     judged, size = remit.judged, remit.most_samples
     with jax.default_matmul_precision("highest"):

@@ -10,6 +10,7 @@ from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import PILOT_ROWS
 from .._oracle.probes import values_at
+from .._oracle.shares import enough_rows
 from .._problem.projections import Vector
 from .._rows.sample import Count, Sample
 
@@ -33,7 +34,8 @@ def bends_down(
         return none
 
     def look(state: tuple) -> tuple:
-        sample = oracle.reader.choose(jnp.where(state[0] == 0, PILOT_ROWS, count))
+        rows = enough_rows(oracle, jnp.where(state[0] == 0, PILOT_ROWS, count))
+        sample = oracle.reader.choose(rows)
         return state[0] + 1, _above_chords(oracle, sample, point, start, reach)
 
     return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]

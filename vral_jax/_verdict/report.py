@@ -104,6 +104,8 @@ def make_solution(
                 oracle, lambda p: jnp.any(verdict.contradicted[p.measures])
             ),
             suspects=_suspects(oracle, verdict.contradicted),
+            invalid_given=oracle.survey.invalid if oracle.survey else {},
+            empty_given=oracle.survey.empty if oracle.survey else {},
         ),
     )
 

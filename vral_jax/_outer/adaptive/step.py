@@ -20,6 +20,7 @@ from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._oracle.pilot import own_sizes, pilot_of
 from ..._oracle.scales import Scales, measure_scales
+from ..._oracle.shares import enough_rows, with_shares
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
@@ -122,7 +123,7 @@ class AdaptiveStep:
     def __post_init__(self) -> None:
         oracle, state, most = self.oracle, self.state, self.options.most_samples
         count = jnp.where(state.done, 1, jnp.minimum(state.stage.samples, most))
-        sample = oracle.reader.keep(count, most)
+        sample = with_shares(oracle, oracle.reader.keep(count, most))
         is_final = sample.count == most
         if not oracle.reader.is_exact:
             is_final |= state.verdict.sampling.may_suffice(sample.count)
@@ -259,7 +260,7 @@ def _first_samples(oracle: Oracle, most: int) -> Count:
     count = most
     while count // 4 >= least:
         count = -(-count // 4)
-    return jnp.int32(count)
+    return jnp.int32(enough_rows(oracle, count, most))
 
 
 def _strength(stage: Stage, scales: Scales) -> PerConstraint:
