@@ -117,10 +117,10 @@ def evaluate(
 
     # Terms stay apart here, since joining their integrands would copy them all.
     def summarise(chunk: Chunk) -> tuple[PyTree, Array]:
-        def emphasised(point: Vector) -> Array:
+        def emphasised(moved: Vector) -> Array:
             parts = [
-                p.rowwise(point, widths, chunk).integrand @ emphasis[p.measures]
-                for p in terms
+                p.rowwise(moved, widths, chunk).integrand @ emphasis[p.measures]
+                for p in (_for_scores(oracle, p, point, moved, widths) for p in terms)
             ]
             return sum(parts[1:], parts[0])
 
@@ -179,6 +179,22 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
     differentiate = placed.functions.differentiate(is_tall)
     slopes, value = differentiate(total, (0, 1), has_aux=True)(point, widths)
     return _Linearised(value, slopes[0], slopes[1] * widths[None])
+
+
+def _for_scores(
+    oracle: Oracle, placed: Placed, point: Vector, moved: Vector, widths: PerSite
+) -> Placed:
+    """A regulariser would mark a condition's rows as curved, so take its tangent."""
+    if not placed.term.weighs_shared_part:
+        return placed
+    f, own = placed.functions, placed.kink_widths(widths)
+
+    def shared(point: Vector) -> list[Array]:
+        arguments = f.layout.unflatten(point), oracle.reader.source.example(), f.args
+        return placed.term.shared_part(arguments, own, f.style, None)[0]
+
+    tangent = jax.tree.map(jnp.add, *jax.jvp(shared, (point,), (moved - point,)))
+    return placed._replace(term=dataclasses.replace(placed.term, shared=tangent))
 
 
 def _second_derivative(fn: Callable, point: Vector, direction: Vector) -> Array:

@@ -112,6 +112,11 @@ class Term(eqx.Module):
         return bool(program.frontier) and not (self.has_neck or program.has_varying_while)
 
     @property
+    def weighs_shared_part(self) -> bool:
+        """Whether a condition makes that part count for more in some rows."""
+        return self.given is not None and self._is_split
+
+    @property
     def held_sites(self) -> Bool[np.ndarray, " sites"]:
         steps = self.fn.program.block.steps if self._is_split else ()
         held = {step.site for step in steps if step.is_held}

@@ -79,8 +79,15 @@ def hessian_at(
         total = oracle.reader.on_devices(sample, of_part, curved)[0]
         return jax.tree.map(lambda leaf: leaf * ratio(1, weight).astype(leaf.dtype), total)
 
+    def prices_of(chunk: Chunk) -> tuple[Values, None]:
+        gradient = _gradient(oracle.functions, chunk, evaluation, multipliers)
+        return gradient(point, values, widths)[1], None
+
     prices = values
-    if jax.tree.leaves(values):
+    if any(term.weighs_shared_part for term in oracle.functions.terms):
+        # The one row that stands for all the flat ones has the wrong weight for most.
+        prices = oracle.reader.mean(sample, prices_of)[0]
+    elif jax.tree.leaves(values):
         prices = over_rows(lambda gradient: gradient(point, values, widths)[1])
     shared_change = shared.gradient_change(prices)
 
