@@ -99,9 +99,9 @@ def test_a_limit_on_60_rows_of_30_features_is_in_sample_only():
     new, labels = draw(rng, shift, 512, 512)
     x = {"coef": model.coef_[0], "intercept": model.intercept_[0]}
     report = vral.check(neyman_pearson(new, labels == 1, 0.05, 0.01), x, gap=False)
-    hinges = 2 * (labels == 0) * np.maximum(1 + model.decision_function(new), 0)
+    hinges = np.maximum(1 + model.decision_function(new[labels == 0]), 0)
     error = report.constraint_errors["false positives"]
-    assert error == pytest.approx(hinges.std() / 32, rel=0.01)
+    assert error == pytest.approx(hinges.std() / 512**0.5, rel=0.01)
     assert report.constraints["false positives"] > 3 * error
 
 

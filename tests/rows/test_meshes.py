@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.cuts import cutting_planes
+from benchmarks.problems import cvar
 from benchmarks.samplers import shortage
 from tests.rows.launch import loopback_port, run
 from tests.rows.worker import LIMIT, RETURNS
@@ -32,6 +33,13 @@ def test_rows_on_four_devices_and_only_sums_between_them():
 def test_draws_on_four_devices(method, rtol):
     [found] = run(["draws", method])
     assert found["is_solved"] and shortage().error(np.array(found["x"])) < rtol
+
+
+def test_a_group_that_lies_on_one_of_four_devices():
+    [found] = run(["groups"])
+    expected = [1 + cvar(z, 0.5) for z in np.split(RETURNS[:, 0], [-6])]
+    assert found["is_solved"] and found["slope"] == pytest.approx(2, rel=1e-3)
+    np.testing.assert_allclose(found["x"], expected, rtol=2e-4)
 
 
 def test_two_processes_that_each_hold_their_own_rows():

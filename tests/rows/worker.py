@@ -66,6 +66,32 @@ def draws(method):
     }
 
 
+def groups():
+    """The rare group lies on the last device alone, next to the padding."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    z = RETURNS[:, 0]
+
+    def reserves(shift, data):
+        short = vral.CVaR(
+            lambda x, row, shift: row[0] + shift - x,
+            0.5,
+            given=lambda row, shift: row[1] == np.arange(2),
+        )
+        problem = vral.Problem(
+            lambda x, row, shift: x.sum(), constraints={"short": short}, data=data
+        )
+        solution = vral.solve(problem, np.zeros(2), args=shift, throw=False)
+        return solution.objective, solution
+
+    data = vral.Dataset((z, np.arange(len(z)) >= len(z) - 6), mesh=mesh())
+    slope, solution = jax.jit(jax.grad(reserves, has_aux=True))(1.0, data)
+    return {
+        "is_solved": bool(solution.status == vral.Status.solved),
+        "x": solution.x.tolist(),
+        "slope": float(slope),
+    }
+
+
 def process(rank, port):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(
@@ -80,5 +106,5 @@ def process(rank, port):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    task = {"rows": rows, "draws": draws, "process": process}[sys.argv[1]]
+    task = {"rows": rows, "draws": draws, "groups": groups, "process": process}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

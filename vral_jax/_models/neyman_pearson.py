@@ -15,9 +15,7 @@ Classifier = dict[str, Array]  # "coef" and "intercept"
 
 class _Row(NamedTuple):
     features: Any
-    # Each is 0 outside its class and has mean 1, so it turns a mean into the class's own.
-    positive: Any
-    negative: Any
+    is_positive: Any
 
 
 def neyman_pearson(
@@ -33,14 +31,17 @@ def neyman_pearson(
 
     def misses(x: Classifier, row: _Row, args: Any) -> Scalar:
         ridge = alpha / 2 * (x["coef"] @ x["coef"])
-        return row.positive * jax.nn.relu(1 - score(x, row)) + ridge
+        return jax.nn.relu(1 - score(x, row)) + ridge
 
     def false_positives(x: Classifier, row: _Row, args: Any) -> Scalar:
-        return row.negative * jax.nn.relu(1 + score(x, row))
+        return jax.nn.relu(1 + score(x, row))
 
-    share = is_positive.mean()
     return Problem(
-        misses,
-        constraints={"false positives": Mean(false_positives, limit)},
-        data=padded(_Row(features, is_positive / share, ~is_positive / (1 - share))),
+        Mean(misses, given=lambda row, args: row.is_positive),
+        constraints={
+            "false positives": Mean(
+                false_positives, limit, given=lambda row, args: ~row.is_positive
+            )
+        },
+        data=padded(_Row(features, is_positive)),
     )
