@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._numbers import finite_or
-from .._rows.sample import Count, Sample
+from .._rows.sample import Count, Sample, chunk_count
 from .limits import PerMeasure
 from .oracle import Oracle
 from .survey import shares_of
 
 # The factor between one size of sample and the next.
 _GROWTH = 4
+# A sampler's answer is judged by what it gains on the last one, which takes a few sizes.
+_SIZES_TO_COME = 3
 
 
 def with_shares(oracle: Oracle, sample: Sample) -> Sample:
@@ -85,3 +87,10 @@ def enough_rows(oracle: Oracle, count: Count | int, most: int | None = None) -> 
     rounds = jnp.floor(-jnp.log(jnp.min(oracle.survey.coverage)) / jnp.log(_GROWTH))
     grown = jnp.asarray(count, rounds.dtype) * _GROWTH**rounds
     return jnp.where(grown < most, grown.astype(jnp.int32), most)
+
+
+def first_rows(oracle: Oracle, count: int, most: int) -> Count | int:
+    """`enough_rows` for the first sample of a solve, which may grow to `most`."""
+    if not oracle.reader.is_exact:
+        most = max(chunk_count(most, _GROWTH**_SIZES_TO_COME), count)
+    return enough_rows(oracle, count, most)

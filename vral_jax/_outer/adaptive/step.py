@@ -20,7 +20,7 @@ from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._oracle.pilot import own_sizes, pilot_of
 from ..._oracle.scales import Scales, measure_scales
-from ..._oracle.shares import enough_rows, with_shares
+from ..._oracle.shares import first_rows, with_shares
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
@@ -260,7 +260,7 @@ def _first_samples(oracle: Oracle, most: int) -> Count:
     count = most
     while count // 4 >= least:
         count = -(-count // 4)
-    return jnp.int32(enough_rows(oracle, count, most))
+    return jnp.int32(first_rows(oracle, count, most))
 
 
 def _strength(stage: Stage, scales: Scales) -> PerConstraint:
