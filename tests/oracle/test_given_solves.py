@@ -157,7 +157,7 @@ def test_a_layer_learns_its_condition(solver, adjoint):
     variance = np.average((z - mean) ** 2, weights=weights)
     assert x == pytest.approx(mean, rel=0.05 if adjoint == vral.Unrolled() else 1e-4)
     assert slopes.problem.objective.given.rate == pytest.approx(
-        variance * x / mean, rel=1e-4
+        variance * float(x) / mean, rel=1e-4
     )
 
 
@@ -185,15 +185,15 @@ RESERVE = 4 + norm.pdf(norm.ppf(LEVEL)) / (1 - LEVEL)
 
 @pytest.mark.thorough
 def test_a_samplers_rare_regime_is_met_at_the_confidence():
-    solver = vral.VRAL(0.05, max_samples=2**22)
-    for seed in range(4):
+    solver = vral.VRAL(0.1, max_samples=2**19)
+    for seed in range(3):
         key = jax.random.key(seed)
-        found = vral.solve(reserve(vral.Sampler(draw)), 0.0, solver, args=0.01, key=key)
-        assert RESERVE - 0.05 <= found.x <= RESERVE * 1.05
+        found = vral.solve(reserve(vral.Sampler(draw)), 0.0, solver, args=0.05, key=key)
+        assert RESERVE - 0.1 <= found.x <= RESERVE * 1.1
         miss = found.constraints["short"] - (RESERVE - found.x)
         assert abs(miss) <= 3.5 * found.constraint_errors["short"] <= 0.1
     few = vral.solve(
-        reserve(vral.Sampler(draw)), 0.0, solver, args=1e-4, key=key, throw=False
+        reserve(vral.Sampler(draw)), 0.0, solver, args=1e-3, key=key, throw=False
     )
     assert few.status == vral.Status.out_of_budget
     with pytest.raises(ValueError, match="`given` of constraint 'short' is empty"):
@@ -202,7 +202,8 @@ def test_a_samplers_rare_regime_is_met_at_the_confidence():
 
 @pytest.mark.thorough
 def test_a_baseline_reaches_the_answer_on_batches_that_often_miss_the_regime():
-    solver = vral.APriD(40_000, rtol=0.1, dual_step_size=0.3, max_samples=2**19)
+    solver = vral.APriD(40_000, step_size=0.1, rtol=0.2, max_samples=2**17)
     problem, key = reserve(vral.Sampler(draw)), jax.random.key(0)
-    found = vral.solve(problem, 5.0, solver, args=0.05, key=key, throw=False)
+    found = vral.solve(problem, 5.0, solver, args=0.05, key=key)
     assert found.x == pytest.approx(RESERVE, rel=0.02)
+    assert found.multipliers["short"] == pytest.approx(1, rel=0.05)

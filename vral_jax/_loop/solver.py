@@ -179,5 +179,7 @@ def _folded(oracle: Oracle) -> Oracle:
     x = jax.eval_shape(oracle.layout.unflatten, jnp.zeros(oracle.size, oracle.dtype))
     arguments = x, oracle.reader.source.example(), functions.args
     with jax.default_matmul_precision("highest"):
-        terms = [dataclasses.replace(t, fn=t.fn.folded(*arguments)) for t in functions.terms]
+        terms = [
+            dataclasses.replace(t, fn=t.fn.folded(*arguments)) for t in functions.terms
+        ]
     return oracle.with_functions(terms=terms)

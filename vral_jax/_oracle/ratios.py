@@ -24,7 +24,7 @@ def with_ratio_errors(
     own: tuple[Oracle, Vector, PerMeasure],
     rival: tuple[Oracle, Vector, PerMeasure, PerMeasure] | None,
 ) -> Errors:
-    """Mend the `errors` of `moments`, in one more pass.
+    """`errors`, with those of ratios and of the rival put right, in one more pass.
 
     `own` is an oracle that is centred at a point, the point, and the measures there.
     `rival` is the same, and the weights with which it is subtracted from the objective.

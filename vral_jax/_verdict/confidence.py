@@ -12,9 +12,11 @@ from .._duality.lagrangian import with_objective
 from .._duality.tolerances import Tolerances
 from .._inner.subproblem import InnerResult, Subproblem
 from .._numbers import Flag, Scalar, anywhere
+from .._oracle.composites import centred_at
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
+from .._oracle.ratios import with_ratio_errors
 from .._problem.projections import Vector
 from .._rows.sample import Count
 
@@ -73,11 +75,13 @@ def assess_sample(
             before, count=count, is_representative=whole, error=error, gap=zero
         )
 
-    if oracle.survey is None:
-        errors = at.deviation / jnp.sqrt(count.astype(confidence.dtype))
-    else:
-        errors = moments(oracle, subproblem.sample, at.point)[0].error
-        errors = jnp.where(oracle.limits.value == jnp.inf, 0, errors)
+    errors = at.deviation / jnp.sqrt(count.astype(confidence.dtype))
+    if oracle.survey is not None:
+        sample, limits = subproblem.sample, oracle.limits.value
+        own = centred_at(oracle, sample, at.point, None), at.point, at.exact + limits
+        errors = jnp.where(
+            limits == jnp.inf, 0, with_ratio_errors(errors, sample, own, None)
+        )
     margin = margins(errors, confidence, errors.size)
 
     # What this sample's answer gains over that of an independent, smaller sample
