@@ -59,4 +59,4 @@ SMOOTH_FUNCTIONS = _names("""
     _det _det_2x2 _det_3x3 _slogdet_lu _softmax _xlogx det log_ndtr logaddexp logaddexp2
     logit slogdet xlog1py xlogy
 """)
-SINGULAR_FUNCTIONS = _names("_xlogx logit xlog1py xlogy")
+SINGULAR_FUNCTIONS = _names("_slogdet_lu _xlogx logit slogdet xlog1py xlogy")
