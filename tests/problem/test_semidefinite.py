@@ -126,6 +126,21 @@ def test_an_optimum_of_low_rank_agrees_with_clarabel(dtype, rtol):
     np.testing.assert_allclose(solution.x, np.outer(top, top), atol=rtol**0.5)
 
 
+@pytest.mark.thorough
+def test_a_function_that_is_convex_on_symmetric_matrices_only_from_a_start_at_zero():
+    def likelihood(x, row, args):
+        centred = row - x["mean"]
+        fit = row @ x["precision"] @ row - jnp.linalg.slogdet(x["precision"])[1]
+        return fit + centred @ centred
+
+    rows = np.random.default_rng(0).normal(size=(12, 5))
+    domain = {"mean": vral.Reals(), "precision": vral.PSD()}
+    problem = vral.Problem(likelihood, data=vral.Dataset(rows), domain=domain)
+    start = {"mean": np.zeros(5), "precision": np.zeros((5, 5))}
+    found = vral.solve(problem, start, vral.VRAL(1e-8)).x["precision"]
+    np.testing.assert_allclose(found, np.linalg.inv(rows.T @ rows / 12), atol=2e-3)
+
+
 def nearest_correlation(target, rtol=None):
     problem = vral.Problem(
         lambda x, _, target: jnp.sum((x - target) ** 2),

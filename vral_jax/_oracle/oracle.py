@@ -12,6 +12,7 @@ from .._numbers import Flag, cast_floats
 from .._problem.domain import Domain
 from .._problem.layout import Layout
 from .._problem.problem import Problem
+from .._problem.sets import layout_in
 from .._rows.reader import Reader
 from .._rows.sources import as_source
 from .functions import Functions
@@ -45,15 +46,16 @@ class Oracle(eqx.Module):
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be a Problem, got {type(problem).__name__}.")
         x0 = as_start(x0)
-        dtype, layout = jax.tree.leaves(x0)[0].dtype, Layout.of(x0)
+        dtype = jax.tree.leaves(x0)[0].dtype
         args = cast_floats(args, dtype)
         source = as_source(problem.data, args, key, dtype)
         example = source.example()
         terms, limits = trace_measures(problem, (x0, example, args), dtype)
-        functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
         self.limits = Limits.of(terms, limits)
         thresholds = sum(term.thresholds for term in terms)
         self.domain = Domain.of(problem.domain, x0, dtype, thresholds)
+        layout = layout_in(problem.domain, x0)
+        functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
 
         derivatives = max(term.footprint(layout.size) for term in terms)
         row = sum(leaf.size for leaf in jax.tree.leaves(example))

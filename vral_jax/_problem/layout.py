@@ -14,6 +14,7 @@ from .projections import Vector
 class Layout(eqx.Module):
     tree: jax.tree_util.PyTreeDef = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    symmetric: tuple[int, ...] = eqx.field(static=True, default=())  # leaves, by number
 
     @classmethod
     def of(cls, x: PyTree) -> "Layout":
@@ -31,6 +32,10 @@ class Layout(eqx.Module):
         """Rebuild the pytree from the leading entries of `flat`."""
         parts = spans(map(math.prod, self.shapes))
         leaves = [flat[p].reshape(s) for p, s in zip(parts, self.shapes, strict=True)]
+        # A function such as log det is convex on symmetric matrices only, so it must not
+        # see the other directions.
+        for index in self.symmetric:
+            leaves[index] = (leaves[index] + leaves[index].mT) / 2
         return jax.tree.unflatten(self.tree, leaves)
 
 

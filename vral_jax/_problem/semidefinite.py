@@ -64,7 +64,6 @@ class PSDRegion(Region):
         return jnp.where(is_singular, v + INWARD_SHARE * (centre - v), v)
 
     def along(self, slopes: Slopes, v: Vector) -> Slopes:
-        slopes = jax.vmap(_symmetric)(slopes).reshape(slopes.shape)
         if self.trace is None:
             return slopes
         identity = jnp.eye(math.isqrt(v.size), dtype=v.dtype).ravel()

@@ -1,6 +1,7 @@
 """The convex sets in which a variable may lie."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -279,6 +280,18 @@ class PSD(BuiltInSet):
             for s in slicings
         ]
         return Slices(list(map(PSDRegion, traces)), slicings)
+
+
+def layout_in(domain: PyTree, x: PyTree) -> Layout:
+    """That of `x`, with a note of the arrays that a matching `domain` keeps symmetric."""
+    is_psd = jax.tree.map(
+        lambda given: isinstance(given, PSD),
+        domain,
+        is_leaf=lambda s: isinstance(s, AbstractSet),
+    )
+    flags = jax.tree.leaves(jax.tree.broadcast(is_psd, x))
+    symmetric = tuple(index for index, flag in enumerate(flags) if flag)
+    return dataclasses.replace(Layout.of(x), symmetric=symmetric)
 
 
 def _matrices(shape: tuple[int, ...]) -> Slicing:
