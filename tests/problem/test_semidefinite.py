@@ -41,6 +41,7 @@ def test_projection_in_the_solvers_metric_agrees_with_clarabel(trace, seed):
     cp.Problem(cp.Minimize(distance), inside).solve(cp.CLARABEL)
     np.testing.assert_allclose(nearest, y.value, atol=1e-3)
     np.testing.assert_array_equal(nearest, nearest.T)
+    assert np.linalg.eigvalsh(nearest)[0] > 0 or not nearest.any()
 
 
 def test_a_stack_has_a_trace_for_each_matrix_and_a_support():

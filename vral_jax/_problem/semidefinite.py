@@ -16,6 +16,10 @@ from .regions import INWARD_SHARE, Region, Slopes
 
 Matrix = Float[Array, "side side"]
 
+# Eigenvalues are raised by this many epsilons of the largest, so that rounding leaves none
+# below 0. There an inverse would change sign, and look like a great gain.
+_LIFT = 4
+
 
 class PSDRegion(Region):
     """Without a trace it can project in any metric of the form mᵢⱼ = (sᵢsⱼ)², since
@@ -81,7 +85,11 @@ def onto_psd(matrix: Matrix, trace: Scalar | None) -> Matrix:
     values, axes = jnp.linalg.eigh(here)
     with jax.default_matmul_precision("highest"):
         nearest, _ = _split(jnp.diag(values) + axes.T @ (matrix - here) @ axes, trace)
-        return _symmetric(axes @ nearest @ axes.T)
+        lift = _LIFT * epsilon(here) * jax.lax.stop_gradient(jnp.max(nearest))
+        identity = jnp.eye(len(here), dtype=here.dtype)
+        if trace is not None:
+            identity -= len(here) * jax.lax.stop_gradient(safe_ratio(nearest, trace))
+        return _symmetric(axes @ (nearest + lift * identity) @ axes.T)
 
 
 @jax.custom_jvp

@@ -261,7 +261,7 @@ class PSD(BuiltInSet):
         trace: if given, the trace of each matrix. It broadcasts against any leading axes.
             The set is then bounded, so gaps can be proven.
 
-    >>> PSD(trace=1).project(jnp.diag(jnp.array([2.0, -1.0]))).tolist()
+    >>> PSD(trace=1).project(jnp.diag(jnp.array([2.0, -1.0]))).round(3).tolist()
     [[1.0, 0.0], [0.0, 0.0]]
     """
 
