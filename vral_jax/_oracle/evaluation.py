@@ -42,7 +42,7 @@ class Evaluation(eqx.Module):
     exact: PerMeasure
     lower: PerMeasure
     lower_jacobian: Jacobian
-    deviation: PerMeasure  # of the exact integrand over samples
+    deviation: PerMeasure  # of the exact integrand over samples, under any condition
     rounding: PerMeasure
     curvature_scores: Float[Array, " tracked"]
     floor_bias: PerMeasure  # how far `above_floor` has raised `lower`
@@ -117,15 +117,18 @@ def evaluate(
 
     # Terms stay apart here, since joining their integrands would copy them all.
     def summarise(chunk: Chunk) -> tuple[PyTree, Array]:
-        def emphasised(point: Vector) -> Array:
+        def emphasised(moved: Vector) -> Array:
             parts = [
-                p.rowwise(point, widths, chunk).integrand @ emphasis[p.measures]
-                for p in terms
+                p.rowwise(moved, widths, chunk).integrand @ emphasis[p.measures]
+                for p in (_for_scores(oracle, p, point, moved, widths) for p in terms)
             ]
             return sum(parts[1:], parts[0])
 
-        exact = [placed.rowwise(point, None, chunk).integrand for placed in terms]
-        moments = [jnp.concatenate([chunk.weights @ v**k for v in exact]) for k in (1, 2)]
+        exact = [placed.rowwise(point, None, chunk) for placed in terms]
+        moments = [
+            jnp.concatenate([chunk.weights @ each.integrand for each in exact]),
+            jnp.concatenate([chunk.weights @ each.to_square**2 for each in exact]),
+        ]
         scores = finite_or(_second_derivative(emphasised, point, probe), 0)
         return ([_linearise(p, point, widths, chunk) for p in terms], moments), scores
 
@@ -165,9 +168,10 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
         return _Linearised(*Neck(placed, chunk).slopes(point, widths))
 
     def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
-        integrand, plain, _ = placed.rowwise(point, widths, chunk)
+        result = placed.rowwise(point, widths, chunk)
+        integrand = result.integrand
         if term.tail is not None:
-            integrand = jnp.concatenate([integrand, plain], axis=1)
+            integrand = jnp.concatenate([integrand, result.weighted], axis=1)
         value = chunk.weights @ integrand
         return value, value
 
@@ -175,6 +179,22 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
     differentiate = placed.functions.differentiate(is_tall)
     slopes, value = differentiate(total, (0, 1), has_aux=True)(point, widths)
     return _Linearised(value, slopes[0], slopes[1] * widths[None])
+
+
+def _for_scores(
+    oracle: Oracle, placed: Placed, point: Vector, moved: Vector, widths: PerSite
+) -> Placed:
+    """A regulariser would mark a condition's rows as curved, so take its tangent."""
+    if not placed.term.weighs_shared_part:
+        return placed
+    f, own = placed.functions, placed.kink_widths(widths)
+
+    def shared(point: Vector) -> list[Array]:
+        arguments = f.layout.unflatten(point), oracle.reader.source.example(), f.args
+        return placed.term.shared_part(arguments, own, f.style, None)[0]
+
+    tangent = jax.tree.map(jnp.add, *jax.jvp(shared, (point,), (moved - point,)))
+    return placed._replace(term=dataclasses.replace(placed.term, shared=tangent))
 
 
 def _second_derivative(fn: Callable, point: Vector, direction: Vector) -> Array:
