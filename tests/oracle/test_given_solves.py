@@ -172,9 +172,10 @@ def reserve(data):
     short = vral.CVaR(
         lambda x, row, args: row[0] - x, LEVEL, 1, given=lambda row, _: row[1]
     )
+    idle = vral.Mean(lambda x, row, args: x, np.inf, given=lambda row, _: row[0] > 99)
     return vral.Problem(
         lambda x, row, args: x,
-        constraints={"short": short},
+        constraints={"short": short, "switched off": idle},
         data=data,
         domain=vral.Box(0, 20),
     )

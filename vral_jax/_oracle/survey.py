@@ -44,7 +44,7 @@ class Survey(eqx.Module):
 
 
 class _Tally(NamedTuple):
-    count: Count
+    size: Count
     shares: list[PerGroup]
     group_rows: list[PerGroup]  # effective counts
     scores: Float[Array, "*devices tracked"]
@@ -80,7 +80,7 @@ def _survey(
 ) -> tuple[Survey, list[PerGroup], list[PyTree]]:
     with jax.default_matmul_precision("highest"):
         tally = _full_tally(functions, reader)
-    sample, conditions = reader.choose(tally.count), functions.conditions
+    sample, conditions = reader.choose(tally.size), functions.conditions
     groups = max(math.prod(given.shape) for given in conditions)
     wanted = _PILOT_GROUP_ROWS * groups * (len(conditions) + 1)
     count = min(max(wanted, PILOT_ROWS), _MOST_PILOT_ROWS)
@@ -99,7 +99,7 @@ def _survey(
         empty[term.label] = is_needed & (share == 0)
         holds = pilot.map(lambda row, g=given: jnp.any(g.weight(row, functions.args) > 0))
         stand_ins.append(jax.tree.map(lambda a, h=holds: a[jnp.argmax(h)], pilot.rows))
-    return Survey(tally.count, pilot, coverage, invalid, empty), tally.shares, stand_ins
+    return Survey(tally.size, pilot, coverage, invalid, empty), tally.shares, stand_ins
 
 
 _cached_survey = CachedJit(_survey, quick_to_compile)
@@ -119,10 +119,10 @@ def _full_tally(functions: Functions, reader: Reader) -> _Tally:
 
     def is_short(tally: _Tally) -> Flag:
         rows = jnp.concatenate([each.ravel() for each in tally.group_rows])
-        return (tally.count < most) & jnp.any(rows < _GROUP_DRAWS)
+        return (tally.size < most) & jnp.any(rows < _GROUP_DRAWS)
 
     def larger(tally: _Tally) -> _Tally:
-        count = jnp.minimum(4 * jnp.maximum(tally.count, _GROUP_DRAWS), most)
+        count = jnp.minimum(4 * jnp.maximum(tally.size, _GROUP_DRAWS), most)
         return _tally(functions, reader, count)
 
     none = zeros_from(lambda: _tally(functions, reader, jnp.int32(most)))

@@ -82,7 +82,7 @@ def certify(
     tolerances = Tolerances.at(given, rtol, *sizes)
     error = jnp.maximum(
         jnp.maximum(found.gap, found.undershoot) / tolerances.objective(found.at.mean[0]),
-        jnp.max(found.bounds / tolerances.constraints, initial=0),
+        jnp.max(jnp.maximum(found.bounds, 0) / tolerances.constraints, initial=0),
     )
     status = Status.where(error <= 1, Status.solved, Status.out_of_budget)
     status = Status.where(_is_final(best, given), best.status, status)

@@ -142,9 +142,9 @@ def confirmed(
     if oracle.reader.is_exact:
         return sampling
     at = on_fresh_draws(oracle, point, sampling.count, is_candidate)
-    error = jnp.max(
-        constraint_bounds(oracle, at, confidence) / tolerances.constraints, initial=0
-    )
+    # An infinite limit has a bound of −∞ and a tolerance of ∞.
+    excess = jnp.maximum(constraint_bounds(oracle, at, confidence), 0)
+    error = jnp.max(excess / tolerances.constraints, initial=0)
     error = jnp.where(is_candidate, jnp.maximum(sampling.error, error), sampling.error)
     checked = jnp.where(is_candidate, sampling.count, 0)
     return dataclasses.replace(sampling, error=error, checked=checked, fresh=at)
