@@ -14,6 +14,7 @@ test: $(VENV)-test/ready
 lint: $(VENV)-test/ready
 	$(<D)/bin/ruff check .
 	$(<D)/bin/ruff format --check .
+	$(<D)/bin/lint-imports --no-cache
 	$(<D)/bin/pyright --pythonpath $(<D)/bin/python
 
 promises: $(VENV)-test/ready
