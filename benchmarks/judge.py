@@ -21,13 +21,15 @@ def in_float64(x):
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), x)
 
 
-def _by_row(problem: vral.Problem, fn, x, args) -> tuple[np.ndarray, np.ndarray]:
+def _by_row(problem: vral.Problem, fn, given, x, args) -> tuple[np.ndarray, np.ndarray]:
     """The values of `fn` and their weights. A problem without data has one row."""
     if problem.data is None:
         return np.asarray(fn(x, None, args))[None], np.ones(1)
     values = np.asarray(jax.vmap(lambda row: fn(x, row, args))(problem.data.rows))
     weights = problem.data.weights
     weights = np.ones(len(values)) if weights is None else np.asarray(weights)
+    if given is not None:
+        weights = weights * np.asarray(jax.vmap(given, (0, None))(problem.data.rows, args))
     # A row without weight is no part of the problem, even where its value is infinite.
     return values[weights > 0], weights[weights > 0] / weights.sum()
 
@@ -39,7 +41,9 @@ def _average(measure, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def measured(problem: vral.Problem, measure, x, args=None) -> np.ndarray:
-    average = _average(measure, *_by_row(problem, measure.fn, in_float64(x), args))
+    average = _average(
+        measure, *_by_row(problem, measure.fn, measure.given, in_float64(x), args)
+    )
     is_composite = isinstance(measure, vral.Composite)
     return np.asarray(measure.outer(average)) if is_composite else average
 
@@ -53,7 +57,9 @@ def size_of_terms(problem: vral.Problem, measure, x, reach, step, args=None) -> 
     outer = measure.outer if isinstance(measure, vral.Composite) else lambda value: value
 
     def terms(point):
-        return _by_row(problem, lambda *a: outer(measure.fn(*a)), unravel(point), args)
+        return _by_row(
+            problem, lambda *a: outer(measure.fn(*a)), measure.given, unravel(point), args
+        )
 
     values, weights = terms(flat)
     moves = step * np.diag(ravel_pytree(in_float64(reach))[0])

@@ -29,7 +29,7 @@ _FIXED_LENGTH_ADVICE = {
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Places:
-    """Where each function has its kinks. All are equal, so that no program depends on it."""
+    """Where each function has its kinks. All are equal, so no program depends on it."""
 
     by_function: dict[str, list[str]] = dataclasses.field(
         compare=False, default_factory=dict

@@ -1,7 +1,7 @@
 """Random convex programs against Clarabel and HiGHS: `python -m benchmarks.programs`."""
 
 import argparse
-from collections import Counter, defaultdict
+from collections import Counter
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from .structures import Structure, structure_of
 from .verdict import failure_of, outcome_of
 
 _COLUMNS = (*COLUMNS, "raised", "left out", "bad twin")
-_GROUPS = {True: "kinks all seen", False: "where, sort, top_k"}
 
 
 def _options() -> argparse.Namespace:
@@ -42,8 +41,7 @@ def _options() -> argparse.Namespace:
 
 
 def _summary(program: Program, outcome: Outcome) -> str:
-    hidden = "" if program.numbers.structure.is_smoothed else ", unseen kinks"
-    context = f"limits {program.limit_kind}, start {program.start_kind}{hidden}"
+    context = f"limits {program.limit_kind}, start {program.start_kind}"
     verdict = f"WRONG, {outcome.fault}" if outcome.fault else outcome.status
     return f"{verdict} (truth {outcome.truth.status}; {context})"
 
@@ -108,20 +106,16 @@ def main() -> None:
     seeds = range(options.each)
     if options.only:
         structures, seeds = (range(seed, seed + 1) for seed in options.only)
-    table = defaultdict(Counter)
+    counts = Counter()
     for structure in map(structure_of, structures):
-        counts = _run(structure, seeds, options)
-        for group in (_GROUPS[structure.is_smoothed], "all"):
-            table[group].update(counts)
+        counts.update(_run(structure, seeds, options))
         jax.clear_caches()
         if (structure.seed + 1) % 10 == 0:
-            print(f"Up to {structure.seed}: {dict(+table['all'])}", flush=True)
+            print(f"Up to {structure.seed}: {dict(+counts)}", flush=True)
+    share = f"{100 * counts['solved'] / max(counts['solvable'], 1):.1f}"
     print_row("", (*_COLUMNS, "% solved"))
-    for group in (*_GROUPS.values(), "all"):
-        counts = table[group]
-        share = f"{100 * counts['solved'] / max(counts['solvable'], 1):.1f}"
-        print_row(group, (*(counts[column] for column in _COLUMNS), share))
-    raise SystemExit(any(table["all"][kind] for kind in ("wrong", "raised", "bad twin")))
+    print_row("all", (*(counts[column] for column in _COLUMNS), share))
+    raise SystemExit(any(counts[kind] for kind in ("wrong", "raised", "bad twin")))
 
 
 if __name__ == "__main__":

@@ -20,8 +20,7 @@ CONVEX, AFFINE, CONCAVE = 1, 0, -1
 @dataclass(frozen=True)
 class Atom:
     twin: Callable[..., cp.Expression]
-    smoothed: tuple[str, ...]
-    unsmoothed: tuple[str, ...] = ()  # spellings whose kinks the solver does not see
+    spellings: tuple[str, ...]
     curvature: int = CONVEX
     # "outward" rises wherever the argument is not negative.
     slope: Literal["rising", "falling", "outward", "none"] = "none"
@@ -33,7 +32,7 @@ class Atom:
 
     @property
     def parameters(self) -> list[str]:
-        text = "".join(self.smoothed + self.unsmoothed)
+        text = "".join(self.spellings)
         return sorted({part[1] for part in Formatter().parse(text)} - {None, "z"})
 
 
@@ -49,6 +48,26 @@ def _hypot(first: cp.Expression, second: cp.Expression) -> cp.Expression:
 def _two_largest(z: cp.Expression) -> cp.Expression:
     pairs = np.array([a + b for a, b in combinations(np.eye(z.shape[1]), 2)])
     return cp.max(z @ pairs.T, axis=1)
+
+
+def _gini(z: cp.Expression) -> cp.Expression:
+    pairs = np.array([a - b for a, b in combinations(np.eye(z.shape[1]), 2)])
+    return cp.sum(cp.abs(z @ pairs.T), axis=1) / (z.shape[1] - 1)
+
+
+def _corners(z: cp.Expression) -> list[cp.Expression]:
+    return [z[:, index % z.shape[1]] for index in range(4)]
+
+
+def _largest_eigenvalue(z: cp.Expression) -> cp.Expression:
+    a, b, c, d = _corners(z)
+    return (a + d + _hypot(a - d, b + c)) / 2
+
+
+def _rotation_and_reflection(z: cp.Expression) -> list[cp.Expression]:
+    """The sum and the difference of the singular values, in either order."""
+    a, b, c, d = _corners(z)
+    return [_hypot(a + d, b - c), _hypot(a - d, b + c)]
 
 
 def _chosen(z: cp.Expression, label: np.ndarray) -> cp.Expression:
@@ -70,8 +89,11 @@ _KINKS = {
             "jnp.fabs({z})",
             "jnp.maximum({z}, -{z})",
             "nn.relu({z}) + nn.relu(-{z})",
+            "jnp.where({z} > 0, {z}, -{z})",
+            "jnp.sign({z}) * {z}",
+            "jax.checkpoint(jnp.abs)({z})",
+            "jnp.vectorize(lambda v: lax.cond(v < 0, lambda: -v, lambda: v))({z})",
         ),
-        ("jnp.where({z} > 0, {z}, -{z})", "jnp.sign({z}) * {z}"),
         is_homogeneous=True,
         **_SIZE,
     ),
@@ -83,23 +105,31 @@ _KINKS = {
             "jnp.clip({z}, min=0)",
             "-jnp.minimum(-{z}, 0.0)",
             "({z} + jnp.abs({z})) / 2",
+            "jnp.where({z} > 0, {z}, 0.0)",
+            "{z} * ({z} >= 0)",
+            "jnp.piecewise({z}, [{z} < 0], [0.0, lambda v: v])",
         ),
-        ("jnp.where({z} > 0, {z}, 0.0)", "{z} * ({z} >= 0)"),
         slope="rising",
         sign="nonnegative",
         is_homogeneous=True,
     ),
     "leaky relu": Atom(
         lambda z, q: cp.maximum(z, q * z),
-        ("jnp.maximum({z}, {q} * {z})",),
-        ("nn.leaky_relu({z}, {q})",),
+        (
+            "jnp.maximum({z}, {q} * {z})",
+            "nn.leaky_relu({z}, {q})",
+        ),
         slope="rising",
         is_homogeneous=True,
     ),
     "cap": Atom(
         lambda z, c: cp.minimum(z, c),
-        ("jnp.minimum({z}, {c})", "jnp.clip({z}, max={c})", "{c} - nn.relu({c} - {z})"),
-        ("jnp.where({z} < {c}, {z}, {c})",),
+        (
+            "jnp.minimum({z}, {c})",
+            "jnp.clip({z}, max={c})",
+            "{c} - nn.relu({c} - {z})",
+            "jnp.where({z} < {c}, {z}, {c})",
+        ),
         **_GAIN,
     ),
     "shortfall": Atom(
@@ -113,6 +143,15 @@ _KINKS = {
         ("nn.relu(jnp.abs({z}) - {c})", "jnp.maximum(jnp.abs({z}), {c}) - {c}"),
         **_SIZE,
     ),
+    "tariff": Atom(
+        lambda z, c: cp.maximum(z / 2, z, 3 * z - 2 * c),
+        (
+            "jnp.select([{z} < 0, {z} < {c}], [{z} / 2, {z}], 3 * {z} - 2 * {c})",
+            "jnp.interp({z}, {c} * jnp.arange(-1.0, 3), {c} * jnp.array([-0.5, 0, 1, 4]), "
+            "'extrapolate', 'extrapolate')",
+        ),
+        slope="rising",
+    ),
     "hinge": Atom(
         lambda z, side: cp.pos(1 - cp.multiply(side, z)),
         (
@@ -123,8 +162,12 @@ _KINKS = {
     ),
     "pinball": Atom(
         lambda z, q: q * cp.pos(z) + (1 - q) * cp.neg(z),
-        ("jnp.maximum({q} * {z}, ({q} - 1) * {z})", "{q} * {z} + nn.relu(-{z})"),
-        ("jnp.where({z} >= 0, {q} * {z}, ({q} - 1) * {z})", "{z} * ({q} - ({z} < 0))"),
+        (
+            "jnp.maximum({q} * {z}, ({q} - 1) * {z})",
+            "{q} * {z} + nn.relu(-{z})",
+            "jnp.where({z} >= 0, {q} * {z}, ({q} - 1) * {z})",
+            "{z} * ({q} - ({z} < 0))",
+        ),
         sign="nonnegative",
         is_homogeneous=True,
     ),
@@ -217,6 +260,9 @@ _OF_POSITIVES = {
         cp.log1p, ("jnp.log1p({z})", "jnp.log(1 + {z})"), **_GAIN, **_ON_POSITIVES
     ),
     "sqrt": Atom(cp.sqrt, ("jnp.sqrt({z})", "{z} ** 0.5"), **_GAIN, **_ON_POSITIVES),
+    "power 0.3": Atom(
+        lambda z: cp.power(z, 0.3), ("{z} ** 0.3",), **_GAIN, **_ON_POSITIVES
+    ),
     "reciprocal": Atom(
         cp.inv_pos,
         ("1 / {z}", "jnp.reciprocal({z})", "{z} ** -1.0"),
@@ -269,8 +315,14 @@ _OF_VECTORS = {
     ),
     "max": Atom(
         lambda z: cp.max(z, axis=1),
-        ("jnp.max({z})", "-jnp.min(-{z})", "jnp.maximum({z}[0], {z}[1:].max())"),
-        ("jnp.sort({z})[-1]", "{z}[jnp.argmax({z})]"),
+        (
+            "jnp.max({z})",
+            "-jnp.min(-{z})",
+            "jnp.maximum({z}[0], {z}[1:].max())",
+            "jnp.sort({z})[-1]",
+            "{z}[jnp.argmax({z})]",
+            "jax.ops.segment_max({z}, jnp.zeros({z}.size, int), 1)[0]",
+        ),
         slope="rising",
         sign="kept",
         is_homogeneous=True,
@@ -278,18 +330,37 @@ _OF_VECTORS = {
     ),
     "min": Atom(
         lambda z: cp.min(z, axis=1),
-        ("jnp.min({z})", "-(-{z}).max()"),
-        ("jnp.sort({z})[0]",),
+        (
+            "jnp.min({z})",
+            "-(-{z}).max()",
+            "jnp.sort({z})[0]",
+        ),
         is_homogeneous=True,
         **_GAIN,
         **_REDUCTION,
     ),
     "two largest": Atom(
         _two_largest,
-        (),
-        ("lax.top_k({z}, 2)[0].sum()", "jnp.sort({z})[-2:].sum()"),
+        (
+            "lax.top_k({z}, 2)[0].sum()",
+            "jnp.sort({z})[-2:].sum()",
+            "-jnp.partition(-{z}, 1)[:2].sum()",
+        ),
         slope="rising",
         sign="kept",
+        **_REDUCTION,
+    ),
+    "gini": Atom(
+        _gini,
+        ("jnp.sort({z}) @ jnp.linspace(-1, 1, {z}.size)",),
+        sign="nonnegative",
+        is_homogeneous=True,
+        **_REDUCTION,
+    ),
+    "many faces": Atom(
+        lambda z, faces: cp.max(z @ faces, axis=1),
+        ("jnp.max({z} @ {faces})",),
+        is_homogeneous=True,
         **_REDUCTION,
     ),
     "max over an axis": Atom(
@@ -298,6 +369,8 @@ _OF_VECTORS = {
             "jnp.stack([{z}, jnp.roll({z}, 1)]).max(axis=0)",
             "-jnp.min(-jnp.stack([{z}, jnp.roll({z}, 1)], axis=1), axis=-1)",
             "jnp.maximum({z}, jnp.roll({z}, 1))",
+            "{z}.at[jnp.arange({z}.size)].max(jnp.roll({z}, 1))",
+            "lax.reduce_window(jnp.r_[{z}[-1], {z}], -jnp.inf, lax.max, [2], [1], 'VALID')",
         ),
         slope="rising",
         sign="kept",
@@ -308,6 +381,7 @@ _OF_VECTORS = {
         (
             "jnp.linalg.norm(jnp.stack([{z}, jnp.roll({z}, 1)]), axis=0)",
             "jnp.hypot({z}, jnp.roll({z}, 1))",
+            "jnp.abs({z} + 1j * jnp.roll({z}, 1))",
             "jnp.sqrt({z} ** 2 + jnp.roll({z}, 1) ** 2)",
         ),
         shape="vector to vector",
@@ -387,4 +461,33 @@ _OF_VECTORS = {
     ),
 }
 
-ATOMS: dict[str, Atom] = _KINKS | _SMOOTH | _OF_POSITIVES | _OF_VECTORS
+# The matrix is 2 × 2, of the vector's first entries, so that its twin needs only norms.
+_MATRIX = "jnp.resize({z}, (2, 2))"
+_OF_MATRICES = {
+    "largest eigenvalue": Atom(
+        _largest_eigenvalue,
+        (
+            f"jnp.linalg.eigvalsh({_MATRIX})[-1]",
+            f"jnp.linalg.eigvalsh({_MATRIX}).max()",
+            f"-jnp.linalg.eigh(-{_MATRIX})[0][0]",
+        ),
+        is_homogeneous=True,
+        **_REDUCTION,
+    ),
+    "nuclear norm": Atom(
+        lambda z: cp.maximum(*_rotation_and_reflection(z)),
+        (f"jnp.linalg.norm({_MATRIX}, 'nuc')", f"jnp.linalg.svdvals({_MATRIX}).sum()"),
+        sign="nonnegative",
+        is_homogeneous=True,
+        **_REDUCTION,
+    ),
+    "spectral norm": Atom(
+        lambda z: sum(_rotation_and_reflection(z)) / 2,
+        (f"jnp.linalg.norm({_MATRIX}, 2)", f"jnp.linalg.svd({_MATRIX})[1][0]"),
+        sign="nonnegative",
+        is_homogeneous=True,
+        **_REDUCTION,
+    ),
+}
+
+ATOMS: dict[str, Atom] = _KINKS | _SMOOTH | _OF_POSITIVES | _OF_VECTORS | _OF_MATRICES

@@ -24,6 +24,7 @@ _CONSTANTS: dict[str, Draw] = {
     "q": lambda rng, _: rng.choice([0.05, 0.5, 0.9]),
     "b": lambda rng, width: 10 ** rng.uniform(-2, 0.3, width),
     "mask": lambda rng, width: np.r_[True, rng.random(width - 1) < 0.6],
+    "faces": lambda rng, width: rng.standard_normal((MOST_VARIABLES, 24))[:width] / 2,
     "root": lambda rng, width: rng.standard_normal((MOST_VARIABLES, 3))[:width] / 2,
 }
 _LABELS: dict[str, Draw] = {
@@ -129,6 +130,14 @@ class Numbers:
     def _draw_term(self, term: Term) -> None:
         self._draw_unit(term.key, 6)
         rng = self.rng(f"measure{term.key}")
+        if term.is_conditional:
+            holds = self.rng(name := f"given{term.key}")
+            table = holds.random(MOST_ROWS) < holds.choice([0.05, 0.3, 0.7])
+            table[0] = True
+            # Odd terms take a weight in place of a boolean.
+            self._keep(
+                name, table * holds.exponential(size=MOST_ROWS) if term.key % 2 else table
+            )
         if term.measure == "cvar":
             self.constants[f"level{term.key}"] = np.asarray(
                 rng.choice([0, 0.5, 0.8, 0.9, 0.99])

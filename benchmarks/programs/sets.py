@@ -1,5 +1,6 @@
 """The set of one block of variables, for us and for CVXPY."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,15 +10,25 @@ import numpy as np
 import vral_jax as vral
 
 MOST_VARIABLES = 12
-KINDS = (
-    "reals",
-    "box",
-    "positive box",
-    "simplex",
-    "shorting simplex",
-    "l1 ball",
-    "l2 ball",
-)
+# The odds of each kind, among those that fit a block's size.
+KINDS = {
+    "reals": 22,
+    "box": 18,
+    "positive box": 17,
+    "simplex": 20,
+    "shorting simplex": 5,
+    "l1 ball": 9,
+    "l2 ball": 9,
+    "two simplices": 18,
+    "semidefinite": 25,
+    "semidefinite with a trace": 25,
+}
+
+
+def fits(kind: str, size: int) -> bool:
+    if kind.startswith("semidefinite"):
+        return size in (4, 9)
+    return size >= 4 and size % 2 == 0 if kind == "two simplices" else size >= 1
 
 
 @dataclass(frozen=True)
@@ -32,13 +43,15 @@ class Block:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        if self.is_matrix and self.size % 2 == 0:
+        if self.kind.startswith("semidefinite"):
+            return (math.isqrt(self.size),) * 2
+        if (self.is_matrix or self.kind == "two simplices") and self.size % 2 == 0:
             return (2, self.size // 2)
         return () if self.size == 1 else (self.size,)
 
     @property
     def is_nonnegative(self) -> bool:
-        return self.kind in ("positive box", "simplex")
+        return self.kind in ("positive box", "simplex", "two simplices")
 
     @property
     def is_separable(self) -> bool:
@@ -66,11 +79,23 @@ class Region(NamedTuple):
                 return vral.L1Ball(unit[0] * self.extent)
             case "l2 ball":
                 return vral.L2Ball(unit[0] * self.extent)
+            case "two simplices":
+                return vral.Simplex(unit[0] * self.extent, axis=1)
+            case "semidefinite":
+                return vral.PSD()
+            case "semidefinite with a trace":
+                return vral.PSD(unit[0] * self.extent)
         return vral.Simplex(unit[0] * self.extent, *bounds)
 
     def theirs(self, w: cp.Variable) -> list[cp.Constraint]:
         if self.block.kind.endswith("ball"):
             return [cp.norm(w, 1 if self.block.kind == "l1 ball" else 2) <= self.extent]
+        matrix = cp.reshape(w, self.block.shape, order="C")
+        if self.block.kind == "two simplices":
+            return [cp.sum(matrix, axis=1) == self.extent]
+        if self.block.kind.startswith("semidefinite"):
+            trace = [cp.trace(matrix) == self.extent] * self.block.kind.endswith("trace")
+            return [matrix == matrix.T, matrix >> 0, *trace]
         sides = [
             sign * w[finite] <= sign * bound[finite]
             for sign, bound in ((-1, self.lower), (1, self.upper))
@@ -96,6 +121,12 @@ def draw_region(block: Block, rng: np.random.Generator) -> Region:
             inside = extent * shares / shares.sum()
             lower = np.full(block.size, 0 if block.is_nonnegative else -extent)
             upper = np.full(block.size, rng.choice([1.2, np.inf]) * inside.max())
+        case "two simplices":
+            halves = shares.reshape(block.shape)
+            inside = np.ravel(extent * halves / halves.sum(axis=1, keepdims=True))
+        case "semidefinite" | "semidefinite with a trace":
+            root = inside.reshape(block.shape)
+            inside = np.ravel(extent * root @ root.T / np.sum(root**2))
         case "l1 ball" | "l2 ball":
             inside *= extent * above[0] / np.abs(inside).sum()
     return Region(block, inside, lower, upper, extent)

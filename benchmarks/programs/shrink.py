@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from .atoms import ATOMS
 from .expressions import Affine, Apply, Join, Node, Variable
+from .sets import fits
 from .structures import Structure, Term, is_valid
 
 T = TypeVar("T")
@@ -26,8 +27,7 @@ def _simpler_nodes(node: Node) -> Iterator[Node]:
         case Apply():
             yield node.child
             yield from (replace(node, child=child) for child in _simpler_nodes(node.child))
-            atom = ATOMS[node.atom]
-            yield replace(node, spelling=(atom.smoothed + atom.unsmoothed)[0])
+            yield replace(node, spelling=ATOMS[node.atom].spellings[0])
         case Affine():
             yield replace(node, width=min(node.width, 2))
             yield replace(node, is_sampled=False)
@@ -39,6 +39,7 @@ def _simpler_terms(term: Term) -> Iterator[Term]:
     yield replace(term, measure="mean")
     yield from (replace(term, node=node) for node in _simpler_nodes(term.node))
     yield replace(term, holds_limit=False)
+    yield replace(term, is_conditional=False)
 
 
 def _blocks_in_use(structure: Structure) -> set[int]:
@@ -54,7 +55,7 @@ def _candidates(structure: Structure) -> Iterator[Structure]:
     for index in range(1, len(terms)):
         yield replace(structure, terms=_with(terms, index))
     yield replace(structure, has_units=False)
-    if all(term.measure == "mean" for term in terms):
+    if all(term.measure == "mean" and not term.is_conditional for term in terms):
         yield replace(structure, rows=0, is_weighted=False)
     for fewer in (rows // 8, rows // 2):
         yield replace(structure, rows=fewer or rows)
@@ -65,8 +66,9 @@ def _candidates(structure: Structure) -> Iterator[Structure]:
     yield replace(structure, blocks=tuple(block for block in blocks if block.key in used))
     for index, block in enumerate(blocks):
         for size in (block.size // 2, block.size - 1):
-            smaller = replace(block, size=max(size, 1), is_matrix=False)
-            yield replace(structure, blocks=_with(blocks, index, smaller))
+            if fits(block.kind, size):
+                smaller = replace(block, size=size, is_matrix=False)
+                yield replace(structure, blocks=_with(blocks, index, smaller))
     container = "bare" if len(blocks) == 1 else "tuple"
     yield replace(structure, container=container, constants_in_args=False)
     yield replace(structure, is_weighted=False)

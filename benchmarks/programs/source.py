@@ -17,6 +17,7 @@ from .numbers import GROUPS, Numbers
 from .structures import Structure, Term
 
 _MODULES = {
+    "jax": jax,
     "jnp": jnp,
     "lax": jax.lax,
     "nn": jax.nn,
@@ -111,15 +112,16 @@ class _Writer:
         key, result = term.key, f"z{term.node.key}"
         unit = f"unit{key} * " * self.has_unit(key)
         shift = f" - shift{key}" * term.holds_limit
+        last = "limit" + f", given=lambda row, _: row['given{key}']" * term.is_conditional
         if term.measure in _COMPOSITES:
             names = {"group": self.read(f"group{key}"), "aversion": f"aversion{key}"}
             outer, result = (t.format(z=result, **names) for t in _COMPOSITES[term.measure])
-            measure = f"Composite(lambda m: {unit}{outer}{shift}, {term.name}, limit)"
+            measure = f"Composite(lambda m: {unit}{outer}{shift}, {term.name}, {last})"
         else:
             result = f"{unit}{result}{shift}"
-            measure = f"Mean({term.name}, limit)"
+            measure = f"Mean({term.name}, {last})"
             if term.measure == "cvar":
-                measure = f"CVaR({term.name}, level{key}, limit)"
+                measure = f"CVaR({term.name}, level{key}, {last})"
         lines = [
             f"def {term.name}(x, row, args):",
             *self.blocks(),

@@ -20,13 +20,11 @@ from .expressions import (
     traits_of,
     walk,
 )
-from .sets import KINDS, MOST_VARIABLES, Block
+from .sets import KINDS, MOST_VARIABLES, Block, fits
 
 MOST_ROWS = 600
 # Rows times nodes. Beyond this, the independent solvers take far longer than ours.
 _MOST_CELLS = 3000
-# Of structures, the share that may use spellings whose kinks the solver does not see.
-_UNSMOOTHED_SHARE = 0.25
 _MEASURES = {
     "mean": 10,
     "cvar": 5,
@@ -48,6 +46,7 @@ class Term:
     measure: str
     node: Node
     holds_limit: bool = False  # whether the function subtracts its limit, leaving 0
+    is_conditional: bool = False  # whether it has a `given`
 
     @property
     def name(self) -> str:
@@ -73,11 +72,6 @@ class Structure:
     def nodes(self) -> list[Node]:
         return [node for term in self.terms for node in walk(term.node)]
 
-    @property
-    def is_smoothed(self) -> bool:
-        applied = (node for node in self.nodes if isinstance(node, Apply))
-        return all(node.spelling in ATOMS[node.atom].smoothed for node in applied)
-
 
 def is_valid(term: Term, blocks: Blocks) -> bool:
     traits = traits_of(term.node, blocks)
@@ -99,7 +93,6 @@ class _Grower:
     def __init__(self, rng: np.random.Generator, blocks: Blocks, has_data: bool):
         self.rng, self.blocks, self.has_data = rng, blocks, has_data
         self.keys = count(len(blocks))
-        self.allows_unsmoothed = self.chance(_UNSMOOTHED_SHARE)
 
     def chance(self, probability: float) -> bool:
         return bool(self.rng.random() < probability)
@@ -131,8 +124,6 @@ class _Grower:
         atom = ATOMS[name]
         if atom.shape not in shapes or not composed(name, inner):
             return 0
-        if not (atom.smoothed or self.allows_unsmoothed):
-            return 0
         # Few arguments suit the functions of positives, so those take their chance.
         return 4 if atom.needs_nonnegative else 1 + atom.is_homogeneous
 
@@ -140,12 +131,8 @@ class _Grower:
         inner = traits_of(node, self.blocks)
         name = self.pick(list(ATOMS), [self.odds(name, inner, shapes) for name in ATOMS])
         atom = ATOMS[name]
-        is_hidden = self.allows_unsmoothed and atom.unsmoothed and self.chance(0.7)
-        spelling = self.pick(
-            atom.unsmoothed if is_hidden or not atom.smoothed else atom.smoothed
-        )
         has_unit = atom.is_homogeneous and self.chance(0.25)
-        return Apply(next(self.keys), name, spelling, node, has_unit)
+        return Apply(next(self.keys), name, self.pick(atom.spellings), node, has_unit)
 
     def convex(self, is_vector: bool, may_branch: bool = True) -> Node:
         if may_branch and self.chance(0.15):
@@ -178,7 +165,8 @@ class _Grower:
                 odds = [4, 4, 1] if role == "objective" else [5, 1, 0]
                 node = self.total(self.pick([1, 2, 3], odds))
             holds_limit = role != "objective" and self.chance(0.25)
-            term = Term(next(self.keys), role, measure, node, holds_limit)
+            is_conditional = self.has_data and self.chance(0.15)
+            term = Term(next(self.keys), role, measure, node, holds_limit, is_conditional)
             if is_valid(term, self.blocks):
                 return term
 
@@ -188,7 +176,8 @@ def _blocks(rng: np.random.Generator) -> tuple[Block, ...]:
     cuts = np.sort(rng.choice(total - 1, rng.choice([0, 0, 1, 2]), replace=False)) + 1
     blocks = []
     for key, size in enumerate(np.diff([0, *cuts, total]).tolist()):
-        kind = str(rng.choice(KINDS, p=[0.22, 0.18, 0.17, 0.2, 0.05, 0.09, 0.09]))
+        odds = np.array([odds * fits(kind, size) for kind, odds in KINDS.items()])
+        kind = str(rng.choice(list(KINDS), p=odds / odds.sum()))
         blocks.append(Block(key, size, kind, rng.random() < 0.25, rng.random() < 0.6))
     return tuple(blocks)
 

@@ -24,9 +24,7 @@ def _repeated(z: cp.Expression, rows: int) -> cp.Expression:
 class Twin:
     def __init__(self, numbers: Numbers):
         self.numbers, structure = numbers, numbers.structure
-        self._kept = numbers.weights > 0
-        self._weights = numbers.weights[self._kept] / numbers.weights.sum()
-        self._tails: list[tuple[cp.Variable, cp.Expression, float]] = []
+        self._tails: list[tuple[cp.Variable, cp.Expression, np.ndarray, float]] = []
         self._blocks = {
             b.key: cp.Variable(b.size, nonneg=b.is_nonnegative) for b in structure.blocks
         }
@@ -65,12 +63,12 @@ class Twin:
         for variable, value in zip(self._blocks.values(), point, strict=True):
             variable.value = value
         with np.errstate(all="ignore"):
-            for threshold, losses, level in self._tails:
+            for threshold, losses, weights, level in self._tails:
                 threshold.value = np.quantile(
                     np.nan_to_num(losses.value),
                     level,
                     axis=0,
-                    weights=self._weights,
+                    weights=weights,
                     method="inverted_cdf",
                 )[None]
             return {name: np.squeeze(m.value) for name, m in self.measures.items()}
@@ -128,13 +126,16 @@ class Twin:
         return sum(weight * part for weight, part in zip(weights, parts, strict=True))
 
     def _measure(self, term: Term) -> cp.Expression:
-        weights, constants = self._weights, self.numbers.constants
+        constants = self.numbers.constants
+        weights = self.numbers.weights * self.numbers.rows.get(f"given{term.key}", 1)
+        self._kept = weights > 0
+        weights = weights[self._kept] / weights.sum()
         z = _repeated(self._node(term.node), len(weights))
         match term.measure:
             case "cvar":
                 level = float(constants[f"level{term.key}"])
                 threshold = cp.Variable((1, z.shape[1]))
-                self._tails.append((threshold, z, level))
+                self._tails.append((threshold, z, weights, level))
                 excess = cp.pos(z - _repeated(threshold, len(weights)))
                 # At level 0 the threshold has no least value, which troubles the solvers.
                 return (

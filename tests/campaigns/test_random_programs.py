@@ -41,7 +41,7 @@ def random_point(program, rng):
 def test_every_spelling_agrees_with_its_twin(name):
     atom, point = ATOMS[name], np.array([0.3, 1.7, 0.9])
     leaf = Affine(1, (0,), 4, False, atom.needs_nonnegative)
-    for seed, spelling in enumerate(atom.smoothed + atom.unsmoothed):
+    for seed, spelling in enumerate(atom.spellings):
         term = Term(3, "objective", "mean", Apply(2, name, spelling, leaf))
         numbers = Numbers(plain(Block(0, 3, "positive box"), term), seed)
         ours = problem_of(numbers, {}).objective.fn(point, None, args_of(numbers))

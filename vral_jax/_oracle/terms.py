@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar, safe_ratio
+from .._numbers import Scalar, finite_or, safe_ratio
 from .._smoothing import kinks
 from .._smoothing.interpreter import PerKink, Style
 from .._smoothing.program import Program
@@ -137,7 +137,7 @@ class Term(eqx.Module):
     def footprint(self, variables: int) -> int:
         """The numbers that one row adds to its Jacobian's working arrays."""
         slopes = self.fn.program.neck_size if self.has_neck else min(self.size, variables)
-        return self.size * slopes
+        return self.size * slopes + self.fn.program.workspace
 
     def inner(
         self, x: PyTree, row: PyTree, args: PyTree, widths: PerKink | None, style: Style
@@ -220,7 +220,8 @@ class Term(eqx.Module):
                 (self.weighted(value - centre, row, args),),
                 has_aux=True,
             )
-            value = level + change
+            # At a mean of 0 a root has an infinite slope, but no row departs from it.
+            value = level + (finite_or(change, 0) if widths is None else change)
             sizes = None if sizes is None else jnp.concatenate([sizes, more])
         value = jnp.ravel(value if added is None else value + added)
         if self.tail is None:

@@ -1,11 +1,14 @@
 """The few rows that have curvature, and weights with which they stand for all."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numbers import Scalar, ratio
+from .._numbers import Scalar, ratio, select
 from .reader import Reader
 from .sample import Count, Integer, Sample, chunk_count, chunk_positions
 
@@ -15,6 +18,8 @@ _LEAST_ROWS = 1024
 # A matrix product does about this many times more arithmetic a second than a pass, so
 # that many rows in n of the sample cost no more than a pass does.
 _PRODUCT_ADVANTAGE = 8
+# The shares of the top score above which rows might all be kept.
+_CUTS = 8.0 ** -np.arange(8)
 
 
 class CurvedRows(eqx.Module):
@@ -23,6 +28,18 @@ class CurvedRows(eqx.Module):
     positions: Int[Array, " capacity"]
     weights: Float[Array, " capacity"]
     count: Count
+
+
+class Totals(NamedTuple):
+    kept: Count
+    left_out: Scalar  # rows that have curvature
+    weight: Scalar
+
+    @property
+    def error(self) -> Scalar:
+        """The relative standard error of a mean over the kept rows."""
+        kept = self.kept.astype(self.weight.dtype)
+        return jnp.sqrt(ratio(self.left_out, (self.left_out + kept) * kept))
 
 
 def _wanted(variables: int, rows: Integer) -> Integer:
@@ -35,19 +52,18 @@ def _wanted(variables: int, rows: Integer) -> Integer:
 
 def select_rows(
     reader: Reader, sample: Sample, scores: Float[Array, " tracked"], variables: int
-) -> tuple[tuple[Count, Scalar], CurvedRows]:
+) -> tuple[Totals, CurvedRows]:
     """Keep the rows whose curvature is above the least, or an importance sample of them.
 
     A regulariser gives all rows the same curvature, so one row stands for all those
-    that have the least. The first result is the rows' count and their total weight.
+    that have the least.
     """
     source, chunk = reader.source, reader.chunk
     if source.tracked <= reader.block:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
-        return (sample.count, jnp.sum(weights)), CurvedRows(
-            positions, weights, sample.count
-        )
+        totals = Totals(sample.count, jnp.zeros((), source.dtype), jnp.sum(weights))
+        return totals, CurvedRows(positions, weights, sample.count)
 
     tracked = jnp.minimum(sample.count, source.tracked)
     chunks = chunk_count(tracked, chunk)
@@ -58,30 +74,32 @@ def select_rows(
         positions = chunk_positions(index, chunk)
         return positions, source.weights(sample, positions), scores[index]
 
-    def find_least(index: Count, state: tuple) -> tuple:
+    def find_ends(index: Count, state: tuple) -> tuple:
         positions, weights, score = read(index)
+        top = jnp.maximum(state[2], jnp.max(weights * score))
         score = jnp.where(weights > 0, score, jnp.inf)
         best = jnp.argmin(score)
         lower = score[best] < state[0]
-        return jnp.where(lower, score[best], state[0]), jnp.where(
-            lower, positions[best], state[1]
-        )
+        return *select(lower, (score[best], positions[best]), state[:2]), top
 
-    least, plain_row = jax.lax.fori_loop(
-        0, chunks, find_least, (zero + jnp.inf, jnp.int32(0))
+    least, plain_row, top = jax.lax.fori_loop(
+        0, chunks, find_ends, (zero + jnp.inf, jnp.int32(0), zero)
     )
+    cuts = top * _CUTS.astype(zero.dtype)
 
     def tally(index: Count, totals: Array) -> Array:
         _, weights, score = read(index)
         curved = ((weights > 0) & (score > least)).astype(zero.dtype)
         excess = jnp.where(curved > 0, weights * (score - least), 0)
-        parts = curved, excess, weights * curved, weights
-        return totals + jnp.stack([jnp.sum(part) for part in parts])
+        parts = jnp.stack([curved, excess, weights * curved, weights])
+        capped = jnp.minimum(excess[None], cuts[:, None])
+        return totals + jnp.sum(jnp.concatenate([parts, capped]), axis=1)
 
-    curved_count, excess, curved_weight, weight = jax.lax.fori_loop(
-        0, chunks, tally, jnp.zeros(4, zero.dtype)
-    )
+    totals = jax.lax.fori_loop(0, chunks, tally, jnp.zeros(4 + cuts.size, zero.dtype))
+    (curved_count, excess, curved_weight, weight), capped = totals[:4], totals[4:]
     wanted = jnp.asarray(_wanted(variables, tracked), zero.dtype)
+    # A row can be picked only once, so what the top rows cannot use goes to the next.
+    excess = jnp.min(jnp.where(capped < cuts * wanted / 2, capped, excess))
     capacity = (
         chunk_count(
             min(_wanted(variables, source.tracked), source.tracked) + 2, reader.block
@@ -114,4 +132,5 @@ def select_rows(
     weights = ratio(weights * curved_weight, jnp.sum(weights))
     weights = weights.at[0].set(weight - curved_weight)
     count = jnp.clip(reached.astype(jnp.int32) + 1, 1, capacity)
-    return (count, weight), CurvedRows(positions, weights, count)
+    left_out = jnp.maximum(curved_count - count.astype(zero.dtype), 0)
+    return Totals(count, left_out, weight), CurvedRows(positions, weights, count)

@@ -22,21 +22,23 @@ CONTROL = _names("cond scan while")
 CUSTOM = _names("custom_jvp_call custom_vjp_call")
 
 # Smooth inside their domains, on whose edge the slope is infinite. Division is too.
-SINGULAR = _names("cbrt cholesky log log1p log2 log2p1 lu pow rsqrt sqrt")
+SINGULAR = _names("""
+    acos acosh acospi asin asinpi atanh cbrt cholesky digamma erf_inv lgamma log log1p log2
+    log2p1 lu polygamma pow rsqrt sqrt zeta
+""")
 
 SMOOTH = SINGULAR | _names("""
-    acos acosh acospi add add_any all_gather all_to_all asin asinh asinpi atan atanh atanpi
-    bessel_i0e bessel_i1e broadcast_in_dim cholesky_update complex concatenate
-    conj conv_general_dilated convert_element_type copy cos cosh cospi cumlogsumexp cumprod
-    cumsum custom_linear_solve device_put digamma div dot_general dynamic_slice
-    dynamic_update_slice erf erf_inv erfc exp exp2 exp2m1 expm1 fft fma fmuladd gather
-    igamma igamma_grad_a igammac imag integer_pow lgamma logistic mul name neg
-    one_minus_square optimization_barrier pad polygamma polynomial ppermute psum
+    add add_any all_gather all_to_all asinh atan atanpi bessel_i0e bessel_i1e
+    broadcast_in_dim cholesky_update complex concatenate conj conv_general_dilated
+    convert_element_type copy cos cosh cospi cumlogsumexp cumprod cumsum custom_linear_solve
+    device_put div dot_general dynamic_slice dynamic_update_slice erf erfc exp exp2 exp2m1
+    expm1 fft fma fmuladd gather igamma igamma_grad_a igammac imag integer_pow logistic mul
+    name neg one_minus_square optimization_barrier pad polynomial ppermute psum
     ragged_all_to_all real reduce_prod reduce_sum reduce_window_sum
     regularized_incomplete_beta reshape rev scatter scatter-add scatter-mul scatter-sub
     select_n sharding_constraint sin sinh sinpi slice split square squeeze stack stage
     stop_gradient sub symmetric_product tan tanh tanpi tile transpose triangular_solve
-    tridiagonal_solve unstack zeta
+    tridiagonal_solve unstack
 """)
 
 # These take no real number, so the variable reaches them only through an unknown step.

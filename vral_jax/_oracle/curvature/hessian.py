@@ -24,8 +24,9 @@ from ..oracle import Oracle
 from ..shares import normalised, with_shares
 from .shared import HeldKinks, SharedPart, Values
 
-# A concave outer function counts in part, so that sampling leaves the Hessian definite.
-_CONCAVE_SHARE = 0.9
+# A concave outer function cancels curvature in the rows. It is weakened by this many
+# standard errors of their sample, so that the Hessian stays definite.
+_CONCAVE_MARGIN = 3.0
 
 Products = Callable[
     [Float[Array, "k n"], Float[Array, "k sites"] | None], Float[Array, "k n"]
@@ -52,14 +53,12 @@ def hessian_at(
     The part that reads no sample is differentiated once, and not with each block of rows.
     """
     select = functools.partial(select_rows, variables=oracle.size)
-    (count, weight), curved = oracle.reader.on_devices(
-        sample, select, evaluation.curvature_scores
-    )
+    totals, curved = oracle.reader.on_devices(sample, select, evaluation.curvature_scores)
     point, widths = evaluation.point, evaluation.widths
     sample = with_shares(oracle, sample)
     oracle = normalised(oracle, sample)
     bends = [
-        _outer_bend(oracle, sample, placed, evaluation, multipliers[placed.measures])
+        _outer_bend(oracle, sample, placed, evaluation, multipliers, totals.error)
         for placed in oracle.functions.placed()
         if placed.term.outer is not None
     ]
@@ -77,7 +76,8 @@ def hessian_at(
             return _sum_blocks(part, sample, curved, of_block), None
 
         total = oracle.reader.on_devices(sample, of_part, curved)[0]
-        return jax.tree.map(lambda leaf: leaf * ratio(1, weight).astype(leaf.dtype), total)
+        share = ratio(1, totals.weight)
+        return jax.tree.map(lambda leaf: leaf * share.astype(leaf.dtype), total)
 
     def prices_of(chunk: Chunk) -> tuple[Values, None]:
         gradient = _gradient(oracle.functions, chunk, evaluation, multipliers)
@@ -114,11 +114,17 @@ def hessian_at(
         # Curvature can be infinite at the edge of a function's domain. Damping stands in.
         return finite_or(total, 0)
 
-    return Curvature(products, count, shared.held_kinks(prices) if holds_kinks else None)
+    kinks = shared.held_kinks(prices) if holds_kinks else None
+    return Curvature(products, totals.kept, kinks)
 
 
 def _outer_bend(
-    oracle: Oracle, sample: Sample, placed: Placed, at: Evaluation, multipliers: Array
+    oracle: Oracle,
+    sample: Sample,
+    placed: Placed,
+    at: Evaluation,
+    multipliers: PerMeasure,
+    error: Scalar,
 ) -> tuple[Float[Array, "inner n"], Float[Array, "inner inner"]]:
     """The inner mean's Jacobian and the outer function's Hessian, which no row holds."""
 
@@ -132,12 +138,12 @@ def _outer_bend(
     (slopes, mean), _ = oracle.reader.mean(sample, summarise)
 
     def weighted(flat: Array) -> Scalar:
-        return multipliers @ placed.outer(flat.reshape(mean.shape), at.widths)
+        values = placed.outer(flat.reshape(mean.shape), at.widths)
+        return multipliers[placed.measures] @ values
 
-    sizes, axes = jnp.linalg.eigh(jax.hessian(weighted)(mean.ravel()))
-    return slopes, (
-        axes * jnp.where(sizes < 0, _CONCAVE_SHARE * sizes, sizes)[None]
-    ) @ axes.T
+    bend = jax.hessian(weighted)(mean.ravel())
+    concave = jnp.minimum(jnp.diagonal(bend), 0)
+    return slopes, bend - jnp.diag(_CONCAVE_MARGIN * error * concave)
 
 
 def _gradient(

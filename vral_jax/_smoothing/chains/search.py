@@ -148,7 +148,7 @@ def with_chains(block: Block, kinds: Mapping[int, Kind], unbounded: set[int]) ->
 
 
 def _best_chain(search: _Search, slot: int, kind: Type) -> tuple[int, dict[int, _Link]]:
-    """If the pieces read more than the root, as in `where(a > b, a - b, 0)`, look higher."""
+    """Look higher if the pieces read more than the root: `where(a > b, a - b, 0)`."""
     root, links = slot, {}
     for may_merge in False, True:
         root, root_type = search.root_of(slot, may_merge) or (slot, kind)

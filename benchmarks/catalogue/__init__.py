@@ -1,0 +1,1 @@
+"""CVXPY's convex and concave atoms, each beside its natural JAX spelling."""
