@@ -3,22 +3,13 @@
 import doctest
 import importlib
 import re
-from pathlib import Path
 
 import pytest
 
 import vral_jax as vral
+from tests.pages import ROOT, code, run, text
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def text(page):
-    return page.read_text(encoding="utf-8")
-
-
-def code(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.M))
 
 
 def case(page):
@@ -26,11 +17,11 @@ def case(page):
     return pytest.param(page, id=page.name, marks=marks)
 
 
-@pytest.mark.parametrize("page", list(map(case, filter(code, PAGES))))
+@pytest.mark.parametrize(
+    "page", [case(p) for p in PAGES if code(p) and p.stem != "gallery"]
+)
 def test_code_on_a_page_runs_and_its_assertions_hold(page):
-    names = {"__name__": page.stem}
-    exec(compile(code(page), str(page), "exec"), names)
-    assert names["vral"] is vral
+    assert run(page)["vral"] is vral
 
 
 def test_docstring_examples_hold():

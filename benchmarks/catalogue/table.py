@@ -1,7 +1,7 @@
 """The atoms, as source code in both languages. docs/atoms.md shows the same text.
 
 x and y are vectors, and p and q non-negative ones. t is a non-negative number. X is a
-matrix, S a symmetric one, and P and Q are positive semidefinite. w and A are constants.
+matrix, S a symmetric one, and P and Q are positive semidefinite. The rest are constants.
 """
 
 from typing import NamedTuple
@@ -55,7 +55,7 @@ _OF_VECTORS = [
     Entry("norm1(x)", "jnp.linalg.norm(x, 1)"),
     Entry("norm2(x)", "jnp.linalg.norm(x)"),
     Entry("norm_inf(x)", "jnp.linalg.norm(x, jnp.inf)"),
-    Entry("perspective(log_sum_exp(x), t)", "t * nn.logsumexp(x / t)"),
+    Entry("perspective(log_sum_exp(x), t, max(x))", "t * nn.logsumexp(x / t)"),
     Entry("pnorm(x, 3)", "jnp.linalg.norm(x, 3)"),
     Entry("pnorm(p, 0.5)", "jnp.sum(jnp.sqrt(p)) ** 2"),
     Entry("ptp(x)", "jnp.ptp(x)"),

@@ -17,6 +17,7 @@ import scipy.special
 
 import vral_jax as vral
 
+from ..campaign import solve_twin
 from .table import Entry
 
 ROLES = ("objective", "constraint")
@@ -32,11 +33,14 @@ _VARIABLES = {
     "S": ((4, 4), {"symmetric": True}, vral.Reals()),
     **dict.fromkeys("PQ", ((4, 4), {"PSD": True}, vral.PSD())),
 }
-_CONSTANTS = {"w": np.array([0.3, 1, 0, 0.6, 0.1, 0.3]), "A": np.eye(6) + 0.5}
+_CONSTANTS = {
+    "w": np.array([0.3, 1, 0, 0.6, 0.1, 0.3]),
+    "A": np.eye(6) + 0.5,
+    "B": np.random.default_rng(0).standard_normal((3, 10)),
+}
 _MODULES = {"jnp": jnp, "lax": jax.lax, "nn": jax.nn, "special": jax.scipy.special}
 # The first of these that puts the optimum on a kink is taken, or else the first.
 _WEIGHTS = (1.0, 2.0, 4.0, 8.0)
-_ACCURACY = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
 class Trial(NamedTuple):
@@ -57,7 +61,8 @@ class Trial(NamedTuple):
         return next((trial for trial in trials if trial.is_on_kink()), trials[0])
 
     def atom(self, point: Point) -> jax.Array:
-        return self.sign * jnp.sum(eval(self.entry.jax, _MODULES | _CONSTANTS | point))
+        names = _MODULES | _CONSTANTS | jax.tree.map(jnp.asarray, point)
+        return self.sign * jnp.sum(eval(self.entry.jax, names))
 
     def reference(self) -> tuple[Point, float]:
         """The independent answer, and the atom's value there."""
@@ -66,7 +71,7 @@ class Trial(NamedTuple):
         variables, atom = _twin(self.entry, self.target)
         squares = (cp.sum_squares(v - self.target[name]) for name, v in variables.items())
         twin = cp.Problem(cp.Minimize(self.sign * self.weight * atom + sum(squares) / 2))
-        twin.solve(cp.CLARABEL, **_ACCURACY)
+        assert solve_twin(twin).status == "solved"
         point = {name: np.asarray(v.value) for name, v in variables.items()}
         return point, (twin.value - float(distance(point, self.target))) / self.weight
 

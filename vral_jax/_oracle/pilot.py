@@ -13,6 +13,8 @@ from .survey import PILOT_ROWS
 
 # Random directions along which responses are averaged.
 PROBES = 4
+# A point at 0 has no size, so the scales follow it only this far down.
+_MOST_SHRINK = 1e-4
 
 
 def pilot_of(oracle: Oracle) -> Chunk:
@@ -52,7 +54,7 @@ def own_sizes(
     """
     pilot, step = pilot_of(oracle), epsilon(point) ** 0.25
     # A distant start inflates the scales, so they shrink with the point.
-    variable = variable * jnp.clip(jnp.max(jnp.abs(point) / variable), step**2, 1)
+    variable = variable * jnp.clip(jnp.max(jnp.abs(point) / variable), _MOST_SHRINK, 1)
     moves = (
         step * noise((2, PROBES, point.size), point) * jnp.stack([point, variable])[:, None]
     )

@@ -28,8 +28,8 @@ def check_smoothing(smoothing: ArrayLike) -> None:
 def smooth(fn: Callable, smoothing: ArrayLike, *, centred: bool = True) -> Callable:
     """Return `fn` with every kink that depends on its first argument rounded.
 
-    The kinks are `abs`, `maximum`, `minimum`, `relu`, `clip`, `max` and `min` over
-    axes, and the 1, 2 and infinity norms, also inside `jit` and control flow.
+    The kinks are corners such as `abs` and `relu`, pieces joined by `where` or the like,
+    maxima, sorted values, norms and spectra, also inside `jit` and control flow.
 
     Args:
         fn: a pure JAX function.

@@ -35,12 +35,13 @@ class Shortfall(NamedTuple):
 class Patience(NamedTuple):
     idle: Streak
     error_to_beat: Scalar
-    shortfall: Scalar  # the last step's
+    shortfall: Scalar  # the last step's,
+    allowed: Scalar  # and its tolerance for the objective
 
     @classmethod
     def full(cls, dtype: jnp.dtype) -> "Patience":
         infinity = jnp.full((), jnp.inf, dtype)
-        return cls(jnp.int32(0), infinity, infinity)
+        return cls(jnp.int32(0), infinity, infinity, infinity)
 
     @property
     def is_spent(self) -> Flag:
@@ -50,6 +51,8 @@ class Patience(NamedTuple):
         is_enough = evidence.sampling.is_enough
         advancing = ~is_enough | evidence.is_early | (error < self.error_to_beat)
         advancing |= evidence.subproblem.has_run_away(evidence.at)
+        # On the way to an optimum of 0, the tolerance falls as fast as the errors.
+        advancing |= evidence.allowed < _FALLING * self.allowed
         # The gap may show no progress until the last step, while its parts fall steadily.
         is_falling = shortfall.total < _FALLING * self.shortfall
         is_stuck = (shortfall.total <= 1) | ~evidence.result.converged
@@ -58,6 +61,7 @@ class Patience(NamedTuple):
             jnp.where(advancing, 0, idle).astype(self.idle.dtype),
             jnp.where(advancing & is_enough, error / 2, self.error_to_beat),
             shortfall.total,
+            jnp.minimum(evidence.allowed, self.allowed),
         )
 
 

@@ -156,9 +156,11 @@ class AdaptiveStep:
     ) -> tuple[AdaptiveState, History]:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
-        sizes = own_sizes(oracle, at.point, state.scales.variable)
+        size, wide = own_sizes(oracle, at.point, state.scales.variable)
+        # A measure that is 0 all around the point has no size there.
+        wide = jnp.where((wide == 0) & (at.exact == 0), state.scales.measure, wide)
         standard = Standard(
-            tolerances=Tolerances.at(oracle, options.rtol, *sizes),
+            tolerances=Tolerances.at(oracle, options.rtol, size, wide),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
