@@ -156,11 +156,11 @@ def test_a_gap_is_bridged_and_blamed_on_its_column(read):
         (SAME["newest first"], "newest first"),
         (SAME["second table"], "number 1 of 2 (see --table)"),
         (SAME["footer"], "on line 6, 8"),
-        (SAME["volume column"], "ignored (other fields): 'Volume'"),
+        (SAME["volume column"], "ignored: 'Volume'"),
         (SAME["percent"], "in percent"),
         (SAME["decimal comma"], "decimal comma"),
         (table("Date,Nestlé,B").encode("cp1252"), "read as cp1252"),
-        (CLEAN.replace("44.982", "4.4982"), "line 5: '4.4982' for 'B' follows '49.98'"),
+        (CLEAN.replace("44.982", "4.4982"), "line 5: '4.4982' for 'B' follows line 4"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
@@ -180,5 +180,5 @@ def test_tickers_in_another_case_are_one_asset_unless_they_share_a_date(read):
     merged = read(rows.format("ACME", "B", "Ｂ", "B", "B"))
     assert merged.names == ["Acme", "B"]
     assert merged.values[0].tolist() == pytest.approx([0.01, 0.02])
-    assert "tickers: read 'ACME' as 'Acme', 'Ｂ' as 'B'" in "".join(merged.notes)
+    assert "  tickers: read 'ACME' as 'Acme'" in merged.notes
     assert read(rows.format("Acme", *["ACME"] * 4)).names == ["Acme", "ACME"]

@@ -39,3 +39,13 @@ def test_downloaded_layouts(name, shape, last, note):
     assert returns.values.shape == shape
     assert returns.values[-1, 0] == pytest.approx(last, abs=1e-6)
     assert note in "\n".join(returns.notes)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.parent.glob("cases/files/*.csv")), ids=lambda path: path.stem
+)
+def test_files_as_people_keep_them(path):
+    expected = np.loadtxt(path.with_suffix(".expected"), delimiter=",", skiprows=1, ndmin=2)
+    np.testing.assert_allclose(
+        read_returns([str(path)], Options()).values, expected, atol=1e-8
+    )

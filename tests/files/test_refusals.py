@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from vral_jax._files import InputError, Options, read_returns, text
+from vral_jax._files import InputError, Options, grid, read_returns
 
 CLEAN = "Date,A,B\n2024-01-02,10.5,20.5\n2024-01-03,10.6,20.4\n2024-01-04,10.7,20.3\n"
 
@@ -175,6 +175,6 @@ def test_an_open_date_order_is_refused_in_a_join(save):
 
 
 def test_the_size_limit_covers_all_files_together(save, monkeypatch):
-    monkeypatch.setattr(text, "MAX_BYTES", len(CLEAN) + 1)
+    monkeypatch.setattr(grid, "MAX_BYTES", len(CLEAN) + 1)
     with pytest.raises(InputError, match="over the limit"):
         read_returns([save(CLEAN, "A.csv"), save(CLEAN, "B.csv")], Options())

@@ -1,124 +1,169 @@
 """From one file to a series of numbers for each of its assets."""
 
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
-from .columns import Column, find_layout
-from .numbers import Cell, find_decimal_mark, parse_number
+import numpy as np
+
+from .columns import Column, Numbers, Owners, choose_columns
+from .grid import Texts
+from .numbers import MARKS, is_decimal, is_number, parse_numbers, sure_mark
 from .options import InputError, Options, counted, listed, quoted
+from .sources import read_sheets
 from .tables import Table, find_table
-from .text import read_rows
-from .timeline import Stamp, find_timeline
-from .words import PRICES
+from .timeline import Timeline, counts_time, find_timeline
+from .words import bare, names
 
 
 @dataclass
 class Series:
-    """One asset's numbers as written, with enough of their origin to name it."""
+    """One asset's numbers as written, oldest first, with enough to name their origin."""
 
     name: str
     path: str
-    label: str
-    headings: str  # all that stands above it
-    is_price: bool  # by its heading
-    is_ordered: bool
-    values: dict[Stamp, float] = field(default_factory=dict)
-    cells: dict[Stamp, Cell] = field(default_factory=dict)  # gaps too
+    table: Table
+    timeline: Timeline
+    column: Column
+    rows: np.ndarray  # of the table, gaps too
 
-    def cite(self, stamp: Stamp) -> str:
-        line, text = self.cells[stamp]
-        return f"{self.path}: line {line}: {quoted(text)} for {quoted(self.name)}"
+    @property
+    def values(self) -> np.ndarray:
+        return self.column.values[self.rows]
 
+    def cell(self, index: int | np.integer) -> str:
+        row = self.table.body.row(self.rows[index])
+        return f"line {row.line}: {quoted(row.cell(self.column.position))}"
 
-def read_assets(
-    path: str, options: Options, is_joined: bool, notes: list[str]
-) -> list[Series]:
-    rows, separator = read_rows(path, options.encoding, notes)
-    table = find_table(rows, options.table, notes)
-    timeline = find_timeline(table, options, is_joined, notes)
-    if is_joined and isinstance(timeline.stamps[0], int):
-        raise InputError("it has no dates, so it cannot be joined to the other files.")
-    layout = find_layout(table, timeline, options, notes)
-    cells = (cell for column in layout.columns for cell in table.cells(column.position))
-    mark = options.decimal or find_decimal_mark(cells, separator)
-    notes.append(f"numbers: decimal {mark}")
-
-    assets: dict[str, Series] = {}
-    repeats = set()
-    for column in layout.columns:
-        names = _names(table, column, layout.tickers, Path(path).stem)
-        if layout.tickers is not None:
-            names = _spelled_alike(names, timeline.stamps, notes)
-        headings = " ".join(row.cell(column.position) for row in table.headings)
-        for name in dict.fromkeys(names):
-            if name in assets:
-                raise InputError(
-                    f"line {table.header.line}: two columns are named {quoted(name)}. "
-                    "Rename or delete one."
-                )
-            is_price = column.field in PRICES
-            assets[name] = Series(
-                name, path, column.label, headings, is_price, timeline.is_ordered
-            )
-        for name, stamp, cell in zip(
-            names, timeline.stamps, table.cells(column.position), strict=True
-        ):
-            if stamp in assets[name].cells:
-                repeats.add(cell.line)
-            _add(assets[name], stamp, cell, parse_number(cell, mark, column.label))
-    if repeats:
-        notes.append(
-            f"merged: {counted(len(repeats), 'row')} repeating an earlier date, "
-            f"first on line {min(repeats)}"
-        )
-    return list(assets.values())
+    def cite(self, index: int | np.integer) -> str:
+        return f"{self.path}: {self.cell(index)} for {quoted(self.name)}"
 
 
-def _names(table: Table, column: Column, tickers: int | None, stem: str) -> list[str]:
-    """The asset that each of the column's cells belongs to."""
-    if tickers is None:
-        return [column.asset or stem] * len(table.rows)
-    for row in table.rows:
-        if not row.cell(tickers):
-            raise InputError(f"line {row.line}: {quoted(table.label(tickers))} is empty.")
-    return [row.cell(tickers) for row in table.rows]
+def read_assets(path: str, options: Options, notes: list[str]) -> list[Series]:
+    table = find_table(read_sheets(path, options.encoding, notes), options.table, notes)
+    timeline = find_timeline(table, options, notes)
+    free = {i: cells for i, cells in table.samples.items() if i not in timeline.columns}
+    owners = {"": np.argsort(timeline.instants, kind="stable")}
+    if (ticker := _find_tickers(table, timeline)) is not None:
+        notes.append(f"layout: long, with assets in {quoted(table.label(ticker))}")
+        owners = _rows_by_ticker(table.body.texts(ticker), timeline.instants, notes)
+        del free[ticker]
+    numeric = [i for i in free if np.mean(list(map(is_number, free[i]))) >= 0.5]
+    numbers = _read_numbers(table, numeric, options.decimal or "", notes)
+    numbers = {i: v for i, v in numbers.items() if not counts_time(table, i, v, timeline)}
+    if not numbers:
+        raise InputError(f"no column holds numbers from line {table.body.lines[0]} on.")
+    columns = choose_columns(table, numbers, owners, options)
+    labels = listed(quoted(column.label) for column in columns)
+    if ticker is not None and len(columns) > 1:
+        raise InputError(f"each row has several numbers: {labels}. Pick with --columns.")
+    if ticker is not None or any(column.label != column.asset for column in columns):
+        notes.append(f"layout: values from {labels}")
+    used = {c.position: c for chosen in columns for c in (chosen, chosen.returns) if c}
+    empty = {i for i, cell in enumerate(table.header.cells) if cell} - table.samples.keys()
+    if unused := sorted(free.keys() - used.keys() | empty):
+        notes.append(f"ignored: {listed(quoted(table.label(i)) for i in unused)}")
+    for column in used.values():
+        for row in table.body.rows(np.flatnonzero(np.isinf(column.values))[:1]):
+            raise InputError(_fault(row.line, column.label, row.cell(column.position)))
+
+    assets = [
+        Series(owner or c.asset or Path(path).stem, path, table, timeline, c, rows)
+        for c, (owner, rows) in product(columns, owners.items())
+    ]
+    if repeats := {line for series in assets for line in _merge_repeats(series)}:
+        count = counted(len(repeats), "row")
+        notes.append(f"merged: {count} repeating a date, first on line {min(repeats)}")
+    return assets
 
 
-def _spelled_alike(
-    names: list[str], stamps: Sequence[Stamp], notes: list[str]
-) -> list[str]:
+def _find_tickers(table: Table, timeline: Timeline) -> int | None:
+    """The column of a long table that tells the rows of one date apart."""
+    _, dates, counts = np.unique(timeline.instants, return_inverse=True, return_counts=True)
+    has_repeats, merits = 3 * len(counts) <= 2 * len(dates), {}
+    for i in sorted(table.samples.keys() - timeline.columns):
+        is_named, cells = names("tickers", table.label(i)), table.samples[i]
+        is_text = not all(map(is_number, cells))
+        if (has_repeats or (is_named and is_text)) and not any(map(is_decimal, cells)):
+            tickers, codes, _ = table.body.texts(i)
+            is_code = len(tickers) == counts.max() and i != max(table.samples)
+            if (is_named or is_text or is_code) and 2 * len(tickers) <= len(dates):
+                pairs = np.count_nonzero(np.diff(np.sort(dates * len(tickers) + codes)))
+                merits[i] = pairs, is_named, is_named or is_text
+    return max(merits, key=merits.__getitem__, default=None)
+
+
+def _rows_by_ticker(tickers: Texts, when: np.ndarray, notes: list[str]) -> Owners:
     """Tickers that differ only in case or width are one, unless they share a date."""
-    counts = Counter(names)
-    keys = {name: unicodedata.normalize("NFKC", name).casefold() for name in counts}
-    if len(set(keys.values())) == len(keys):
-        return names
-    dated = Counter((keys[name], at) for name, at in set(zip(names, stamps, strict=True)))
-    distinct = {key for (key, _), spellings in dated.items() if spellings > 1}
-    usual = {keys[name]: name for name, _ in reversed(counts.most_common())}
-    renamed = {
-        name: usual[key]
-        for name, key in keys.items()
-        if key not in distinct and name != usual[key]
-    }
-    if renamed:
-        pairs = (f"{quoted(name)} as {quoted(new)}" for name, new in renamed.items())
-        notes.append(f"tickers: read {listed(pairs)}")
-    return [renamed.get(name, name) for name in names]
+    spellings, codes, _ = tickers
+    if "" in spellings:
+        raise InputError(f"{tickers.cite(spellings.index(''))} names no asset.")
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    owners, usual = dict(zip(spellings, groups, strict=True)), {}
+    for name in sorted(spellings, key=lambda name: -len(owners[name])):
+        known = usual.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        if known != name and not np.isin(when[owners[name]], when[owners[known]]).any():
+            notes.append(f"tickers: read {quoted(name)} as {quoted(known)}")
+            owners[known] = np.union1d(owners[known], owners.pop(name))
+    in_order = sorted(owners.items(), key=lambda item: item[1][0])
+    return {name: rows[np.argsort(when[rows], kind="stable")] for name, rows in in_order}
 
 
-def _add(series: Series, stamp: Stamp, cell: Cell, value: float | None) -> None:
-    if value is None:
-        series.cells.setdefault(stamp, cell)
-    elif series.values.setdefault(stamp, value) == value:
-        series.cells[stamp] = cell
-    else:
-        earlier = series.cells[stamp]
+def _read_numbers(table: Table, which: list[int], flag: str, notes: list[str]) -> Numbers:
+    """A column that does not show its decimal mark takes that of the others."""
+    marks = {i: flag or sure_mark(table.samples[i]) for i in which}
+    if not any(marks.values()):
+        marks = {i: _mark_by_values(table.body.column(i), table.body.lines) for i in which}
+    votes, numbers = Counter(filter(None, marks.values())), {}
+    for i in which:
+        cells, heading = table.body.column(i), bare(table.label(i))
+        # Where every price has a mark and three digits, both readings give one return.
+        usual = max(votes, key=votes.__getitem__, default=MARKS["," in table.samples[i][0]])
+        marks[i] = marks[i] or sure_mark(cells) or usual
+        # CRSP has codes for a return that it lacks, and negates a price that is a midpoint.
+        if heading in ("ret", "return"):
+            cells = [re.sub(r"^(\.?[A-Z]|-([4-9])\2(\.0*)?)$", "", cell) for cell in cells]
+        values = parse_numbers(cells, marks[i])
+        numbers[i] = abs(values) if heading == "prc" else values
+    notes.append(f"numbers: decimal {listed(marks.values())}")
+    return numbers
+
+
+def _mark_by_values(cells: list[str], lines: np.ndarray) -> str:
+    """Beside 998 and 1.002, only one reading keeps a price from leaping a hundredfold."""
+    if (mark := sure_mark(cells)) or not re.search("[.,]", text := "".join(cells)):
+        return mark
+    readings = np.array([parse_numbers(cells, mark) for mark in MARKS])
+    known = np.isfinite(readings).all(axis=0) & readings.all(axis=0)
+    sizes = np.log10(abs(readings[:, known]))
+    point, comma = np.sum(abs(np.diff(sizes)) > 2, axis=1)
+    if not np.diff((sizes[0] - sizes[1]).round()).any():
+        return ""
+    if "," not in text or (point == 0) != (comma == 0):
+        return MARKS[int(comma < point)]
+    row = int(np.argmax(known & (readings[0] != readings[1])))
+    doubt = f"line {lines[row]}: the mark in {quoted(cells[row])} may set off decimals"
+    raise InputError(f"{doubt} or thousands. Give --decimal point or --decimal comma.")
+
+
+def _fault(line: int, label: str, cell: str) -> str:
+    cause = "has another decimal mark (--decimal)" if is_number(cell) else "is no number"
+    return f"line {line}, column {quoted(label)}: {quoted(cell)} {cause}. Correct it."
+
+
+def _merge_repeats(series: Series) -> list[int]:
+    """Keep one row for each date, and give the lines of the others."""
+    instants = series.timeline.instants[series.rows]
+    if not (is_repeat := np.append(False, np.diff(instants) == 0)).any():
+        return []
+    series.rows = series.rows[np.lexsort((np.isnan(series.values), instants))]
+    for k in np.flatnonzero(is_repeat[1:] & (abs(np.diff(series.values)) > 0)):
         raise InputError(
-            f"lines {earlier.line} and {cell.line} have the same date but different "
-            f"values, {quoted(earlier.text)} and {quoted(cell.text)}, for "
-            f"{quoted(series.name)}. Delete one or, if they are different assets, add "
-            "a column of tickers."
+            f"{quoted(series.name)} has two values for the same date, {series.cell(k)} and "
+            f"{series.cell(k + 1)}. Delete one, or add a column of tickers."
         )
+    series.rows, repeats = series.rows[~is_repeat], series.rows[is_repeat]
+    return series.table.body.lines[repeats].tolist()

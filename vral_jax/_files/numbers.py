@@ -2,53 +2,36 @@
 
 import math
 import re
-from collections.abc import Iterable
-from typing import NamedTuple
 
-from .options import InputError, quoted
+import numpy as np
 
-CURRENCY = (
-    r"(?:[A-Z]{0,2}[$¢£¤¥\u20a0-\u20c0฿円元원]|kr\.?|Kč|zł|Ft|Fr\.?|Rs\.?|Rp|USD|EUR|GBP|GBX"
-    r"|GBp|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|TWD|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|BRL"
-    r"|MXN|ZAR)"
-)
-_MISSING = re.compile(
-    r"[-–—.:?]*|n[./]?[ad]\.?|<na>|nan|nat|null|none|nil|missing|#n/a.*|#nv|#\w[\w/]*[!?]",
-    re.IGNORECASE,
-)
+from .grid import trim
+from .words import WORDS
+
+MARKS = ("point", "comma")
 # Data libraries write these for "no value"; as returns they would pass for crashes.
 _MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
-
-_PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
+_PLAIN = {"point": re.compile(r"-?\d+\.?\d*"), "comma": re.compile(r"-?\d+,?\d*")}
+_TYPOGRAPHY = {code + 0xFEE0: code for code in range(33, 127)} | str.maketrans("−–’", "--'")
+_SWAP = str.maketrans(".,", ",.")
+# With a decimal point, and ¤ for a currency. Groups of two are the Indian way: 1,23,456.
 _DRESSED = re.compile(
-    rf"(?P<before>[-+(]? ?(?:{CURRENCY} ?)?[-+(]?)"
-    r"(?P<digits>[.,]?\d(?:[\d.,' ]*[\d.,])?)(?P<exponent>[eE][-+]?\d+)?"
-    rf"(?P<after>\)? ?(?:%|{CURRENCY})?[-)]?)"
+    r"([-+(]? ?[¤%]? ?[-+(]?)(?=\.?\d)(\d*|[1-9]\d{0,2}(?:[,' ]\d{2,3})*[,' ]\d{3})"
+    r"((?:\.\d*)?(?:[eE][-+]?\d+)?)(\)? ?[¤%]?[-)]?)"
 )
-_TYPOGRAPHY = str.maketrans("−–’", "--'")
-_MARKS = {"point": ".", "comma": ","}
-
-
-def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
-    # Groups of two are the Indian way: 1,23,456.
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}' ]\d{{2,3}})*[{thousands}' ]\d{{3}}"
-    return re.compile(rf"(?:\d*|{grouped})(?:[{decimal}]\d*)?")
-
-
-_GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
-
-
-class Cell(NamedTuple):
-    line: int
-    text: str
+# A point that cannot set off thousands, or commas that must.
+_SURE_POINT = re.compile(
+    r"\.(?=\d)(?:(?!\d{3}(?!\d)|\d+[.,])|(?<=\d{4}\.)|(?<=\D0\.)|(?<=[-+\n]\.)"
+    r"|(?<=[,'’ \xa0]\d{3}\.))|,\d{2,3},\d{3}"
+)
 
 
 def is_missing(text: str) -> bool:
-    return _MISSING.fullmatch(text) is not None
+    return bool(re.fullmatch(WORDS["missing"], text))
 
 
 def is_number(text: str) -> bool:
-    return _PLAIN.fullmatch(text) is not None or bool(_possible_marks(text))
+    return any(math.isfinite(_parse(text, mark)) for mark in MARKS)
 
 
 def is_decimal(text: str) -> bool:
@@ -56,62 +39,30 @@ def is_decimal(text: str) -> bool:
     return is_number(text) and not text.isdigit()
 
 
-def _match(text: str) -> re.Match[str] | None:
-    return _DRESSED.fullmatch(text if text.isascii() else text.translate(_TYPOGRAPHY))
+def sure_mark(cells: list[str]) -> str:
+    """The decimal mark of the first cell that can be read only one way, if any."""
+    point = _SURE_POINT.search(text := "\n" + "\n".join(cells))
+    above = text[: text.rfind("\n", 0, point.start())] if point else text
+    return "comma" if _SURE_POINT.search(above.translate(_SWAP)) else "point" * bool(point)
 
 
-def _possible_marks(text: str) -> list[str]:
-    if not (match := _match(text)):
-        return []
-    return [mark for mark, form in _GRAMMARS.items() if form.fullmatch(match["digits"])]
+def parse_numbers(cells: list[str], mark: str) -> np.ndarray:
+    """As written (5% is 5). A gap is NaN, and what is no number is infinite."""
+    plain = "\0".join(cells).translate(_SWAP).split("\0") if mark == "comma" else cells
+    try:
+        values = np.array(plain if all(plain) else [c or "nan" for c in plain], float)
+    except ValueError:
+        values = np.array([_parse(cell, mark) for cell in cells])
+    return np.where(np.isin(values, _MISSING_CODES), np.nan, values)
 
 
-def find_decimal_mark(cells: Iterable[Cell], separator: str) -> str:
-    """The mark of the first cell that can be read only one way."""
-    doubtful = None
-    for cell in cells:
-        marks = _possible_marks(cell.text)
-        if len(marks) == 1:
-            return marks[0]
-        # Between commas, a point that nothing contradicts is a decimal point.
-        is_doubtful = "," in cell.text or ("." in cell.text and separator != ",")
-        if marks and is_doubtful and not doubtful:
-            doubtful = cell
-    if doubtful:
-        raise InputError(
-            f"line {doubtful.line}: the mark in {quoted(doubtful.text)} may set off "
-            "decimals or thousands. Say which is the decimal mark: --decimal point or "
-            "--decimal comma."
-        )
-    return "point"
-
-
-def parse_number(cell: Cell, mark: str, column: str) -> float | None:
-    """The value as written (5% is 5), or None where it is missing."""
-    if mark == "point" and _PLAIN.fullmatch(cell.text):
-        value = float(cell.text)
-    elif is_missing(cell.text):
-        return None
-    else:
-        value = _undressed(cell.text, mark)
-    if not math.isfinite(value):
-        problem = "is not a finite number. Correct it, or leave the cell empty"
-        if len(marks := _possible_marks(cell.text)) == 1 and mark not in marks:
-            problem = f"does not fit the decimal {mark} of the table (see --decimal)"
-        raise InputError(
-            f"line {cell.line}, column {quoted(column)}: {quoted(cell.text)} {problem}."
-        )
-    return None if value in _MISSING_CODES else value
-
-
-def _undressed(text: str, mark: str) -> float:
-    match = _match(text)
-    if not match or not _GRAMMARS[mark].fullmatch(match["digits"]):
-        return math.nan
-    dress = match["before"] + match["after"]
-    if dress.count("(") != dress.count(")"):
-        return math.nan
-    digits = re.sub(rf"[^\d{_MARKS[mark]}]", "", match["digits"]).replace(",", ".")
-    value = float(digits + (match["exponent"] or ""))
+def _parse(text: str, mark: str) -> float:
+    if _PLAIN[mark].fullmatch(text):
+        return float(text.replace(",", "."))
+    text = re.sub(WORDS["currency"], "¤", trim(text).translate(_TYPOGRAPHY))
+    match = _DRESSED.fullmatch(text.translate(_SWAP) if mark == "comma" else text)
+    if not match or text.count("(") != text.count(")"):
+        return math.nan if is_missing(text) else math.inf
+    value = float(re.sub(r"\D", "", match[2]) + match[3])
     # Accountants write a loss in brackets.
-    return -value if "-" in dress or "(" in dress else value
+    return -value if re.search("[-(]", match[1] + match[4]) else value

@@ -3,10 +3,6 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-# A message stays readable with this many names, of this many characters each.
-_LISTED = 8
-_QUOTED = 60
-
 
 class Options(NamedTuple):
     """One field for each reading flag. What is left out is worked out from the file."""
@@ -17,20 +13,20 @@ class Options(NamedTuple):
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    timezone: str | None = None
 
 
 class InputError(ValueError):
     """The input is wrong or ambiguous. The message is meant for the user."""
 
 
-def quoted(text: str) -> str:
-    return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")
+def quoted(text: str, most: int = 60) -> str:
+    return repr(text if len(text) <= most else text[:most] + "...")
 
 
-def listed(items: Iterable[str]) -> str:
-    items = list(items)
-    more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
-    return ", ".join(items[:_LISTED]) + more
+def listed(items: Iterable[str], most: int = 8) -> str:
+    more = len(items := list(dict.fromkeys(items))) - most
+    return ", ".join(items[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,171 +1,155 @@
 """When each row of a table was observed."""
 
 import re
-from datetime import datetime
-from itertools import pairwise
+from datetime import time, timedelta
 from typing import NamedTuple
 
-from .dates import ORDERS, is_date, parse_date
-from .numbers import Cell, is_decimal
+import numpy as np
+
+from . import dates
+from .calendars import find_zone
+from .dates import CALENDAR, DAY, EPOCH, is_date, is_in_order, seconds
+from .grid import Texts, trim
+from .numbers import is_decimal
 from .options import InputError, Options, listed, quoted
 from .tables import Table
-from .words import bare, names_dates
+from .words import field_of, names
 
-# A moment, or the number of a row that has none.
-Stamp = datetime | int
-
-_WHOLE = re.compile(r"\d{1,18}")
-_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# Fewer whole prices than this may well rise or fall in a row, as dates do.
+UNDATED = "no dates"
+# Fewer prices than this may well rise or fall in a row, as dates do.
 _MIN_RUN = 8
 
 
 class Timeline(NamedTuple):
-    stamps: list[Stamp]  # one for each row
+    kind: str
+    instants: np.ndarray  # for each row: seconds since 1970, or else the period's number
+    days: np.ndarray  # for each row: the start of its day, on its own clock
     columns: set[int]  # those that say when, and so hold no asset
-    is_ordered: bool  # whether the stamps are more than the order of the file
+    unknown_zones: frozenset[str] = frozenset()  # among them "", where none is named
+    may_be_early: bool = False  # whether the days are UTC's, and the next ones elsewhere
 
 
-def find_timeline(
-    table: Table, options: Options, is_joined: bool, notes: list[str]
-) -> Timeline:
-    named = [i for i in range(table.width) if names_dates(table.header.cell(i))]
-    counters = [0] if _counts_rows(table) else []
-    column = table.date_column
-    if column is None:
-        column = next(iter(named), 0 if _holds_numbered_dates(table) else None)
+def find_timeline(table: Table, options: Options, notes: list[str]) -> Timeline:
+    named = [i for i in table.samples if names("dates", table.header.cell(i))]
     # DAY is also a ticker.
-    used = {i for i in named if not _has_decimals(table, i)} | set(counters)
-    if spare := sorted(used - {column}):
-        labels = listed(quoted(table.label(i)) for i in spare)
-        notes.append(f"not assets (row numbers or parts of a date): {labels}")
-    if column is not None:
-        cells, label = _date_cells(table, column, named), f"column {column + 1}"
-        is_whole = all(_WHOLE.fullmatch(cell.text) for cell in cells)
-        if is_whole and min(int(cell.text) for cell in cells) <= 1:
-            notes.append(f"dates: none; {label} numbers the periods")
-            return Timeline([int(cell.text) for cell in cells], used | {column}, True)
-        _refuse_tables_side_by_side(table, column)
-        stamps, spelling = _parse_dates(cells, options.date_order, is_joined)
-        notes.append(f"dates: {label}{spelling}, {_direction(stamps)}")
-        return Timeline(list(stamps), used | {column}, True)
-    notes.append("dates: none, so the rows keep the file's order")
-    return Timeline(list(range(len(table.rows))), used, False)
+    used = {i for i in named if not any(map(is_decimal, table.samples[i]))}
+    if (column := table.date_column) is None:
+        numbered = (i for i in [*named, *list(table.samples)[:3]] if _is_when(table, i))
+        column = next(numbered, next(iter(named), None))
+    if column is None:
+        notes.append("dates: none, so the rows keep the file's order")
+        return Timeline(UNDATED, *[np.arange(len(table.body.lines), dtype=float)] * 2, used)
+    _refuse_tables_side_by_side(table, column)
+    texts, parts = _put_together(table, column)
+    used, where = used | set(parts), f"column {listed(str(i + 1) for i in sorted(parts))}"
+    if all(map(str.isdecimal, texts.distinct)):
+        numbers = np.array(texts.distinct, float)[texts.codes]
+        if numbers.min() <= 1 or len(parts) > 1:
+            notes.append(f"periods: numbered in {where}")
+            return Timeline("numbered periods", numbers, numbers, used)
+    read = dates.read_dates(texts, options.date_order)
+    kind, instants, days, _, *doubts = _in_zone(read, options.timezone, notes)
+    order = "oldest first" if instants[0] <= instants[-1] else "newest first, so reversed"
+    order = order if is_in_order(instants) else "out of order, so sorted"
+    notes.append(f"{kind}: {', '.join(filter(None, [where, read.note, order]))}")
+    return Timeline(kind, instants[texts.codes], days[texts.codes], used, *doubts)
 
 
-def _has_decimals(table: Table, column: int) -> bool:
-    return any(is_decimal(row.cell(column)) for row in table.rows)
-
-
-def _whole_numbers(table: Table) -> list[int]:
-    texts = [row.cells[0] for row in table.rows]
-    return [int(text) for text in texts] if all(map(_WHOLE.fullmatch, texts)) else []
-
-
-def _counts_rows(table: Table) -> bool:
-    """Whether the first column is a data frame's index, or numbers the rows."""
-    numbers = _whole_numbers(table)
-    if numbers and table.header.cells and not table.header.cells[0]:
-        return True
-    counts = all(abs(b - a) == 1 for a, b in pairwise(numbers))
-    return bool(numbers) and counts and min(numbers) <= 1
-
-
-def _holds_numbered_dates(table: Table) -> bool:
-    """Whether the first column has dates such as 202401, under no word for "date"."""
-    numbers = list(dict.fromkeys(_whole_numbers(table)))
-    if not numbers or not all(parse_date(str(number), "ymd") for number in numbers):
+def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timeline) -> bool:
+    """Whether a column only numbers the rows, or repeats their dates or a part of them."""
+    is_long, is_first = len(values) >= _MIN_RUN, column == min(table.samples)
+    if not np.isfinite(values).all():
         return False
-    is_unnamed = not table.header.cell(0)
-    # Six or more digits that always make a date are no accident.
-    is_long = all(len(str(number)) in (6, 8) for number in numbers)
-    is_run = _is_monotonic(numbers) and (is_unnamed or len(numbers) >= _MIN_RUN)
-    return is_long or is_run
+    # A data frame's index has no heading.
+    is_index = is_first and table.header.cells and not table.header.cell(column)
+    counts = any(np.all(np.diff(values) == step) for step in (1, -1))
+    starts = (is_long or is_first) if values.min() in (0, 1) else (is_long and is_first)
+    if (is_index and not np.any(values % 1)) or (counts and starts):
+        return True
+    if timeline.kind != CALENDAR or not is_long or not values.any():
+        return False
+    rows = np.linspace(0, len(values) - 1, _MIN_RUN).astype(int)
+    days = [EPOCH + timedelta(seconds=s) for s in timeline.days[rows]]
+    parts = [(*d.timetuple()[:8], *d.isocalendar(), (d.month + 2) // 3) for d in days]
+    again = dates.read_numbered([f"{value:.17g}" for value in values[rows]])
+    is_again = again and np.all(abs(seconds(again.moments) - seconds(days)) < 32 * DAY)
+    return bool(is_again or np.equal(parts, values[rows, None]).all(axis=0).any())
+
+
+def _is_when(table: Table, column: int) -> bool:
+    """Whether it has dates such as 202401 or 45322, whatever its heading."""
+    texts, heading = table.body.texts(column).distinct, table.header.cell(column)
+    if field_of(heading) or not (read := dates.read_numbered(texts)):
+        return False
+    # Six or more digits that always make a calendar date are no accident.
+    is_long = not read.note and all(len(text) >= 6 and text.isdigit() for text in texts)
+    is_run = len(texts) >= _MIN_RUN or (not heading and not column and texts[0].isdigit())
+    is_run = is_run and is_in_order(seconds(read.moments))
+    return bool(names("dates", heading) or is_long or is_run or _parts(table, column))
+
+
+def _parts(table: Table, years: int) -> list[int]:
+    """Where years repeat, the columns next to them with months, days, quarters or weeks."""
+
+    def is_part(i: int) -> bool:
+        cells = table.samples.get(i, []) if i < max(table.samples) else []
+        fits = (int(c) <= 53 if c.isdecimal() else is_date(f"{c} 2000") for c in cells)
+        return bool(cells) and all(fits) and not field_of(table.header.cell(i))
+
+    is_years = all(re.fullmatch(r"\d{4}", cell) for cell in table.samples[years])
+    repeat = is_years and len(table.body.texts(years).distinct) < len(table.body.lines)
+    for side in (1, -1):
+        if repeat and is_part(years + side):
+            return sorted(filter(is_part, (years + side, years + 2 * side)))
+    return []
+
+
+def _put_together(table: Table, column: int) -> tuple[Texts, list[int]]:
+    """The dates, and their columns: year, month, day and time may each have one."""
+    columns, form = [column, *_parts(table, column)], "{0}"
+    cells = [table.body.column(i) for i in columns]
+    if len(columns) > 1:
+        most = max(int(cell) if cell.strip().isdecimal() else 12 for cell in set(cells[1]))
+        is_quarter = most == 4 and len(table.samples[column]) > 1
+        form = "{0}{1:0>2}" if most > 12 else "{0}-Q{1}" if is_quarter else "{0}-{1}"
+        if len(columns) > 2:
+            form = "{0}-{1}-{2}" if columns[1] > column and most <= 12 else "{1}/{2}/{0}"
+    whole = list(map(form.format, *cells)) if len(cells) > 1 else cells[0]
+    for i, (clock, *_) in table.samples.items():
+        if re.match(r"\d\d?:\d\d", clock) and is_date(f"{trim(whole[0])} {clock}"):
+            whole = list(map("{} {}".format, whole, table.body.column(i)))
+            columns.append(i)
+    return Texts.of(whole, table.body.lines), columns
+
+
+def _in_zone(read: dates.Dates, name: str | None, notes: list[str]) -> Timeline:
+    moments, zone = read.moments, find_zone(name or "")
+    if name and not zone:
+        raise InputError(f"--timezone {name} is not known. Write Asia/Tokyo or +09:00.")
+    is_utc = all(moment.utcoffset() == timedelta() for moment in moments)
+    if zone and is_utc and any(moment.time() != time() for moment in moments):
+        moments = [moment.astimezone(zone) for moment in moments]
+    elif zone:
+        moments = [moment.replace(tzinfo=moment.tzinfo or zone) for moment in moments]
+    days = np.array([moment.toordinal() for moment in moments]) - EPOCH.toordinal()
+    # From 10:00 on, a round time in UTC is the next midnight somewhere. Weekends may tell.
+    early = is_utc and not zone and all(m.hour > 9 and m.minute % 30 == 0 for m in moments)
+    if early and len(np.unique(days)) == len(days):
+        today, tomorrow = (np.is_busday((days + k).astype("M8[D]")).all() for k in (0, 1))
+        days, early = days + (tomorrow > today), bool(today == tomorrow)
+        notes += ["days: taken to start at midnight east of UTC"] * int(tomorrow > today)
+    unknown = frozenset(name for name in read.zones or [""] if not find_zone(name))
+    unknown = frozenset() if all(moment.tzinfo for moment in moments) else unknown
+    return Timeline(read.kind, seconds(moments), days * float(DAY), set(), unknown, early)
 
 
 def _refuse_tables_side_by_side(table: Table, column: int) -> None:
     """Terminals export a date column for each asset, and their holidays differ."""
-    for other in range(column + 2, table.width - 1):
-        if not is_date(table.rows[0].cell(other)):
-            continue
-        differing = [r for r in table.rows if r.cell(other) not in ("", r.cell(column))]
-        is_twin = table.header.cell(other) == table.header.cell(column)
-        if differing and (is_twin or len(differing) < len(table.rows)):
-            row = differing[0]
-            raise InputError(
-                f"line {row.line} has two dates, {quoted(row.cell(column))} and "
-                f"{quoted(row.cell(other))}. Save each asset with its dates in a file "
-                "of its own, and name all the files."
-            )
-
-
-def _date_cells(table: Table, column: int, named: list[int]) -> list[Cell]:
-    """The dates, put together where they are spread over several columns."""
-    parts = {bare(table.header.cell(i)): i for i in named}
-    if table.date_column is None and {"year", "month"} <= parts.keys():
-        columns = [parts[part] for part in ("year", "month", "day") if part in parts]
-        return [Cell(r.line, "-".join(r.cell(i) for i in columns)) for r in table.rows]
-    clock = parts.get("time", column)
-    if clock != column and all(":" in row.cell(clock) for row in table.rows):
-        return [Cell(r.line, f"{r.cell(column)} {r.cell(clock)}") for r in table.rows]
-    return table.cells(column)
-
-
-def _parse_dates(
-    cells: list[Cell], order: str | None, is_joined: bool
-) -> tuple[list[datetime], str]:
-    texts = list(dict.fromkeys(cell.text for cell in cells))
-    readings = {o: _parse_until_bad(texts, o) for o in ([order] if order else ORDERS)}
-    valid = {o: dates for o, dates in readings.items() if len(dates) == len(texts)}
-    if not valid:
-        furthest = max(readings, key=lambda o: len(readings[o]))
-        bad = next(c for c in cells if c.text == texts[len(readings[furthest])])
-        hint = f" with --date-order {order}" if order else " like those above it"
-        raise InputError(
-            f"line {bad.line}: {quoted(bad.text)} is not a date"
-            f"{hint if order or bad != cells[0] else ''}. Write dates as 2024-01-31."
-        )
-    # A reading that puts the rows in order is no coincidence.
-    likely = {o: dates for o, dates in valid.items() if _is_monotonic(dates)} or valid
-    (chosen, dates), *others = likely.items()
-    spelling = f", {_ORDER_NAMES[chosen]}"
-    if len(valid) == len(ORDERS) and all(other == dates for other in valid.values()):
-        spelling = ""
-    for name, other in others:
-        if other == dates:
-            continue
-        text = next(t for t, a, b in zip(texts, dates, other, strict=True) if a != b)
-        if is_joined or _ranks(other) != _ranks(dates):
-            line = next(cell.line for cell in cells if cell.text == text)
-            raise InputError(
-                f"line {line}: {quoted(text)} may be {_ORDER_NAMES[chosen]} or "
-                f"{_ORDER_NAMES[name]}. Say which: --date-order {chosen} or "
-                f"--date-order {name}."
-            )
-        spelling = f", {_ORDER_NAMES[chosen]} ({_ORDER_NAMES[name]} gives the same answer)"
-    by_text = dict(zip(texts, dates, strict=True))
-    return [by_text[cell.text] for cell in cells], spelling
-
-
-def _parse_until_bad(texts: list[str], order: str) -> list[datetime]:
-    dates = []
-    for text in texts:
-        if (parsed := parse_date(text, order)) is None:
-            break
-        dates.append(parsed)
-    return dates
-
-
-def _ranks(dates: list[datetime]) -> list[int]:
-    return sorted(range(len(dates)), key=dates.__getitem__)
-
-
-def _is_monotonic(items: list[datetime] | list[int]) -> bool:
-    return sorted(items) in (items, items[::-1])
-
-
-def _direction(dates: list[datetime]) -> str:
-    distinct = list(dict.fromkeys(dates))
-    if not _is_monotonic(distinct):
-        return "out of order, so sorted"
-    return "oldest first" if distinct[0] <= distinct[-1] else "newest first, so reversed"
+    for i, cells in table.samples.items():
+        if column + 1 < i < max(table.samples) and is_date(cells[0]):
+            rows = zip(table.body.lines, *map(table.body.column, (column, i)), strict=True)
+            odd = [(line, a, b) for line, a, b in rows if b.strip() not in ("", a.strip())]
+            is_twin = table.header.cell(i) == table.header.cell(column)
+            if odd and (is_twin or len(odd) < len(table.body.lines)):
+                cause = f"line {odd[0][0]} has two dates, {listed(map(quoted, odd[0][1:]))}"
+                raise InputError(f"{cause}. Give each asset a file of its own.")

@@ -1,0 +1,102 @@
+"""Tell one asset's open, high, low, close and return apart by their values alone."""
+
+from itertools import permutations, product
+
+import numpy as np
+
+from .options import InputError, listed, quoted
+from .words import PRICES
+
+# A pattern over fewer rows than this may be chance.
+MIN_ROWS = 10
+# Prices typically move by less than this from row to row; volumes and returns by more.
+TYPICAL_MOVE = 0.25
+# Real quotes have slips, so a rule need only hold on this share of the rows.
+_MOSTLY = 0.97
+# Standard deviations by which a count must differ from a coin's to decide anything.
+_SIGNIFICANT = 2.5
+
+
+def typical_move(prices: np.ndarray) -> float:
+    moves = abs(np.diff(np.log(prices[prices > 0])))
+    return float(np.median(moves)) if len(moves) else 0.0
+
+
+def as_returns(given: np.ndarray, prices: np.ndarray) -> np.ndarray | None:
+    """`given` as fractions, if it follows the prices but for splits and dividends."""
+    with np.errstate(all="ignore"):
+        moves = prices[1:] / prices[:-1] - 1
+        if not (known := np.isfinite(moves + given[1:]) & (moves != 0)).any():
+            return None
+        # The last is a log return, which differs little and so must fit twice as well.
+        readings = np.array([given, given / 100, np.expm1(given)])
+        errors = np.quantile(abs(readings[:, 1:] - moves)[:, known], 0.5, 1, method="lower")
+    best = np.argmin(errors * [1, 1, 2])
+    return readings[best] if errors[best] < np.median(abs(moves[known])) / 2 else None
+
+
+def find_fields(labels: list[str], table: np.ndarray, hints: list[str]) -> dict[int, str]:
+    """If the rows of `table` are fields of one asset, those that give its returns."""
+    positive = np.flatnonzero((table > 0).sum(1) > _MOSTLY * np.isfinite(table).sum(1))
+    prices = [int(i) for i in positive if typical_move(table[i]) < TYPICAL_MOVE]
+    others = [i for i in range(len(table)) if i not in prices]
+    table = table[:, np.all(np.isfinite(table[prices]) & (table[prices] > 0), axis=0)]
+    if not prices or table.shape[1] < MIN_ROWS:
+        return {}
+    pairs = product(prices, others)
+    changes = {p: i for p, i in pairs if as_returns(table[i], table[p]) is not None}
+    if len(prices) == 1:
+        given = [i for i in changes.values() if not hints[i]]
+        volumes = [i for i in others if np.all((table[i] % 1 == 0) & (table[i] >= 0))]
+        is_known = others and all(hints[i] or i in given + volumes for i in others)
+        return {prices[0]: "price"} | dict.fromkeys(given, "return") if is_known else {}
+    if not (bar := _find_bar(table, prices)):
+        return {}
+    high, low, *inside = bar
+    closes = [i for i in prices if hints[i] in (PRICES if i in inside else ["close"])]
+    inside = [i for i in inside if hints[i] != "range"] or inside
+    closes = closes or [i for i in inside if i in changes] or _before_open(table, inside)
+    # Failing all else, nearly everybody writes open, high, low, close.
+    closes = closes or (inside[1:] if inside[0] < high < low < inside[1] else [])
+    if not closes or _find_bar(table, [i for i in prices if i not in bar]):
+        doubt = f"{listed(quoted(labels[i]) for i in sorted(bar))} are one asset's quotes"
+        raise InputError(f"{doubt}, with no sure close. Name the closes with --columns.")
+    # An adjusted close keeps its ratio to the close from one dividend to the next.
+    for i in prices:
+        ratio = table[i] / table[closes[0]]
+        is_steady = not hints[i] and typical_move(ratio) < typical_move(table[low]) / 20
+        if is_steady and max(1.001 * ratio[0], 0.5) < ratio[-1] <= 1:
+            return {closes[0]: "close", i: "adjusted"}
+    return {closes[0]: "close"}
+
+
+def _find_bar(table: np.ndarray, prices: list[int]) -> list[int]:
+    """A high, a low, and the columns that stay between them."""
+    pairs, bars = permutations(prices, 2), []
+    above = {(i, j) for i, j in pairs if np.mean(table[i] >= table[j]) > _MOSTLY}
+    for high, low in above - {pair[::-1] for pair in above}:
+        if not (inside := [i for i in prices if {(high, i), (i, low)} <= above]):
+            continue
+        top, bottom, *middle = np.log(table[[high, low, *inside]])
+        gaps = top - np.max(middle, 0), np.min(middle, 0) - bottom, middle[0] - middle[-1]
+        size, move = np.var(gaps, axis=1).sum(), np.diff(middle[0]).var()
+        # Assets drift apart. The gaps in a bar start afresh in every row, so their steps
+        # vary twice as much as they do, and they are about as large as a move.
+        is_afresh = np.diff(gaps).var(axis=1).sum() > size * (1 if inside[1:] else 1.4)
+        is_to_scale = move / 100 < size and np.median(top - bottom) ** 2 < 50 * move
+        if is_afresh and is_to_scale and np.diff(top) @ np.diff(bottom) > 0:
+            bars.append((-len(inside), np.median(top - bottom), [high, low, *inside]))
+    return min(bars)[2] if bars else []
+
+
+def _before_open(table: np.ndarray, inside: list[int]) -> list[int]:
+    """The close is the price that the next open is nearest to."""
+    if np.all(table[inside] == table[inside[0]]):
+        return inside
+    found = []
+    for start, close in permutations(inside, 2):
+        night = abs(table[start, 1:] - table[close, :-1])
+        votes = np.sign(abs(table[close, 1:] - table[start, :-1]) - night)
+        if votes.sum() > _SIGNIFICANT * np.sqrt(abs(votes).sum()):
+            found.append((night.mean(), close))
+    return [close for _, close in sorted(found)]
