@@ -57,7 +57,7 @@ def test_a_failure_leaves_the_old_file_and_no_draft(run, tmp_path, monkeypatch):
 
     monkeypatch.setattr(os, "fsync", full)
     code, out, err = run("--max-cvar", "0.03", "--output", path)
-    assert code == 2 and "No space left" in err and "0.3000" in out
+    assert code == 2 and "No space left" in err and "30.00%" in out
     assert path.read_text() == "old"
     assert sorted(os.listdir(tmp_path)) == ["prices.csv", "weights.csv"]
 

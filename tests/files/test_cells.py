@@ -1,10 +1,15 @@
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 
-from vral_jax._files import InputError
-from vral_jax._files.dates import is_date, parse_date
-from vral_jax._files.numbers import Cell, parse_number
+from vral_jax._files.dates import is_date, read_dates, seconds
+from vral_jax._files.grid import Texts
+from vral_jax._files.numbers import parse_numbers
+
+
+def parse_date(text):
+    return seconds(read_dates(Texts.of([text], np.ones(1)), "dmy").moments)[0]
 
 
 @pytest.mark.parametrize(
@@ -22,19 +27,17 @@ from vral_jax._files.numbers import Cell, parse_number
         ("1.5-", "point", -1.5),
         ("+.5", "point", 0.5),
         ("1,5E-02", "comma", 0.015),
-        *[(gap, "point", None) for gap in ("", "NA", "null", "#DIV/0!", "-", ".")],
-        *[(code, "point", None) for code in ("-99.99", "-999")],
+        *[(gap, "point", np.nan) for gap in ("", "NA", "null", "#DIV/0!", "-", ".")],
+        *[(code, "point", np.nan) for code in ("-99.99", "-999")],
     ],
 )
 def test_number_spellings(text, mark, value):
-    assert parse_number(Cell(1, text), mark, "A") == value
+    np.testing.assert_array_equal(parse_numbers([text], mark), [value])
 
 
 @pytest.mark.parametrize("text", ["inf", "1e999", "about 5", "1,5", "1.2.3", "(5", "5M"])
-def test_a_bad_number_is_named_with_its_line(text):
-    with pytest.raises(InputError, match="line 7, column 'A'") as error:
-        parse_number(Cell(7, text), "point", "A")
-    assert repr(text) in str(error.value)
+def test_what_is_no_number_is_not_taken_for_a_gap(text):
+    assert parse_numbers(["1.5", text], "point").tolist() == [1.5, np.inf]
 
 
 @pytest.mark.parametrize(
@@ -52,14 +55,14 @@ def test_a_bad_number_is_named_with_its_line(text):
     ],
 )
 def test_day_spellings(text):
-    assert parse_date(text, "dmy") == datetime(2024, 1, 31, tzinfo=UTC)
+    assert parse_date(text) == datetime(2024, 1, 31, tzinfo=UTC).timestamp()
 
 
 @pytest.mark.parametrize(
     "text", ["199803", "1998-03", "03/1998", "1998M03", "Mar-98", "März 1998"]
 )
 def test_month_spellings(text):
-    assert parse_date(text, "dmy") == datetime(1998, 3, 1, tzinfo=UTC)
+    assert parse_date(text) == datetime(1998, 3, 1, tzinfo=UTC).timestamp()
 
 
 @pytest.mark.parametrize("text", ["2024", "1.234.567", "12.5", "MAR", "2024-02-30"])

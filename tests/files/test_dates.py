@@ -63,9 +63,7 @@ KNOWN = {
 def test_each_spelling_gives_the_true_dates(read, moments, cells, step):
     returns = read(dated(cells, header="Date", step=step))
     np.testing.assert_allclose(returns.values, RETURNS)
-    np.testing.assert_array_equal(
-        np.array(returns.dates, "M8[s]"), np.array(moments[1:], "M8[s]")
-    )
+    np.testing.assert_array_equal(returns.dates, np.array(moments[1:], "M8[s]"))
 
 
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -77,9 +75,7 @@ def test_each_spelling_gives_the_true_dates(read, moments, cells, step):
 )
 def test_month_names_in_any_language(read, language, form):
     returns = read(dated([format_date(day, form, language) for day in MONTHS]))
-    np.testing.assert_array_equal(
-        np.array(returns.dates, "M8[s]"), np.array(MONTHS[1:], "M8[s]")
-    )
+    np.testing.assert_array_equal(returns.dates, np.array(MONTHS[1:], "M8[s]"))
 
 
 YEARS, NUMBERS = spelled("%Y", MONTHS), [month.month for month in MONTHS]

@@ -57,7 +57,7 @@ def test_every_format_gives_the_very_same_returns(read, content):
     returns = read(content)
     assert returns.names == list(FRAME)
     np.testing.assert_array_equal(returns.values, simple_returns(PRICES))
-    np.testing.assert_array_equal(np.array(returns.dates, "M8[s]"), FRAME.index[1:])
+    np.testing.assert_array_equal(returns.dates, FRAME.index[1:])
 
 
 def test_a_later_sheet_can_be_chosen(read):

@@ -48,7 +48,7 @@ def test_where_the_values_do_not_tell_the_close_the_usual_order_or_a_change_does
     np.testing.assert_allclose(
         read(unknown(close, opens, high, low, change)).values, CLOSES
     )
-    with pytest.raises(InputError, match="which is the close.*--columns"):
+    with pytest.raises(InputError, match="no sure close.*--columns"):
         read(unknown(close, opens, high, low))
 
 

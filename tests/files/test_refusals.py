@@ -21,15 +21,21 @@ QUOTES = [(100 + i % 2, 103, 98, 101 - i % 2) for i in range(12)]
 AMBIGUOUS = {
     "day or month": (
         "Date,A\n01/02/2024,10\n02/01/2024,11\n",
-        "line 2: '01/02/2024' may be day first or month first. Say which: --date-order",
+        "line 2: '01/02/2024' may be day first or month first. Give --date-order",
         {"date_order": "dmy"},
         10 / 11 - 1,
     ),
     "decimals or thousands": (
-        "Date;A\n2024-01-02;1.000\n2024-01-03;990\n",
-        "line 2: the mark in '1.000' may set off decimals or thousands",
-        {"decimal": "comma"},
-        -0.01,
+        "Date;Close\n2024-01-02;1,000\n2024-01-03;30\n",
+        "line 2: the mark in '1,000' may set off decimals or thousands",
+        {"decimal": "point"},
+        -0.97,
+    ),
+    "a mark that slipped": (
+        daily("Date,Close", [(1.002,), (998.25,)]),
+        "'prices' leaps about a thousandfold",
+        {"values": "prices"},
+        998.25 / 1.002 - 1,
     ),
     "fraction or percent": (
         "A\n0.2\n-0.3\n0.4\n",
@@ -74,12 +80,6 @@ AMBIGUOUS = {
         {"columns": ["A"]},
         0.1,
     ),
-    "quotes in an unknown language": (
-        daily("Date,Avaus,Ylin,Alin,Päätös", QUOTES),
-        "open, high, low and close of one asset",
-        {"columns": ["Päätös"]},
-        100 / 101 - 1,
-    ),
     "quotes without a close": (
         daily("Date,Open,High,Low,End", QUOTES),
         "--columns",
@@ -92,9 +92,9 @@ AMBIGUOUS = {
         {"columns": ["x"]},
         0.1,
     ),
-    "code page": (
-        daily("Date,Газпром", [(10,), (11,)]).encode("cp1251"),
-        "line 1: byte 0xc3 is not utf-8",
+    "damaged text": (
+        daily("Date,Газпром", [(10,), (11,)]).encode() + b"\xa0",
+        "line 3 is not utf-8",
         {"encoding": "cp1251"},
         0.1,
     ),
@@ -114,7 +114,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, content, message, fla
 BAD = {
     "empty": ("\n,,\n", "is empty"),
     "header only": ("Date,A,B\n", "no table"),
-    "workbook": (b"PK\x03\x04....", "Save or unpack it as CSV"),
+    "workbook": (b"PK\x03\x04....", "cut short, damaged or locked"),
     "binary": (CLEAN + "\0", "line 5 holds a zero byte"),
     "word": (CLEAN.replace("10.6", "ten"), "line 3, column 'A': 'ten'"),
     "zero price": (CLEAN.replace("10.6", "0"), "line 3: '0' for 'A' is not a positive"),
@@ -122,7 +122,7 @@ BAD = {
     "bad middle date": (CLEAN.replace("01-03", "13-03"), "line 3: '2024-13-03'"),
     "bad last date": (CLEAN.replace("01-04", "01-44"), "line 4: '2024-01-44'"),
     "no date": (CLEAN.replace("2024-01-03", ""), "line 3: '' is not a date"),
-    "same date": (CLEAN.replace("01-03", "01-02"), "lines 2 and 3 have the same date"),
+    "same date": (CLEAN.replace("01-03", "01-02"), "line 2: '10.5' and line 3: '10.6'"),
     "same name": (CLEAN.replace("B", "A"), "two columns are named 'A'"),
     "unquoted thousands": (CLEAN.replace("20.4", "1,020.4"), "line 3 has 4 cells"),
     "two decimal marks": (

@@ -12,11 +12,13 @@ import jax
 
 from .._cache.loading import preload_latest
 from .._files import InputError, Options
+from .._files.calendars import find_zone
 from .._files.dates import ORDERS
 from .._files.units import KINDS
 from .cache import use_compilation_cache
 from .demo import run_demo
-from .portfolio import PLOT_KINDS, Limits, Outputs, run_portfolio
+from .market import Limits
+from .portfolio import PLOT_KINDS, Outputs, run_portfolio
 from .terminal import BAD_INPUT, printable, write
 
 
@@ -39,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         options = Options(*(getattr(args, name) for name in Options._fields))
         limits = Limits(args.max_cvar, args.level, args.max_weight)
         outputs = Outputs(args.json, args.output, args.plot)
-        return run_portfolio(args.files, options, limits, outputs)
+        return run_portfolio(args.files, options, limits, args.holdout, outputs)
     except InputError as error:
         write(sys.stderr, [f"vral: {error}"])
         return BAD_INPUT
@@ -63,7 +65,8 @@ def _parser() -> argparse.ArgumentParser:
         "portfolio",
         help="find the best portfolio for files of prices or returns",
         description="Find the long-only portfolio with the best mean return under a "
-        "CVaR limit. Fractions may also be written as percentages: 2.5%.",
+        "CVaR limit or, without one, with the least CVaR. Fractions may also be written "
+        "as percentages: 2.5%.",
         epilog="Exit status: 0 solved, 2 bad input, 3 infeasible or not solved.",
         allow_abbrev=False,
     )
@@ -71,14 +74,14 @@ def _parser() -> argparse.ArgumentParser:
         "files",
         metavar="FILE",
         nargs="+",
-        help="a CSV of prices or returns; several are joined on their dates",
+        help="prices or returns, as text, a workbook or Parquet; several are joined",
     )
     portfolio.add_argument(
         "--max-cvar",
-        required=True,
         type=_fraction("between -1 and 1, such as 0.025", lambda x: -1 <= x <= 1),
         metavar="LIMIT",
-        help="the limit on the mean loss over the worst periods, such as 0.025",
+        help="the limit on the mean loss over the worst periods, such as 0.025 "
+        "(default: find the least)",
     )
     portfolio.add_argument(
         "--level",
@@ -92,6 +95,13 @@ def _parser() -> argparse.ArgumentParser:
         type=_fraction("above 0 and at most 1, such as 0.2", lambda x: 0 < x <= 1),
         metavar="CAP",
         help="the largest weight of any one asset (default: no cap)",
+    )
+    portfolio.add_argument(
+        "--holdout",
+        default=0.0,
+        type=_fraction("at least 0 and below 1, such as 0.25", lambda x: 0 <= x < 1),
+        metavar="SHARE",
+        help="fit without this share of the rows, the latest, and report them too",
     )
     _add_output_flags(portfolio)
     _add_reading_flags(portfolio)
@@ -131,6 +141,12 @@ def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--date-order", choices=ORDERS, help="how to read 01/02/03")
     group.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    group.add_argument(
+        "--timezone",
+        type=_zone,
+        metavar="ZONE",
+        help="the market's, such as Asia/Tokyo or +09:00",
+    )
 
 
 def _fraction(wanted: str, is_valid: Callable[[float], bool]) -> Callable[[str], float]:
@@ -144,6 +160,12 @@ def _fraction(wanted: str, is_valid: Callable[[float], bool]) -> Callable[[str],
         return value
 
     return parse
+
+
+def _zone(text: str) -> str:
+    if find_zone(text) is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a zone such as Asia/Tokyo")
+    return text
 
 
 def _ordinal(text: str) -> int:

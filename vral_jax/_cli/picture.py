@@ -13,13 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from .._models.frontier import Point
+from .report import holdings
 from .terminal import printable
 
 # More bars, or longer names, than these cannot be read.
 _BARS = 20
 _NAME_LENGTH = 24
-# A smaller weight would print as 0.
-_LEAST_HOLDING = 5e-5
 _BINS = 60
 # A name is text: dollar signs in it are no formula, and an SVG keeps its letters.
 _STYLE: dict[Any, bool | str] = {
@@ -53,8 +52,7 @@ def render(scene: Scene, kind: str) -> tuple[bytes, list[str]]:
 
 
 def _draw_weights(axes: Axes, scene: Scene) -> None:
-    held = [(printable(n), w) for n, w in scene.weights.items() if w >= _LEAST_HOLDING]
-    held.sort(key=lambda holding: -holding[1])
+    held = [(printable(name), weight) for name, weight in holdings(scene.weights)]
     title = f"Weights: {len(held)} of {len(scene.weights)} assets held"
     if len(held) > _BARS:
         rest = held[_BARS - 1 :]

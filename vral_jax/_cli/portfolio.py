@@ -1,40 +1,22 @@
-"""`vral portfolio`: the best mean return under a CVaR limit, from files of prices."""
+"""`vral portfolio`: the best mean return under a CVaR limit, or the least CVaR."""
 
-import json
-import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from .._extras import require_extra
 from .._files import InputError, Options, Returns, read_returns
-from .._models.frontier import Point, frontier, lowest_cvar, rounded
-from .._models.padding import padded
-from .._models.portfolio import best_mean, least_cvar
-from .._outer.vral import VRAL
-from .._problem.problem import Problem
-from .._solution import Solution
-from .._solve import solve
-from .._status import Status, status_name
+from .._status import status_name
+from .answer import Answer, Stretch, periods_per_year, record, written_dates
+from .market import Limits, Market, NotSolved
 from .outputs import check_destination, save, weights_csv
-from .progress import spinner
-from .terminal import NOT_SOLVED, SOLVED, aligned, write
+from .report import as_json, as_text
+from .terminal import NOT_SOLVED, SOLVED, write
 
 PLOT_KINDS = ("png", "svg", "pdf")
-# Enough for the curve to look smooth.
-_FRONTIER_POINTS = 20
-# Weights are printed to four places, and settle more slowly than the objective.
-_RTOL = 1e-5
-
-
-class Limits(NamedTuple):
-    max_cvar: float
-    level: float
-    max_weight: float
+# A volatility needs this many rows.
+_LEAST_ROWS = 2
 
 
 class Outputs(NamedTuple):
@@ -43,33 +25,20 @@ class Outputs(NamedTuple):
     plot: str | None
 
 
-class Answer(NamedTuple):
-    """What `--json` prints. Unless it is solved there are no figures."""
-
-    status: str
-    weights: dict[str, float] | None
-    mean_return: float | None
-    cvar: float | None
-    rows: int
-
-
-class _NotSolved(Exception):
-    pass
-
-
 def run_portfolio(
-    paths: Sequence[str], options: Options, limits: Limits, outputs: Outputs
+    paths: Sequence[str], options: Options, limits: Limits, holdout: float, outputs: Outputs
 ) -> int:
     _check_outputs(outputs, paths)
     returns = read_returns(paths, options)
     write(sys.stderr if outputs.json else sys.stdout, returns.notes)
-    market = _Market(returns, limits)
-    answer = market.answer()
+    earlier, later = _split(returns, holdout)
+    market = Market(earlier, limits)
+    answer = _answer(returns.names, market, later)
     # The answer is printed first, so that a file that cannot be written loses nothing.
     if outputs.json:
-        write(sys.stdout, [json.dumps(answer._asdict(), allow_nan=False)])
+        write(sys.stdout, [as_json(answer)])
     elif answer.weights:
-        write(sys.stdout, _report(answer, answer.weights, limits))
+        write(sys.stdout, as_text(answer))
     if answer.weights is None:
         write(sys.stderr, [f"vral: {market.failure(answer.status)}"])
         return NOT_SOLVED
@@ -78,12 +47,44 @@ def run_portfolio(
     if outputs.plot is not None:
         try:
             _plot(outputs.plot, market, answer)
-        except _NotSolved as status:
+        except NotSolved as status:
             write(
                 sys.stderr, [f"vral: no plot, as the frontier was not solved ({status})."]
             )
             return NOT_SOLVED
     return SOLVED
+
+
+def _split(returns: Returns, holdout: float) -> tuple[Stretch, Stretch | None]:
+    whole = Stretch(returns.values, None, None)
+    if (dates := returns.dates) is not None:
+        written = written_dates(dates, returns.has_years)
+        whole = Stretch(returns.values, written, periods_per_year(dates))
+    if not holdout:
+        return whole, None
+    rows = len(returns.values)
+    later = round(holdout * rows)
+    if min(later, rows - later) < _LEAST_ROWS:
+        raise InputError(
+            f"--holdout {holdout:g} parts {rows:,} returns into {rows - later:,} to fit on "
+            f"and {later:,} to hold out, but each part needs at least {_LEAST_ROWS}."
+        )
+    return whole.take(slice(-later)), whole.take(slice(-later, None))
+
+
+def _answer(names: list[str], market: Market, later: Stretch | None) -> Answer:
+    solution, level = market.best(), market.limits.level
+    status = status_name(solution.status)
+    weights = solution.x if status == "solved" else None
+    return Answer(
+        status,
+        None if weights is None else dict(zip(names, weights.tolist(), strict=True)),
+        record(market.stretch, weights, level),
+        level,
+        market.stretch.per_year,
+        None if weights is None else market.limit(solution),
+        later and record(later, weights, level),
+    )
 
 
 def _check_outputs(outputs: Outputs, paths: Sequence[str]) -> None:
@@ -105,82 +106,13 @@ def _kind(path: str) -> str:
     return Path(path).suffix[1:].lower()
 
 
-class _Market:
-    """The returns and the limits, and the questions that the command asks of them."""
-
-    def __init__(self, returns: Returns, limits: Limits):
-        assets = len(returns.names)
-        total = assets * limits.max_weight
-        if total < 1 and not math.isclose(total, 1, rel_tol=sys.float_info.epsilon):
-            raise InputError(
-                f"--max-weight {limits.max_weight:g}: the caps total {total:.10g}, but the "
-                f"weights must total 1. The least cap that fits is 1/{assets}."
-            )
-        self.returns, self.limits = returns, limits
-        # With padding, tomorrow's file finds today's program in the cache.
-        self._data, self._start = padded(returns.values), np.full(assets, 1 / assets)
-
-    def answer(self) -> Answer:
-        max_cvar, level, _ = self.limits
-        solution = self._solve(best_mean, max_cvar, level, "portfolio")
-        status, rows = status_name(solution.status), len(self.returns.values)
-        if status != "solved":
-            return Answer(status, None, None, None, rows)
-        weights = dict(zip(self.returns.names, solution.x.tolist(), strict=True))
-        cvar = float(solution.constraints["cvar"]) + max_cvar
-        return Answer(status, weights, -float(solution.objective), cvar, rows)
-
-    def failure(self, status: str) -> str:
-        """The library's own advice is about settings that have no flag."""
-        if status != "infeasible":
-            return f"not solved ({status}). Check the data, or try a looser --max-cvar."
-        cause = f"infeasible: no portfolio meets --max-cvar {self.limits.max_cvar:g}."
-        try:
-            lowest = rounded(lowest_cvar(self._least_cvar, self.limits.level), up=True)
-        except _NotSolved:
-            return f"{cause} Raise it."
-        return f"{cause} The least attainable CVaR is {lowest}."
-
-    def frontier(self) -> list[Point]:
-        means = self.returns.values.mean(axis=0)
-        return frontier(self._least_cvar, means, self.limits.level, _FRONTIER_POINTS, _RTOL)
-
-    def _least_cvar(self, min_return: float, level: float) -> Solution:
-        solution = self._solve(least_cvar, min_return, level, "frontier")
-        if solution.status != Status.solved:
-            raise _NotSolved(status_name(solution.status))
-        return solution
-
-    def _solve(
-        self, model: Callable[..., Problem], limit: float, level: float, task: str
-    ) -> Solution:
-        problem = model(self._data, limit, level, self.limits.max_weight)
-        with spinner(task):
-            solution = solve(problem, self._start, VRAL(_RTOL), throw=False)
-        # On the device, each comparison of a status would be a program to compile.
-        return jax.device_get(solution)
-
-
-def _report(answer: Answer, weights: dict[str, float], limits: Limits) -> list[str]:
-    rows = [(name, f"{weight:.4f}") for name, weight in weights.items()]
-    return [
-        "",
-        *aligned([("asset", "weight"), *rows]),
-        "",
-        f"mean return  {answer.mean_return:.5g}",
-        f"CVaR         {answer.cvar:.5g} at level {limits.level:g} "
-        f"(limit {limits.max_cvar:g})",
-        "Both are fractions per period of the data, measured on that data.",
-    ]
-
-
-def _plot(path: str, market: _Market, answer: Answer) -> None:
+def _plot(path: str, market: Market, answer: Answer) -> None:
     from .picture import Scene, render
 
-    assert answer.weights is not None and answer.cvar is not None
-    losses = -market.returns.values @ list(answer.weights.values())
+    assert answer.weights is not None and answer.fitted.cvar is not None
+    losses = -market.stretch.returns @ list(answer.weights.values())
     scene = Scene(
-        answer.weights, losses, market.limits.level, answer.cvar, market.frontier()
+        answer.weights, losses, market.limits.level, answer.fitted.cvar, market.frontier()
     )
     content, notes = render(scene, _kind(path))
     save("--plot", path, content)

@@ -21,8 +21,8 @@ def _names(language: str) -> dict[str, int]:
     for kind, context, width in forms:
         for number, name in getattr(locale, kind)[context][width].items():
             word = max(re.split(r"[\W\d]", fold(name)), key=len)
-            names |= {word[:end]: number * (kind == "months") for end in range(3, 20)}
-    return names
+            names[word] = number * (kind == "months")
+    return {word[:end]: n for word, n in names.items() for end in range(3, 12)} | names
 
 
 def month_numbers(words: Collection[str]) -> dict[str, int]:

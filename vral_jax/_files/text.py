@@ -84,7 +84,8 @@ def _as_utf8(content: bytes, encoding: str) -> bytes:
 def _count_values(lines: list[str], separator: str) -> int:
     """How many of the lines it cuts into two or more."""
     rows = (row for line in lines for _, row in _records([line[:_LINE_HEAD]], separator))
-    return sum(sum(is_number(c) or is_date(c) for c in map(trim, row)) > 1 for row in rows)
+    cut = (map(trim, row) for row in rows if len(row) > 1)
+    return sum(sum(is_number(cell) or is_date(cell) for cell in row) > 1 for row in cut)
 
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:

@@ -124,8 +124,6 @@ def _put_together(table: Table, column: int) -> tuple[Texts, list[int]]:
 
 def _in_zone(read: dates.Dates, name: str | None, notes: list[str]) -> Timeline:
     moments, zone = read.moments, find_zone(name or "")
-    if name and not zone:
-        raise InputError(f"--timezone {name} is not known. Write Asia/Tokyo or +09:00.")
     is_utc = all(moment.utcoffset() == timedelta() for moment in moments)
     if zone and is_utc and any(moment.time() != time() for moment in moments):
         moments = [moment.astimezone(zone) for moment in moments]
