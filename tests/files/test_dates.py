@@ -108,6 +108,12 @@ def test_what_counts_time_orders_the_rows_and_is_no_asset(read, content):
     np.testing.assert_allclose(returns.values, RETURNS)
 
 
+def test_dates_without_a_year_can_come_round_again(read):
+    prices = walk(600)
+    returns = read(csv_of("Date,A,B", spelled("%b %d", weekdays(600)), *prices.T))
+    np.testing.assert_allclose(returns.values, simple_returns(prices))
+
+
 def test_dates_that_are_sure_only_in_their_order_are_not_passed_on(read):
     content = "Date,A\n1/1/2024,10\n1/2/2024,11\n1/3/2024,12\n"
     assert read(content).dates is None

@@ -87,7 +87,8 @@ def _find_tickers(table: Table, timeline: Timeline) -> int | None:
     for i in sorted(table.samples.keys() - timeline.columns):
         is_named, cells = names("tickers", table.label(i)), table.samples[i]
         is_text = not all(map(is_number, cells))
-        if (has_repeats or (is_named and is_text)) and not any(map(is_decimal, cells)):
+        is_likely = has_repeats or (is_named and (is_text or len(cells) == 1))
+        if is_likely and not any(map(is_decimal, cells)):
             tickers, codes, _ = table.body.texts(i)
             is_code = len(tickers) == counts.max() and i != max(table.samples)
             if (is_named or is_text or is_code) and 2 * len(tickers) <= len(dates):

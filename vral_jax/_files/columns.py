@@ -88,10 +88,12 @@ def _told_by_values(columns: list[Column], rows: np.ndarray) -> list[Column]:
 
 def _checked(given: Column, price: Column, order: np.ndarray) -> Column | None:
     """A given return knows of splits and dividends. The price shows its unit."""
-    if (fractions := as_returns(given.values[order], price.values[order])) is not None:
+    fractions, distance = as_returns(given.values[order], price.values[order])
+    if distance < 1:
         return replace(given, values=fractions[np.argsort(order)])
-    # An index of total returns is no return, and an empty column is none either.
-    if np.any(given.values < 1):
+    # A running total is no return: its steps vary less than it does.
+    known = given.values[order][np.isfinite(given.values[order])]
+    if len(known) > 2 and np.diff(known).std() > known.std():
         doubt = f"{quoted(given.label)} does not follow {quoted(price.label)}"
         raise InputError(f"{doubt}. Say which to use: --values prices, returns or percent.")
     return None

@@ -16,7 +16,7 @@ ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 CALENDAR, YEARLESS, DECIMAL = KNOWN = "dates", "dates without a year", "decimal years"
 DAY, EPOCH, LAST_YEAR = 86_400, datetime(1970, 1, 1), datetime.now().year + 1
 
-_ISO = re.compile(r"[12]\d{3}-[W\d]")
+_ISO = re.compile(r"[12]\d{3}(?:-[W\d]|\d{4}[ T]\d)")
 _CLOCK = re.compile(
     r"(?i)(?:(?<=\d)T|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m\b)?"
     r" ?((?:[a-z][\w/]*)? ?(?:[-+]\d\d?:?\d*)?)(?: ?[(\[].*)?"
@@ -94,6 +94,9 @@ def read_dates(column: Texts, flag: str | None) -> Dates:
 def read_numbered(texts: list[str]) -> Dates | None:
     """Dates that are each written as one number, if all of them are, in the same way."""
     texts = [text.replace(",", ".").removesuffix(".0") for text in texts]
+    for month in (r"(?P<y>\d{4})\.(?P<m>0\d|1[012]?)", r"(?P<m>\d\d)\.(?P<y>\d{4})"):
+        if all(found := [re.fullmatch(month, text) for text in texts]):
+            texts = [match["y"] + match["m"].ljust(2, "0") for match in found if match]
     if not texts or not all(re.fullmatch(r"\d{4,19}(\.\d+)?", text) for text in texts):
         return None
     with suppress(ValueError):
@@ -175,8 +178,9 @@ def _dated(moments: list[datetime], order: str) -> Dates:
 def _likeliest(readings: dict[str, Dates]) -> list[str]:
     """Rows that run in order, and at even steps, are no coincidence."""
     times = {order: seconds(dates.moments) for order, dates in readings.items()}
-    times = {order: t for order, t in times.items() if is_in_order(t)} or times
     steps = {o: np.diff(np.unique(t) if np.ptp(t) else [0, 1]) for o, t in times.items()}
+    even = {o: s for o, s in steps.items() if len(s) > 2 and s.max() < 1.2 * s.min()}
+    steps = {o: s for o, s in steps.items() if is_in_order(times[o])} or even or steps
     # Whoever keeps monthly figures writes down the year.
     odd = [o for o in steps if readings[o].kind == YEARLESS and steps[o].min() >= 28 * DAY]
     sparsity = {o: s.mean() / np.median(s) for o, s in steps.items() if o not in odd}

@@ -1,6 +1,6 @@
 """Tell one asset's open, high, low, close and return apart by their values alone."""
 
-from itertools import permutations, product
+from itertools import permutations
 
 import numpy as np
 
@@ -14,7 +14,7 @@ TYPICAL_MOVE = 0.25
 # Real quotes have slips, so a rule need only hold on this share of the rows.
 _MOSTLY = 0.97
 # Standard deviations by which a count must differ from a coin's to decide anything.
-_SIGNIFICANT = 2.5
+_SIGNIFICANT = 3
 
 
 def typical_move(prices: np.ndarray) -> float:
@@ -22,29 +22,30 @@ def typical_move(prices: np.ndarray) -> float:
     return float(np.median(moves)) if len(moves) else 0.0
 
 
-def as_returns(given: np.ndarray, prices: np.ndarray) -> np.ndarray | None:
-    """`given` as fractions, if it follows the prices but for splits and dividends."""
+def as_returns(given: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, float]:
+    """`given` as fractions, and its distance from the prices' moves: below 1 it follows."""
     with np.errstate(all="ignore"):
         moves = prices[1:] / prices[:-1] - 1
         if not (known := np.isfinite(moves + given[1:]) & (moves != 0)).any():
-            return None
+            return given, np.inf
         # The last is a log return, which differs little and so must fit twice as well.
         readings = np.array([given, given / 100, np.expm1(given)])
         errors = np.quantile(abs(readings[:, 1:] - moves)[:, known], 0.5, 1, method="lower")
     best = np.argmin(errors * [1, 1, 2])
-    return readings[best] if errors[best] < np.median(abs(moves[known])) / 2 else None
+    return readings[best], 2 * errors[best] / np.median(abs(moves[known]))
 
 
 def find_fields(labels: list[str], table: np.ndarray, hints: list[str]) -> dict[int, str]:
     """If the rows of `table` are fields of one asset, those that give its returns."""
     positive = np.flatnonzero((table > 0).sum(1) > _MOSTLY * np.isfinite(table).sum(1))
-    prices = [int(i) for i in positive if typical_move(table[i]) < TYPICAL_MOVE]
+    slow = [int(i) for i in positive if typical_move(table[i]) < TYPICAL_MOVE]
+    prices = [i for i in slow if hints[i] not in ("other", "return")]
     others = [i for i in range(len(table)) if i not in prices]
     table = table[:, np.all(np.isfinite(table[prices]) & (table[prices] > 0), axis=0)]
     if not prices or table.shape[1] < MIN_ROWS:
         return {}
-    pairs = product(prices, others)
-    changes = {p: i for p, i in pairs if as_returns(table[i], table[p]) is not None}
+    fits = sorted((as_returns(table[i], table[p])[1], p, i) for p in prices for i in others)
+    changes = {p: i for distance, p, i in fits[:1] if distance < 1}
     if len(prices) == 1:
         given = [i for i in changes.values() if not hints[i]]
         volumes = [i for i in others if np.all((table[i] % 1 == 0) & (table[i] >= 0))]
@@ -57,7 +58,7 @@ def find_fields(labels: list[str], table: np.ndarray, hints: list[str]) -> dict[
     inside = [i for i in inside if hints[i] != "range"] or inside
     closes = closes or [i for i in inside if i in changes] or _before_open(table, inside)
     # Failing all else, nearly everybody writes open, high, low, close.
-    closes = closes or (inside[1:] if inside[0] < high < low < inside[1] else [])
+    closes = closes or (inside[1:2] if inside[:2] == [high - 1, high + 2] else [])
     if not closes or _find_bar(table, [i for i in prices if i not in bar]):
         doubt = f"{listed(quoted(labels[i]) for i in sorted(bar))} are one asset's quotes"
         raise InputError(f"{doubt}, with no sure close. Name the closes with --columns.")
@@ -82,7 +83,8 @@ def _find_bar(table: np.ndarray, prices: list[int]) -> list[int]:
         size, move = np.var(gaps, axis=1).sum(), np.diff(middle[0]).var()
         # Assets drift apart. The gaps in a bar start afresh in every row, so their steps
         # vary twice as much as they do, and they are about as large as a move.
-        is_afresh = np.diff(gaps).var(axis=1).sum() > size * (1 if inside[1:] else 1.4)
+        least = 1 if inside[1:] else 1.1 + MIN_ROWS / len(top)
+        is_afresh = np.diff(gaps).var(axis=1).sum() > least * size
         is_to_scale = move / 100 < size and np.median(top - bottom) ** 2 < 50 * move
         if is_afresh and is_to_scale and np.diff(top) @ np.diff(bottom) > 0:
             bars.append((-len(inside), np.median(top - bottom), [high, low, *inside]))

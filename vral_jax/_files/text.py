@@ -11,10 +11,8 @@ from .dates import is_date
 from .grid import Grid, sample, trim
 from .numbers import is_number
 from .options import InputError
-from .words import field_of, names
+from .words import WORDS, field_of, names
 
-# Those in which spreadsheets save text, the commonest first.
-_CODE_PAGES = ["cp1252", "cp1251", "cp1250", "gb18030", "cp932", "cp949", "cp950", "cp1253"]
 # Commas and spaces also occur inside numbers and dates, so they come last.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # So much of a file, and of each line, shows its encoding and separator.
@@ -54,9 +52,9 @@ def _find_encoding(content: bytes) -> str:
     # The code page that gives the most known headings and dates, else the likeliest words.
     cells = re.findall(rb'[^\t\r\n,;"]+(?=[\t\r\n,;"])', content[:_HEAD])
     words = b"\n".join(cell for cell in dict.fromkeys(cells) if not cell.isascii())
-    likely = [match.encoding for match in from_bytes(words, cp_isolation=_CODE_PAGES)]
+    likely = [m.encoding for m in from_bytes(words, cp_isolation=WORDS["code_pages"])]
     is_western, scores = not re.search(rb"[\x81-\x9f\xa1-\xff]{3}", words), {}
-    for page in dict.fromkeys(["cp1252"] * is_western + likely + _CODE_PAGES):
+    for page in dict.fromkeys(["cp1252"] * is_western + likely + WORDS["code_pages"]):
         with contextlib.suppress(UnicodeError):
             texts = words.decode(page).split("\n")[:_LINE_HEAD]
             known = [t for t in texts if field_of(t) or names("dates", t) or is_date(t)]

@@ -8,12 +8,12 @@ import numpy as np
 
 from . import dates
 from .calendars import find_zone
-from .dates import CALENDAR, DAY, EPOCH, is_date, is_in_order, seconds
+from .dates import CALENDAR, DAY, EPOCH, YEARLESS, is_date, is_in_order, seconds
 from .grid import Texts, trim
 from .numbers import is_decimal
 from .options import InputError, Options, listed, quoted
 from .tables import Table
-from .words import field_of, names
+from .words import bare, field_of, names
 
 UNDATED = "no dates"
 # Fewer prices than this may well rise or fall in a row, as dates do.
@@ -43,16 +43,20 @@ def find_timeline(table: Table, options: Options, notes: list[str]) -> Timeline:
     texts, parts = _put_together(table, column)
     used, where = used | set(parts), f"column {listed(str(i + 1) for i in sorted(parts))}"
     if all(map(str.isdecimal, texts.distinct)):
-        numbers = np.array(texts.distinct, float)[texts.codes]
-        if numbers.min() <= 1 or len(parts) > 1:
+        numbers = np.array(texts.distinct, float)
+        if (numbers.min() < 1000 and is_in_order(numbers)) or len(parts) > 1:
             notes.append(f"periods: numbered in {where}")
-            return Timeline("numbered periods", numbers, numbers, used)
+            return Timeline("numbered periods", *[numbers[texts.codes]] * 2, used)
     read = dates.read_dates(texts, options.date_order)
     kind, instants, days, _, *doubts = _in_zone(read, options.timezone, notes)
     order = "oldest first" if instants[0] <= instants[-1] else "newest first, so reversed"
     order = order if is_in_order(instants) else "out of order, so sorted"
     notes.append(f"{kind}: {', '.join(filter(None, [where, read.note, order]))}")
-    return Timeline(kind, instants[texts.codes], days[texts.codes], used, *doubts)
+    instants, days = instants[texts.codes], days[texts.codes]
+    # Without a year, a date comes round again.
+    if kind == YEARLESS and is_in_order(years := np.unwrap(instants, period=366 * DAY)):
+        instants, days = years, years // DAY * DAY
+    return Timeline(kind, instants, days, used, *doubts)
 
 
 def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timeline) -> bool:
@@ -62,12 +66,16 @@ def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timelin
         return False
     # A data frame's index has no heading.
     is_index = is_first and table.header.cells and not table.header.cell(column)
-    counts = any(np.all(np.diff(values) == step) for step in (1, -1))
+    steps, gaps = np.diff(values), np.diff(timeline.days) / DAY
+    counts = steps[0] and not np.ptp(steps) and (abs(steps[0]) == 1 or values.min() == 0)
     starts = (is_long or is_first) if values.min() in (0, 1) else (is_long and is_first)
     if (is_index and not np.any(values % 1)) or (counts and starts):
         return True
-    if timeline.kind != CALENDAR or not is_long or not values.any():
+    # Cash at a price of 1 is not the first quarter.
+    if timeline.kind != CALENDAR or not is_long or (values[0] < 99 and not steps.any()):
         return False
+    if np.ptp(gaps) and np.array_equal(steps, gaps):
+        return True
     rows = np.linspace(0, len(values) - 1, _MIN_RUN).astype(int)
     days = [EPOCH + timedelta(seconds=s) for s in timeline.days[rows]]
     parts = [(*d.timetuple()[:8], *d.isocalendar(), (d.month + 2) // 3) for d in days]
@@ -98,9 +106,10 @@ def _parts(table: Table, years: int) -> list[int]:
 
     is_years = all(re.fullmatch(r"\d{4}", cell) for cell in table.samples[years])
     repeat = is_years and len(table.body.texts(years).distinct) < len(table.body.lines)
-    for side in (1, -1):
-        if repeat and is_part(years + side):
-            return sorted(filter(is_part, (years + side, years + 2 * side)))
+    named = [i for i in table.samples if bare(table.label(i)) in ("month", "day")]
+    for places in ((years + 1, years + 2), (years - 1, years - 2), named):
+        if repeat and places and is_part(places[0]):
+            return sorted(filter(is_part, places))
     return []
 
 
@@ -116,7 +125,8 @@ def _put_together(table: Table, column: int) -> tuple[Texts, list[int]]:
             form = "{0}-{1}-{2}" if columns[1] > column and most <= 12 else "{1}/{2}/{0}"
     whole = list(map(form.format, *cells)) if len(cells) > 1 else cells[0]
     for i, (clock, *_) in table.samples.items():
-        if re.match(r"\d\d?:\d\d", clock) and is_date(f"{trim(whole[0])} {clock}"):
+        is_clock = re.match(r"\d\d?:\d\d", clock) or bare(table.label(i)) == "time"
+        if is_clock and i != column and is_date(f"{trim(whole[0])} {clock}"):
             whole = list(map("{} {}".format, whole, table.body.column(i)))
             columns.append(i)
     return Texts.of(whole, table.body.lines), columns
