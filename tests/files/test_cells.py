@@ -2,6 +2,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from vral_jax._files.dates import is_date, read_dates, seconds
 from vral_jax._files.grid import Texts
@@ -68,3 +70,15 @@ def test_month_spellings(text):
 @pytest.mark.parametrize("text", ["2024", "1.234.567", "12.5", "MAR", "2024-02-30"])
 def test_numbers_and_tickers_are_not_spelled_dates(text):
     assert not is_date(text)
+
+
+@given(st.lists(st.decimals(-(10**8), 10**8, places=8) | st.integers(0, 10**6), min_size=1))
+def test_a_column_is_read_exactly_as_float_reads_it(numbers):
+    cells = [f"{number:f}".rstrip("0").rstrip(".") or "0" for number in numbers]
+    expected = [float(cell) for cell in cells]
+    assume(not {-99.99, -999, -999.99, -9999} & set(expected))
+    assert parse_numbers(cells, "point").tolist() == expected
+    assert (
+        parse_numbers([cell.replace(".", ",") for cell in cells], "comma").tolist()
+        == expected
+    )

@@ -12,9 +12,9 @@ import jax
 
 from .._cache.loading import preload_latest
 from .._files import InputError, Options
-from .._files.calendars import find_zone
 from .._files.dates import ORDERS
 from .._files.units import KINDS
+from .._files.words import find_zone
 from .cache import use_compilation_cache
 from .demo import run_demo
 from .market import Limits

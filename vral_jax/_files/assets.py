@@ -60,8 +60,7 @@ def read_assets(path: str, options: Options, notes: list[str]) -> list[Series]:
     labels = listed(quoted(column.label) for column in columns)
     if ticker is not None and len(columns) > 1:
         raise InputError(f"each row has several numbers: {labels}. Pick with --columns.")
-    if ticker is not None or any(column.label != column.asset for column in columns):
-        notes.append(f"layout: values from {labels}")
+    notes.append(f"columns: {labels}")
     used = {c.position: c for chosen in columns for c in (chosen, chosen.returns) if c}
     empty = {i for i, cell in enumerate(table.header.cells) if cell} - table.samples.keys()
     if unused := sorted(free.keys() - used.keys() | empty):

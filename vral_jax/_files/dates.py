@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .calendars import find_zone, month_numbers
 from .grid import Texts
 from .options import InputError
-from .words import fold
+from .words import find_zone, fold, month_numbers
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 CALENDAR, YEARLESS, DECIMAL = KNOWN = "dates", "dates without a year", "decimal years"
 DAY, EPOCH, LAST_YEAR = 86_400, datetime(1970, 1, 1), datetime.now().year + 1
 
-_ISO = re.compile(r"[12]\d{3}(?:-[W\d]|\d{4}[ T]\d)")
+_ISO, _NUMBER = map(re.compile, (r"[12]\d{3}(-[W\d]|\d{4}[ T]\d)", r"-?\d*[.,]?\d*"))
 _CLOCK = re.compile(
     r"(?i)(?:(?<=\d)T|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m\b)?"
     r" ?((?:[a-z][\w/]*)? ?(?:[-+]\d\d?:?\d*)?)(?: ?[(\[].*)?"
@@ -49,10 +48,10 @@ class _Parts(NamedTuple):
 
 def is_date(text: str) -> bool:
     """Whether it is spelled as a date. A bare number never is."""
-    with suppress(ValueError):
-        if _ISO.match(text) and datetime.fromisoformat(text):
-            return True
-    if re.fullmatch(r"-?\d*[.,]?\d*", text) or not (parts := _split(text)).numbers:
+    if _ISO.match(text):
+        with suppress(ValueError):
+            return bool(datetime.fromisoformat(text))
+    if _NUMBER.fullmatch(text) or not (parts := _split(text)).numbers:
         return False
     return any(_moment(parts, month_numbers(parts.words), order) for order in ORDERS)
 

@@ -21,7 +21,7 @@ def check_size(size: int, what: str = "unpacked, it") -> None:
         raise InputError(f"{what} is over the limit of {MAX_BYTES / 1e6:g} MB.")
 
 
-def sample(count: int, size: int = 64) -> slice:
+def sample(count: int, size: int = 40) -> slice:
     """Some items, spread over the whole, which show what the rest is like."""
     return slice(None, None, count // size + 1)
 
@@ -88,7 +88,9 @@ class Grid(NamedTuple):
 
     def column(self, index: int) -> list[str]:
         parts = (b[index] if index < len(b) else "\0" * (_BLOCK - 1) for b in self.blocks)
-        return np.array("\0".join(parts).split("\0"), object)[self.places].tolist()
+        cells = "\0".join(parts).split("\0")[self.places.min() : self.places.max() + 1]
+        is_whole = np.all(np.diff(self.places) == 1)
+        return cells if is_whole else [cells[k] for k in self.places - self.places.min()]
 
     def texts(self, index: int) -> Texts:
         return Texts.of(self.column(index), self.lines)

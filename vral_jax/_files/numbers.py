@@ -12,8 +12,9 @@ MARKS = ("point", "comma")
 # Data libraries write these for "no value"; as returns they would pass for crashes.
 _MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 _PLAIN = {"point": re.compile(r"-?\d+\.?\d*"), "comma": re.compile(r"-?\d+,?\d*")}
+_SHORT = re.compile(r"(?:-?[0-9]{1,7}+(?:\.[0-9]{1,8}+)?+\|)*+")
 _TYPOGRAPHY = {code + 0xFEE0: code for code in range(33, 127)} | str.maketrans("−–’", "--'")
-_SWAP = str.maketrans(".,", ",.")
+_SWAP, _MISSING = str.maketrans(".,", ",."), re.compile(WORDS["missing"])
 # With a decimal point, and ¤ for a currency. Groups of two are the Indian way: 1,23,456.
 _DRESSED = re.compile(
     r"([-+(]? ?[¤%]? ?[-+(]?)(?=\.?\d)(\d*|[1-9]\d{0,2}(?:[,' ]\d{2,3})*[,' ]\d{3})"
@@ -27,11 +28,11 @@ _SURE_POINT = re.compile(
 
 
 def is_missing(text: str) -> bool:
-    return bool(re.fullmatch(WORDS["missing"], text))
+    return bool(_MISSING.fullmatch(text))
 
 
 def is_number(text: str) -> bool:
-    return any(math.isfinite(_parse(text, mark)) for mark in MARKS)
+    return math.isfinite(_parse(text, "point")) or math.isfinite(_parse(text, "comma"))
 
 
 def is_decimal(text: str) -> bool:
@@ -48,10 +49,16 @@ def sure_mark(cells: list[str]) -> str:
 
 def parse_numbers(cells: list[str], mark: str) -> np.ndarray:
     """As written (5% is 5). A gap is NaN, and what is no number is infinite."""
-    plain = "\0".join(cells).translate(_SWAP).split("\0") if mark == "comma" else cells
-    try:
-        values = np.array(plain if all(plain) else [c or "nan" for c in plain], float)
-    except ValueError:
+    text = "|".join(cells if all(cells) else [cell or "-999" for cell in cells]) + "|"
+    text = text.translate(_SWAP) if mark == "comma" else text
+    if _SHORT.fullmatch(text) and text.count("|") == len(cells):
+        # Digits over a power of ten: as exact as `float`, and several times as quick.
+        raw = np.frombuffer(text.encode(), np.uint8)
+        ends, points = (np.flatnonzero(raw == code) for code in b"|.")
+        owners, places = np.searchsorted(ends, points), np.zeros(len(cells), int)
+        places[owners] = ends[owners] - points - 1
+        values = np.fromstring(text.replace(".", ""), np.int64, sep="|") / 10**places
+    else:
         values = np.array([_parse(cell, mark) for cell in cells])
     return np.where(np.isin(values, _MISSING_CODES), np.nan, values)
 

@@ -13,8 +13,6 @@ MIN_ROWS = 10
 TYPICAL_MOVE = 0.25
 # Real quotes have slips, so a rule need only hold on this share of the rows.
 _MOSTLY = 0.97
-# Standard deviations by which a count must differ from a coin's to decide anything.
-_SIGNIFICANT = 3
 
 
 def typical_move(prices: np.ndarray) -> float:
@@ -63,7 +61,7 @@ def find_fields(labels: list[str], table: np.ndarray, hints: list[str]) -> dict[
         doubt = f"{listed(quoted(labels[i]) for i in sorted(bar))} are one asset's quotes"
         raise InputError(f"{doubt}, with no sure close. Name the closes with --columns.")
     # An adjusted close keeps its ratio to the close from one dividend to the next.
-    for i in prices:
+    for i in sorted(set(prices) - {high, low}):
         ratio = table[i] / table[closes[0]]
         is_steady = not hints[i] and typical_move(ratio) < typical_move(table[low]) / 20
         if is_steady and max(1.001 * ratio[0], 0.5) < ratio[-1] <= 1:
@@ -95,10 +93,9 @@ def _before_open(table: np.ndarray, inside: list[int]) -> list[int]:
     """The close is the price that the next open is nearest to."""
     if np.all(table[inside] == table[inside[0]]):
         return inside
-    found = []
-    for start, close in permutations(inside, 2):
-        night = abs(table[start, 1:] - table[close, :-1])
-        votes = np.sign(abs(table[close, 1:] - table[start, :-1]) - night)
-        if votes.sum() > _SIGNIFICANT * np.sqrt(abs(votes).sum()):
-            found.append((night.mean(), close))
-    return [close for _, close in sorted(found)]
+    pairs = permutations(inside, 2)
+    nights = {(i, j): abs(table[i, 1:] - table[j, :-1]).mean() for i, j in pairs}
+    start, close = min(nights, key=nights.__getitem__)
+    # By chance, the two ways round differ by about one over the root of the rows.
+    margin = 1 - 1.5 / np.sqrt(table.shape[1])
+    return [close] if nights[start, close] < margin * nights[close, start] else []

@@ -81,7 +81,7 @@ def _joined(assets: list[Series], kind: str, notes: list[str]) -> tuple[np.ndarr
     stamps = _stamps(assets)
     every = np.unique(np.concatenate(stamps))
     check_size(CELL_BYTES * len(every) * len(assets), "the table of all dates and assets")
-    values = np.full((len(every), len(assets)), np.nan)
+    values = np.full((len(every), len(assets)), np.nan, order="F")
     for column, series in enumerate(assets):
         check_range(series, kind)
         values[np.searchsorted(every, stamps[column]), column] = series.values

@@ -22,7 +22,7 @@ def read_sheets(path: str, encoding: str | None, notes: list[str]) -> dict[str, 
         with open(path, "rb") as file:
             content = _unpacked(b"".join(_chunks(file)))
         if content.startswith((_ZIP, _OLD_EXCEL)):
-            return {name: _grid(rows) for name, rows in _sheets(content)}
+            return _workbook(content)
         if content.startswith(_PARQUET):
             return {"": _grid(_parquet_rows(content))}
     except (InputError, ModuleNotFoundError) as error:
@@ -74,13 +74,13 @@ def _grid(rows: Iterable[Iterable[object]]) -> Grid:
     return Grid.of(enumerate(texts, 1))
 
 
-def _sheets(content: bytes) -> Iterator[tuple[str, Iterable[Iterable[object]]]]:
+def _workbook(content: bytes) -> dict[str, Grid]:
     require_extra("python_calamine", "files", "a workbook")
     from python_calamine import CalamineWorkbook
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    for name in book.sheet_names:
-        yield name, book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+    sheets = map(book.get_sheet_by_name, book.sheet_names)
+    return {sheet.name: _grid(sheet.to_python(skip_empty_area=False)) for sheet in sheets}
 
 
 def _parquet_rows(content: bytes, size: int = 0) -> Iterator[Iterable[object]]:

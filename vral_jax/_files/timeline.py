@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from . import dates
-from .calendars import find_zone
 from .dates import CALENDAR, DAY, EPOCH, YEARLESS, is_date, is_in_order, seconds
 from .grid import Texts, trim
 from .numbers import is_decimal
 from .options import InputError, Options, listed, quoted
 from .tables import Table
-from .words import bare, field_of, names
+from .words import bare, field_of, find_zone, names
 
 UNDATED = "no dates"
 # Fewer prices than this may well rise or fall in a row, as dates do.

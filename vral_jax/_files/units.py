@@ -10,11 +10,7 @@ from .quotes import MIN_ROWS, TYPICAL_MOVE, typical_move
 from .timeline import UNDATED
 from .words import PRICES
 
-KINDS = {
-    "prices": "prices",
-    "returns": "simple returns as fractions",
-    "percent": "simple returns in percent",
-}
+KINDS = dict(prices="prices", returns="returns as fractions", percent="returns in percent")
 # Returns are negative at least this often; a rarer minus sign is a slip in a price.
 _NEGATIVE_SHARE = 0.05
 # A typical return is below 0.1 as a fraction, and above 0.3 in percent. Between the two

@@ -1,9 +1,14 @@
-"""What headings mean, as far as `words.toml` knows."""
+"""What the names of columns, months and time zones mean. See `words.toml`."""
 
 import re
 import tomllib
 import unicodedata
+from collections.abc import Collection
+from datetime import timedelta, timezone, tzinfo
+from functools import cache
+from itertools import product
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 # Of the fields that a column can be, those that are a price, the best first.
@@ -49,3 +54,42 @@ def split_heading(heading: str) -> tuple[str, str]:
         if field_of(rest) and not is_name:
             return asset.strip(" ._-:,'()"), field_of(rest)
     return heading, ""
+
+
+@cache
+def _calendar(language: str) -> dict[str, int]:
+    """Each name and its first letters, with the month's number, or 0 for a weekday."""
+    from babel import Locale
+
+    # Excel has an abbreviation of its own for März.
+    locale, found = Locale(language), {"mrz": 3} if language == "de" else {}
+    forms = product(("days", "months"), ("format", "stand-alone"), ("wide", "abbreviated"))
+    for kind, context, width in forms:
+        for number, name in getattr(locale, kind)[context][width].items():
+            word = max(re.split(r"[\W\d]", fold(name)), key=len)
+            found[word] = number * (kind == "months")
+    return {word[:end]: n for word, n in found.items() for end in range(3, 12)} | found
+
+
+def month_numbers(words: Collection[str]) -> dict[str, int]:
+    """In one language if any has them all: "listopad" is a month earlier in Croatian."""
+    mixed: dict[str, int] = {}
+    for found in map(_calendar, WORDS["languages"].split() if words else []):
+        known = {word: found[word] for word in words if word in found}
+        if len(known) == len(words) and any(known.values()):
+            return known
+        mixed = known | mixed
+    return mixed
+
+
+@cache
+def find_zone(name: str) -> tzinfo | None:
+    """From "EST", "+09:00", "GMT-5" or "Asia/Tokyo"."""
+    try:
+        if offset := re.fullmatch(r"[A-Z]* ?([-+])(\d\d?):?(\d\d)?", name):
+            sign, hours, minutes = offset.groups("0")
+            return timezone(timedelta(hours=int(sign + hours), minutes=int(sign + minutes)))
+        hours = WORDS["zones"].get(name.upper())
+        return ZoneInfo(name) if hours is None else timezone(timedelta(hours=hours))
+    except (LookupError, ValueError, OSError):
+        return None
