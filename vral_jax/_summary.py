@@ -1,5 +1,6 @@
 """A solution in words."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._numbers import Flag, Scalar, epsilon
+from ._problem.faults import condition_fault
 from ._status import Status, has_failed, status_name
 
 # Lists and arrays longer than this are cut short.
@@ -22,6 +24,16 @@ _FIXED_LENGTH_ADVICE = {
     "nonfinite": "nonfinite: an iterate or a function is NaN or infinite. Lower the step "
     "size, and check the data, args and that every sequence is positive.",
 }
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Places:
+    """Where each function has its kinks. All are equal, so that no program depends on it."""
+
+    by_function: dict[str, list[str]] = dataclasses.field(
+        compare=False, default_factory=dict
+    )
 
 
 class Diagnosis(NamedTuple):
@@ -43,6 +55,9 @@ class Diagnosis(NamedTuple):
     unseen_kinks: dict[str, Flag]
     contradicted: dict[str, Flag] = {}
     suspects: dict[str, Flag] = {}
+    places: Places = Places()
+    invalid_given: dict[str, Array] = {}
+    empty_given: dict[str, Array] = {}
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -53,12 +68,24 @@ def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis)
     if has_failed(status) and (operations := _flagged(diagnosis.unseen_kinks)):
         message += (
             f" There may be a kink that is not smoothed: no rule covers {operations}. "
-            "Write a kink with abs, maximum, max or a CVaR, or give it a rule by "
-            "with_smoothing."
+            "Write it another way, or give it a rule by with_smoothing."
         )
+    if has_failed(status) and (places := _suspect_places(diagnosis)):
+        message += f" Look for a jump or a concave kink at {_listed(places)}."
     if diagnosis.smoothing is None:
         return message
     return f"{message} This is for the problem smoothed at {diagnosis.smoothing:g}."
+
+
+def _suspect_places(diagnosis: Diagnosis) -> list[str]:
+    flags = diagnosis.not_convex, diagnosis.contradicted, diagnosis.unseen_kinks
+    phrases = [phrase for kind in flags for phrase, flag in kind.items() if flag]
+    return [
+        place
+        for label, places in diagnosis.places.by_function.items()
+        if any(phrase.endswith(label) for phrase in phrases)
+        for place in places
+    ]
 
 
 def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -69,6 +96,8 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
         return f"infeasible: {_conflict(constraints, diagnosis)}"
     if name == "nonfinite" and diagnosis.has_nan:
         return "nonfinite: the data holds NaN. Drop or fill those rows."
+    if fault := condition_fault(diagnosis.invalid_given, diagnosis.empty_given):
+        return f"{name}: {fault}"
     if name == "nonfinite" and diagnosis.has_bad_setting:
         return (
             "nonfinite: a setting is out of range. Levels must lie in [0, 1), row weights "
