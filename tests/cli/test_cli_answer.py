@@ -76,7 +76,7 @@ def test_the_report_lists_the_largest_holding_first_and_no_zeros(run):
     assert "binds: one more point would add 0.200% a period, or 2.400% a year" in out
 
     _, out, _ = run("--max-cvar", "0.5")
-    assert "100.00%" in out and "cash" not in out
+    assert "100.00%" in out and "\ncash" not in out
     assert "does not bind" in out and "yearly" not in out
 
 

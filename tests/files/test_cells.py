@@ -34,12 +34,12 @@ def parse_date(text):
     ],
 )
 def test_number_spellings(text, mark, value):
-    np.testing.assert_array_equal(parse_numbers([text], mark), [value])
+    np.testing.assert_array_equal(parse_numbers(text, mark), [value])
 
 
 @pytest.mark.parametrize("text", ["inf", "1e999", "about 5", "1,5", "1.2.3", "(5", "5M"])
 def test_what_is_no_number_is_not_taken_for_a_gap(text):
-    assert parse_numbers(["1.5", text], "point").tolist() == [1.5, np.inf]
+    assert parse_numbers(f"1.5\0{text}", "point").tolist() == [1.5, np.inf]
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,6 @@ def test_a_column_is_read_exactly_as_float_reads_it(numbers):
     cells = [f"{number:f}".rstrip("0").rstrip(".") or "0" for number in numbers]
     expected = [float(cell) for cell in cells]
     assume(not {-99.99, -999, -999.99, -9999} & set(expected))
-    assert parse_numbers(cells, "point").tolist() == expected
-    assert (
-        parse_numbers([cell.replace(".", ",") for cell in cells], "comma").tolist()
-        == expected
-    )
+    column = "\0".join(cells)
+    assert parse_numbers(column, "point").tolist() == expected
+    assert parse_numbers(column.replace(".", ","), "comma").tolist() == expected

@@ -95,6 +95,7 @@ ORDERED = {
     "three parts": dated(*map(spelled, ("%Y", "%m", "%d")), header="A1;M1;J1"),
     "three parts, year last": dated(*map(spelled, ("%d", "%m", "%Y")), header="T;M;J"),
     "date, time": dated(spelled("%F", HOURS), spelled("%R", HOURS), header="D;U"),
+    "counter from 101": dated(spelled("%F"), range(101, 141), header="Date;Obs"),
     "counter": dated(spelled("%F"), range(1, 41), header="Date;Nr"),
     "parts again": dated(*map(spelled, ("%F", "%Y", "%m", "%u")), header="Date;Y;M;W"),
     "Unix time again": dated(spelled("%F"), unix(DAYS), header="Date;epoch"),

@@ -18,7 +18,7 @@ def test_sp500_matches_a_plain_reading():
     ("name", "shape", "last", "note"),
     [
         ("french_10_industry", (1105, 10), 2.80 / 100, "number 1 of 8"),
-        ("yfinance_three_header_rows", (873, 3), 281.74 / 283.78 - 1, "from 'Close'"),
+        ("yfinance_three_header_rows", (873, 3), 281.74 / 283.78 - 1, "columns: 'Close'"),
         (
             "wide_prices_ragged_start",
             (895, 20),

@@ -114,27 +114,27 @@ def _rows_by_ticker(tickers: Texts, when: np.ndarray, notes: list[str]) -> Owner
 
 def _read_numbers(table: Table, which: list[int], flag: str, notes: list[str]) -> Numbers:
     """A column that does not show its decimal mark takes that of the others."""
-    marks = {i: flag or sure_mark(table.samples[i]) for i in which}
+    marks = {i: flag or sure_mark("\0".join(table.samples[i])) for i in which}
     if not any(marks.values()):
-        marks = {i: _mark_by_values(table.body.column(i), table.body.lines) for i in which}
+        marks = {i: _mark_by_values(table.body.joined(i), table.body.lines) for i in which}
     votes, numbers = Counter(filter(None, marks.values())), {}
     for i in which:
-        cells, heading = table.body.column(i), bare(table.label(i))
+        cells, heading = table.body.joined(i), bare(table.label(i))
         # Where every price has a mark and three digits, both readings give one return.
         usual = max(votes, key=votes.__getitem__, default=MARKS["," in table.samples[i][0]])
         marks[i] = marks[i] or sure_mark(cells) or usual
         # CRSP has codes for a return that it lacks, and negates a price that is a midpoint.
         if heading in ("ret", "return"):
-            cells = [re.sub(r"^(\.?[A-Z]|-([4-9])\2(\.0*)?)$", "", cell) for cell in cells]
+            cells = re.sub(r"(?<![^\0])(\.?[A-Z]|-([4-9])\2(\.0*)?)(?![^\0])", "", cells)
         values = parse_numbers(cells, marks[i])
         numbers[i] = abs(values) if heading == "prc" else values
     notes.append(f"numbers: decimal {listed(marks.values())}")
     return numbers
 
 
-def _mark_by_values(cells: list[str], lines: np.ndarray) -> str:
+def _mark_by_values(cells: str, lines: np.ndarray) -> str:
     """Beside 998 and 1.002, only one reading keeps a price from leaping a hundredfold."""
-    if (mark := sure_mark(cells)) or not re.search("[.,]", text := "".join(cells)):
+    if (mark := sure_mark(cells)) or not re.search("[.,]", cells):
         return mark
     readings = np.array([parse_numbers(cells, mark) for mark in MARKS])
     known = np.isfinite(readings).all(axis=0) & readings.all(axis=0)
@@ -142,10 +142,11 @@ def _mark_by_values(cells: list[str], lines: np.ndarray) -> str:
     point, comma = np.sum(abs(np.diff(sizes)) > 2, axis=1)
     if not np.diff((sizes[0] - sizes[1]).round()).any():
         return ""
-    if "," not in text or (point == 0) != (comma == 0):
+    if "," not in cells or (point == 0) != (comma == 0):
         return MARKS[int(comma < point)]
     row = int(np.argmax(known & (readings[0] != readings[1])))
-    doubt = f"line {lines[row]}: the mark in {quoted(cells[row])} may set off decimals"
+    cell = cells.split("\0")[row]
+    doubt = f"line {lines[row]}: the mark in {quoted(cell)} may set off decimals"
     raise InputError(f"{doubt} or thousands. Give --decimal point or --decimal comma.")
 
 

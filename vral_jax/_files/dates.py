@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ _REWRITES = {
     r"^(\d\d?)\.(\d\d?)\.$": r"\1/\2",
     r"(?<=\d) ?[年月日년월일] ?|(?<=\d{4})-?m(?=\d)": "/",
     r"[- ]?(?<![a-z])q([1-4])[- /]?": lambda quarter: f"/{3 * int(quarter[1]) - 2}/",
-    r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of|г|r)\b": "",
+    r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of|г|р|r)\b": "",
 }
 _NUMERIC = re.compile(r"\d+(?:[-/. ] ?\d+){2}|\d+/\d+|\d+-\d{4}|\d{4}-\d+|\d\d-\d\d")
 # A reading is out if it leaves this many times more of its span empty than another.
@@ -46,6 +47,7 @@ class _Parts(NamedTuple):
     zone: str = ""
 
 
+@lru_cache(4096)
 def is_date(text: str) -> bool:
     """Whether it is spelled as a date. A bare number never is."""
     if _ISO.match(text):

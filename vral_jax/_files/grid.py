@@ -13,7 +13,7 @@ MAX_BYTES = 500_000_000
 # Against that limit a cell counts as this many bytes, even if it is empty.
 CELL_BYTES = 4
 # Rows in a block: enough to spare each cell an object, and few enough to unpack for one.
-_BLOCK = 32
+_BLOCK = 64
 
 
 def check_size(size: int, what: str = "unpacked, it") -> None:
@@ -86,11 +86,22 @@ class Grid(NamedTuple):
     def rows(self, which: np.ndarray | slice) -> list[Row]:
         return list(map(self.row, np.arange(len(self.lines))[which]))
 
+    def some_rows(self) -> list[Row]:
+        return self.rows(sample(len(self.lines), 40 if self.widths.max() < 100 else 12))
+
+    def joined(self, index: int) -> str:
+        """A column's cells, with zero bytes between them."""
+        first, last = self.places.min(), self.places.max()
+        blocks = self.blocks[first // _BLOCK : last // _BLOCK + 1]
+        parts = [b[index] if index < len(b) else "\0" * (_BLOCK - 1) for b in blocks]
+        if not np.array_equal(self.places, np.arange(first, last + 1)):
+            cells = "\0".join(parts).split("\0")
+            return "\0".join([cells[k] for k in self.places - first // _BLOCK * _BLOCK])
+        parts[-1] = "\0".join(parts[-1].split("\0")[: last % _BLOCK + 1])
+        return "\0".join(parts).split("\0", first % _BLOCK)[-1]
+
     def column(self, index: int) -> list[str]:
-        parts = (b[index] if index < len(b) else "\0" * (_BLOCK - 1) for b in self.blocks)
-        cells = "\0".join(parts).split("\0")[self.places.min() : self.places.max() + 1]
-        is_whole = np.all(np.diff(self.places) == 1)
-        return cells if is_whole else [cells[k] for k in self.places - self.places.min()]
+        return self.joined(index).split("\0")
 
     def texts(self, index: int) -> Texts:
         return Texts.of(self.column(index), self.lines)

@@ -12,7 +12,6 @@ MARKS = ("point", "comma")
 # Data libraries write these for "no value"; as returns they would pass for crashes.
 _MISSING_CODES = (-99.99, -999.0, -999.99, -9999.0)
 _PLAIN = {"point": re.compile(r"-?\d+\.?\d*"), "comma": re.compile(r"-?\d+,?\d*")}
-_SHORT = re.compile(r"(?:-?[0-9]{1,7}+(?:\.[0-9]{1,8}+)?+\|)*+")
 _TYPOGRAPHY = {code + 0xFEE0: code for code in range(33, 127)} | str.maketrans("−–’", "--'")
 _SWAP, _MISSING = str.maketrans(".,", ",."), re.compile(WORDS["missing"])
 # With a decimal point, and ¤ for a currency. Groups of two are the Indian way: 1,23,456.
@@ -40,26 +39,21 @@ def is_decimal(text: str) -> bool:
     return is_number(text) and not text.isdigit()
 
 
-def sure_mark(cells: list[str]) -> str:
+def sure_mark(cells: str) -> str:
     """The decimal mark of the first cell that can be read only one way, if any."""
-    point = _SURE_POINT.search(text := "\n" + "\n".join(cells))
+    point = _SURE_POINT.search(text := "\n" + cells.replace("\0", "\n"))
     above = text[: text.rfind("\n", 0, point.start())] if point else text
     return "comma" if _SURE_POINT.search(above.translate(_SWAP)) else "point" * bool(point)
 
 
-def parse_numbers(cells: list[str], mark: str) -> np.ndarray:
-    """As written (5% is 5). A gap is NaN, and what is no number is infinite."""
-    text = "|".join(cells if all(cells) else [cell or "-999" for cell in cells]) + "|"
-    text = text.translate(_SWAP) if mark == "comma" else text
-    if _SHORT.fullmatch(text) and text.count("|") == len(cells):
-        # Digits over a power of ten: as exact as `float`, and several times as quick.
-        raw = np.frombuffer(text.encode(), np.uint8)
-        ends, points = (np.flatnonzero(raw == code) for code in b"|.")
-        owners, places = np.searchsorted(ends, points), np.zeros(len(cells), int)
-        places[owners] = ends[owners] - points - 1
-        values = np.fromstring(text.replace(".", ""), np.int64, sep="|") / 10**places
-    else:
-        values = np.array([_parse(cell, mark) for cell in cells])
+def parse_numbers(cells: str, mark: str) -> np.ndarray:
+    """Cells between zero bytes, as written (5% is 5). A gap is NaN, text infinite."""
+    line = f"\0{cells.translate(_SWAP) if mark == 'comma' else cells}\0"
+    try:
+        line = re.sub("\0(?=\0)", "\0nan", line) if "\0\0" in line else line
+        values = np.loadtxt([line[1:-1]], delimiter="\0", comments=None, ndmin=1)
+    except ValueError:
+        values = np.array([_parse(cell, mark) for cell in cells.split("\0")])
     return np.where(np.isin(values, _MISSING_CODES), np.nan, values)
 
 

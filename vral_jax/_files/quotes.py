@@ -16,7 +16,7 @@ _MOSTLY = 0.97
 
 
 def typical_move(prices: np.ndarray) -> float:
-    moves = abs(np.diff(np.log(prices[prices > 0])))
+    moves = abs(np.diff(np.log(prices[prices > 0][-1000:])))
     return float(np.median(moves)) if len(moves) else 0.0
 
 

@@ -79,12 +79,14 @@ def _selected(assets: list[Series], asked: Sequence[str], notes: list[str]) -> l
 def _joined(assets: list[Series], kind: str, notes: list[str]) -> tuple[np.ndarray, ...]:
     """The returns, and when each ends."""
     stamps = _stamps(assets)
-    every = np.unique(np.concatenate(stamps))
+    every = np.unique(np.concatenate(list({s.tobytes(): s for s in stamps}.values())))
     check_size(CELL_BYTES * len(every) * len(assets), "the table of all dates and assets")
     values = np.full((len(every), len(assets)), np.nan, order="F")
     for column, series in enumerate(assets):
         check_range(series, kind)
-        values[np.searchsorted(every, stamps[column]), column] = series.values
+        is_full = len(stamps[column]) == len(every)
+        rows = slice(None) if is_full else np.searchsorted(every, stamps[column])
+        values[rows, column] = series.values
     complete = _complete_rows(assets, np.isnan(values), notes)
     values, every = values[complete], every[complete]
     if kind != "prices":

@@ -65,7 +65,7 @@ def find_table(sheets: dict[str, Grid], wanted: int | None, notes: list[str]) ->
 
 def _find_data(grid: Grid) -> tuple[np.ndarray, int, bool]:
     """Which rows are data, the column that marks them, and whether it does so by a date."""
-    rows = [row.cells for row in grid.rows(sample(len(grid.lines)))]
+    rows = [row.cells for row in grid.some_rows()]
     numeric = [[i for i, c in enumerate(row) if c and is_number(c)] for row in rows]
     dated = [[i for i, cell in enumerate(row) if is_date(cell)] for row in rows]
     dates, numbers = Counter(chain(*dated)), Counter(chain(*numeric))
@@ -165,7 +165,7 @@ def _with_header(block: _Block) -> Table:
 
 
 def _samples(body: Grid) -> dict[int, list[str]]:
-    rows, samples = body.rows(sample(len(body.lines))), {}
+    rows, samples = body.some_rows(), {}
     for i in range(body.widths.max()):
         cells = [c for c in dict.fromkeys(row.cell(i) for row in rows) if not is_missing(c)]
         # Gaps may be most of a column, and then all of it is searched.

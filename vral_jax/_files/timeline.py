@@ -37,17 +37,18 @@ def find_timeline(table: Table, options: Options, notes: list[str]) -> Timeline:
         column = next(numbered, next(iter(named), None))
     if column is None:
         notes.append("dates: none, so the rows keep the file's order")
-        return Timeline(UNDATED, *[np.arange(len(table.body.lines), dtype=float)] * 2, used)
+        order = np.arange(len(table.body.lines), dtype=float)
+        return Timeline(UNDATED, order, order, used)
     _refuse_tables_side_by_side(table, column)
     texts, parts = _put_together(table, column)
     used, where = used | set(parts), f"column {listed(str(i + 1) for i in sorted(parts))}"
     if all(map(str.isdecimal, texts.distinct)):
-        numbers = np.array(texts.distinct, float)
-        if (numbers.min() < 1000 and is_in_order(numbers)) or len(parts) > 1:
+        numbers = (distinct := np.array(texts.distinct, float))[texts.codes]
+        if (numbers.min() < 1000 and is_in_order(distinct)) or len(parts) > 1:
             notes.append(f"periods: numbered in {where}")
-            return Timeline("numbered periods", *[numbers[texts.codes]] * 2, used)
+            return Timeline("numbered periods", numbers, numbers, used)
     read = dates.read_dates(texts, options.date_order)
-    kind, instants, days, _, *doubts = _in_zone(read, options.timezone, notes)
+    kind, instants, days, _, zones, early = _in_zone(read, options.timezone, notes)
     order = "oldest first" if instants[0] <= instants[-1] else "newest first, so reversed"
     order = order if is_in_order(instants) else "out of order, so sorted"
     notes.append(f"{kind}: {', '.join(filter(None, [where, read.note, order]))}")
@@ -55,19 +56,21 @@ def find_timeline(table: Table, options: Options, notes: list[str]) -> Timeline:
     # Without a year, a date comes round again.
     if kind == YEARLESS and is_in_order(years := np.unwrap(instants, period=366 * DAY)):
         instants, days = years, years // DAY * DAY
-    return Timeline(kind, instants, days, used, *doubts)
+    return Timeline(kind, instants, days, used, zones, early)
 
 
 def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timeline) -> bool:
     """Whether a column only numbers the rows, or repeats their dates or a part of them."""
     is_long, is_first = len(values) >= _MIN_RUN, column == min(table.samples)
-    if not np.isfinite(values).all():
+    steps, gaps = np.diff(values), np.diff(timeline.days) / DAY
+    is_price = np.any(values[:_MIN_RUN] % 1) and np.any(steps * gaps < 0)
+    if is_price or not np.isfinite(values).all():
         return False
     # A data frame's index has no heading.
     is_index = is_first and table.header.cells and not table.header.cell(column)
-    steps, gaps = np.diff(values), np.diff(timeline.days) / DAY
     counts = steps[0] and not np.ptp(steps) and (abs(steps[0]) == 1 or values.min() == 0)
     starts = (is_long or is_first) if values.min() in (0, 1) else (is_long and is_first)
+    starts = starts or names("counters", table.label(column))
     if (is_index and not np.any(values % 1)) or (counts and starts):
         return True
     # Cash at a price of 1 is not the first quarter.

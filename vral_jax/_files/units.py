@@ -85,7 +85,8 @@ def _unlike_prices(assets: list[Series], columns: list[np.ndarray]) -> str:
     for s, column in zip(assets, columns, strict=True):
         if s.column.field not in PRICES and typical_move(column) > TYPICAL_MOVE:
             return f"{quoted(s.name)} moves too much for a price (see --columns)"
-        if np.any(abs(np.diff(np.log10(column[column > 0]))) > 2.7):
+        is_wide = column.max() > 500 * column.min()
+        if is_wide and np.any(abs(np.diff(np.log10(column[column > 0]))) > 2.7):
             return f"{quoted(s.name)} leaps about a thousandfold (see --decimal)"
     if assets[0].column.field not in PRICES:
         # A price stays near its last value, so its steps vary less than it does.

@@ -28,7 +28,7 @@ def bare(heading: str) -> str:
 
 
 def names(what: str, heading: str) -> bool:
-    """Whether it is a word for "dates", "tickers" or a "summary"."""
+    """Whether it is a word for "dates", "tickers", "counters" or a "summary"."""
     return bool(re.fullmatch(WORDS[what], bare(heading)))
 
 
