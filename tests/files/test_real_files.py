@@ -18,7 +18,7 @@ def test_sp500_matches_a_plain_reading():
     ("name", "shape", "last", "note"),
     [
         ("french_10_industry", (1105, 10), 2.80 / 100, "number 1 of 8"),
-        ("yfinance_three_header_rows", (873, 3), 281.74 / 283.78 - 1, "from 'Close'"),
+        ("yfinance_three_header_rows", (873, 3), 281.74 / 283.78 - 1, "columns: 'Close'"),
         (
             "wide_prices_ragged_start",
             (895, 20),
@@ -39,3 +39,13 @@ def test_downloaded_layouts(name, shape, last, note):
     assert returns.values.shape == shape
     assert returns.values[-1, 0] == pytest.approx(last, abs=1e-6)
     assert note in "\n".join(returns.notes)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.parent.glob("cases/files/*.csv")), ids=lambda path: path.stem
+)
+def test_files_as_people_keep_them(path):
+    expected = np.loadtxt(path.with_suffix(".expected"), delimiter=",", skiprows=1, ndmin=2)
+    np.testing.assert_allclose(
+        read_returns([str(path)], Options()).values, expected, atol=1e-8
+    )
