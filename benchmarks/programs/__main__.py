@@ -109,8 +109,8 @@ def main() -> None:
     counts = Counter()
     for structure in map(structure_of, structures):
         counts.update(_run(structure, seeds, options))
-        jax.clear_caches()
         if (structure.seed + 1) % 10 == 0:
+            jax.clear_caches()
             print(f"Up to {structure.seed}: {dict(+counts)}", flush=True)
     share = f"{100 * counts['solved'] / max(counts['solvable'], 1):.1f}"
     print_row("", (*_COLUMNS, "% solved"))

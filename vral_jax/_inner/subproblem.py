@@ -14,6 +14,7 @@ from .._oracle.evaluation import Evaluation, evaluate
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.scales import Scales
+from .._problem.domain import Domain
 from .._problem.projections import Vector
 from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
@@ -35,6 +36,7 @@ class Subproblem(eqx.Module):
     """Minimise the smoothed augmented Lagrangian over the domain, on one sample."""
 
     oracle: Oracle
+    domain: Domain  # within which to step: the oracle's, or a part of it
     sample: Sample
     penalty: Penalty
     widths: PerSite

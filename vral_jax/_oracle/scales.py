@@ -23,6 +23,8 @@ from .shares import enough_rows
 _SURVEY_ROWS, _SURVEY_NUMBERS = 2**16, 2**21
 # The first probe of a variable, as a share of its size: enough to leave a minimum.
 _FIRST_PROBE = 0.3
+# Each probe is repeated at this share of its length, where an exponential is still mild.
+_NEAR = 0.1
 # The most sensitive term sets a variable's scale, down to this share of what the least
 # sensitive suggests. A term that happens to be near 0 must not pin its variables.
 _DISAGREEMENT = 1e-2
@@ -39,6 +41,7 @@ class Scales(eqx.Module):
     measure: PerMeasure  # the change when all the variables move
     kink: PerSite  # the mean size of a site's arguments,
     profile: PerKink  # and the size of each as a multiple of that
+    grown: Scalar  # the factor on all these since they were measured
 
     def growth(self, point: Vector) -> Scalar:
         """How far `point` has outgrown the scales, as it does after a tiny start."""
@@ -50,16 +53,16 @@ class Scales(eqx.Module):
 
     def grown_to(self, point: Vector) -> "Scales":
         growth = self.growth(point)
-        return Scales(
-            growth * self.variable, growth * self.measure, growth * self.kink, self.profile
-        )
+        sizes = (growth * size for size in (self.variable, self.measure, self.kink))
+        return Scales(*sizes, self.profile, growth * self.grown)
 
 
 def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     """Estimate the variables' scales, then probe with them, and do both once more."""
     functions, pilot, limits = oracle.functions, pilot_of(oracle), oracle.limits.value
     directions = noise((PROBES, point.size), point)
-    steps = jnp.pad(directions / point.size**0.5, ((1, 0), (0, 0)))
+    steps = directions / point.size**0.5
+    steps = jnp.concatenate([0 * steps[:1], steps, _NEAR * steps])
 
     def respond(point: Vector) -> tuple[PerMeasure, PerKink]:
         parts = [p.rowwise(point, functions.hairline, pilot) for p in functions.placed()]
@@ -67,12 +70,17 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         values = functions.integrands(point, None, pilot)
         return pilot.weights @ values, pilot.weights @ sizes
 
+    def within(target: Vector) -> Vector:
+        """On the edge of a function's domain, its slope says nothing of its scale."""
+        nearest = oracle.domain.project(target)
+        return nearest + _NEAR * (point - nearest) if functions.traits.has_edge else nearest
+
     def refine(index: Array, known: Scales) -> Scales:
         first = index == 0
         offset = jnp.where(
             first, _FIRST_PROBE * point * directions[0], known.variable * steps[1]
         )
-        probe = oracle.domain.project(point + offset)
+        probe = within(point + offset)
         profiled = oracle.with_functions(profile=known.profile)
         count = jnp.where(first, pilot.weights.size, _survey_rows(oracle))
         if oracle.survey is not None:
@@ -91,19 +99,25 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
             filled = filled.at[own].set(_positive_or(losses, filled[own]))
         variable = _positive_or(variable, filled)
 
-        points = jax.vmap(oracle.domain.project)(point[None] + variable[None] * steps)
+        points = jax.vmap(within)(point[None] + variable[None] * steps)
         values, sizes = jax.vmap(respond)(points)
-        change = jnp.mean(finite_or(jnp.abs(values[1:] - values[:1]), 0), axis=0)
+        change = _tamed(jnp.abs(values[1:] - values[:1]))
         own_size = jnp.abs(values[0]) + finite_or(jnp.abs(limits), 0)
         change = jnp.where(change > _ROUNDING * epsilon(point) * abs(values[0]), change, 0)
-        kink, profile = _by_site(oracle, jnp.mean(finite_or(sizes, 0), axis=0))
-        return Scales(
-            variable, _positive_or(change, _positive_or(own_size, 1)), kink, profile
-        )
+        kink, profile = _by_site(oracle, _tamed(sizes[1:]))
+        measure = _positive_or(change, _positive_or(own_size, 1))
+        return Scales(variable, measure, kink, profile, known.grown)
 
     flat = jnp.ones(sum(functions.entries), oracle.dtype)
-    unknown = Scales(jnp.abs(point), jnp.ones_like(limits), functions.hairline, flat)
+    ones = jnp.ones_like(limits)
+    unknown = Scales(jnp.abs(point), ones, functions.hairline, flat, ones[0])
     return jax.lax.fori_loop(0, 2, refine, unknown)
+
+
+def _tamed(responses: Float[Array, "probes k"]) -> Float[Array, " k"]:
+    """The mean far response, unless it outgrows the near one faster than a parabola."""
+    far, near = jnp.mean(finite_or(responses, 0).reshape(2, PROBES, -1), axis=1)
+    return jnp.minimum(_positive_or(far, near), _positive_or(near / _NEAR**2, jnp.inf))
 
 
 def _survey_rows(oracle: Oracle) -> int:

@@ -96,3 +96,15 @@ class Domain(eqx.Module):
         whole = jnp.maximum(jnp.stack(whole), 0)
         near = jnp.stack([jnp.abs(jnp.sum(near[p])) for _, p in self._parts()])
         return Descent(jnp.sum(whole), jnp.sum(jnp.minimum(whole, near)), slope + normal)
+
+
+class Inset(Domain):
+    """A domain that is drawn towards a point inside it by a `share` of the way."""
+
+    centre: Vector
+    share: Scalar
+
+    def project(self, v: Vector, metric: Vector | None = None) -> Vector:
+        outward = (v - self.share * self.centre) / (1 - self.share)
+        nearest = super().project(outward, metric)
+        return nearest + self.share * (self.centre - nearest)

@@ -140,5 +140,7 @@ def is_singular(step: Step, varying: Container[int]) -> bool:
         return step.inputs[1] in varying
     if step.name == "integer_pow":
         return step.params["y"] < 0
+    if step.name in ("custom_linear_solve", "triangular_solve"):
+        return any(slot in varying for slot in step.inputs[: -len(step.outputs)])
     is_root_or_log = step.name in primitives.SINGULAR and step.site is None
     return is_root_or_log or step.label in primitives.SINGULAR_FUNCTIONS

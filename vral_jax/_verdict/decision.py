@@ -63,8 +63,14 @@ class Verdict(eqx.Module):
     steady_conflict: Streak
     refutations: Streak
     is_refuted: Flag  # whether this step must be redone, with narrower bands
+    is_jammed: Flag  # whether the next step must start afresh, further inside the domain
+    was_jammed: Flag
     contradicted: Bool[Array, " measures"]  # those that the audit found fault with
     restart: Vector  # where the next step starts
+
+    @property
+    def is_moved(self) -> Flag:
+        return self.is_refuted | self.is_jammed
 
 
 def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) -> Verdict:
@@ -82,11 +88,13 @@ def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) 
         gap=infinity,
         sampling=Sampling.unknown(zeros[1:]),
         shortfall=Shortfall(jnp.zeros_like(at.widths), zeros[1:], zeros[0]),
-        patience=Patience.full(zeros.dtype),
+        patience=Patience.full(zeros),
         steady_gap=count,
         steady_conflict=count,
         refutations=count,
         is_refuted=no,
+        is_jammed=no,
+        was_jammed=no,
         contradicted=none,
         restart=at.point,
     )
@@ -110,6 +118,8 @@ def judge(
     refutations = before.refutations + is_refuted.astype(jnp.int32)
     is_stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, patience.is_spent)
     is_stalled |= found.is_hopeless
+    has_edge = subproblem.oracle.functions.traits.has_edge
+    is_jammed = patience.is_tried & ~before.was_jammed & has_edge
     is_undefined = ~at.is_finite & (is_stalled | ~at.is_spoilt)
 
     is_solved, is_infeasible = (
@@ -141,11 +151,13 @@ def judge(
         gap=jnp.maximum(found.gap, 0) + sampling.gap,
         sampling=sampling,
         shortfall=select(is_refuted, narrower, shortfall),
-        patience=select(is_refuted, Patience.full(at.point.dtype), patience),
+        patience=select(is_refuted | is_jammed, Patience.full(at.exact), patience),
         steady_gap=optimality.steady,
         steady_conflict=conflict.steady,
         refutations=refutations,
         is_refuted=is_refuted,
+        is_jammed=is_jammed,
+        was_jammed=before.was_jammed | is_jammed,
         contradicted=found.contradicted,
         restart=jnp.where(is_refuted, found.best, at.point),
     )

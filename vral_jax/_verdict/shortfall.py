@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._duality.certificate import UNDERSHOOT_MARGIN
 from .._duality.lagrangian import with_objective
 from .._numbers import Flag, Scalar, ratio
-from .._oracle.limits import PerConstraint
+from .._oracle.limits import PerConstraint, PerMeasure
 from .._smoothing.interpreter import PerSite
 from .evidence import ROUNDING_FLOOR, Evidence, Streak
 from .infeasibility import Conflict
@@ -35,24 +35,29 @@ class Shortfall(NamedTuple):
 class Patience(NamedTuple):
     idle: Streak
     error_to_beat: Scalar
-    shortfall: Scalar  # the last step's,
-    allowed: Scalar  # and its tolerance for the objective
+    shortfall: Scalar  # the last step's
+    allowed: PerMeasure  # the least tolerances so far
 
     @classmethod
-    def full(cls, dtype: jnp.dtype) -> "Patience":
-        infinity = jnp.full((), jnp.inf, dtype)
-        return cls(jnp.int32(0), infinity, infinity, infinity)
+    def full(cls, like: PerMeasure) -> "Patience":
+        infinity = jnp.full((), jnp.inf, like.dtype)
+        return cls(jnp.int32(0), infinity, infinity, jnp.full_like(like, jnp.inf))
 
     @property
     def is_spent(self) -> Flag:
         return self.idle >= _PATIENCE
 
+    @property
+    def is_tried(self) -> Flag:
+        return self.idle >= _PATIENCE // 2
+
     def after(self, evidence: Evidence, error: Scalar, shortfall: Shortfall) -> "Patience":
         is_enough = evidence.sampling.is_enough
         advancing = ~is_enough | evidence.is_early | (error < self.error_to_beat)
         advancing |= evidence.subproblem.has_run_away(evidence.at)
-        # On the way to an optimum of 0, the tolerance falls as fast as the errors.
-        advancing |= evidence.allowed < _FALLING * self.allowed
+        # On the way to a point where all terms are 0, tolerances fall as fast as errors.
+        allowed = jnp.append(evidence.allowed, evidence.tolerances.constraints)
+        advancing |= jnp.any(allowed < _FALLING * self.allowed)
         # The gap may show no progress until the last step, while its parts fall steadily.
         is_falling = shortfall.total < _FALLING * self.shortfall
         is_stuck = (shortfall.total <= 1) | ~evidence.result.converged
@@ -61,7 +66,7 @@ class Patience(NamedTuple):
             jnp.where(advancing, 0, idle).astype(self.idle.dtype),
             jnp.where(advancing & is_enough, error / 2, self.error_to_beat),
             shortfall.total,
-            jnp.minimum(evidence.allowed, self.allowed),
+            jnp.where(advancing, jnp.minimum(allowed, self.allowed), self.allowed),
         )
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from ..._duality.certificate import Certificate
 from ..._duality.lagrangian import with_objective
-from ..._numbers import Flag, Scalar
+from ..._numbers import Flag, Scalar, epsilon
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerMeasure
 from ..subproblem import InnerResult, Subproblem
@@ -95,15 +95,20 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
     """Search along the model's step, and adapt the trust radius to the outcome."""
     at, model, is_first = state.at, state.model, state.iterations == 0
     widths = jnp.where(is_first, at.widths, subproblem.widths)
+    traits = subproblem.oracle.functions.traits
     # On a bound, a comparison can pick a branch whose slope is not the function's.
-    share = NEARLY_ALL if subproblem.oracle.functions.traits.has_unknown else 1
+    share = NEARLY_ALL if traits.has_unknown else 1
     step = share * model.step
 
     def try_length(length: Scalar) -> tuple[Scalar, Scalar, Evaluation]:
         point = jnp.where(length > 0, at.point + length * step, at.point)
         new = subproblem.evaluate(point, widths, model.multipliers)
         value, slope = subproblem.value(new), subproblem.gradient(new) @ step
-        return jnp.where(new.is_finite, value, jnp.inf), slope, new
+        is_inside = new.is_finite
+        if traits.has_edge:
+            # Rounding leaves a singular matrix a finite logarithm, but not a mild slope.
+            is_inside &= (length < 1) | (slope * epsilon(slope) ** 0.25 <= -model.slope)
+        return jnp.where(is_inside, value, jnp.inf), slope, new
 
     value, noise = subproblem.value(at), subproblem.rounding(at)
     # A smoothing that lies below its kink rises as it narrows, whatever the step.

@@ -41,7 +41,7 @@ def plan_step(
     that matter are still inside their bands. The model then follows the path of minimisers
     to the new widths.
     """
-    domain, penalty = subproblem.oracle.domain, subproblem.penalty
+    domain, penalty = subproblem.domain, subproblem.penalty
     reach, eps = subproblem.reach(at.point), epsilon(at.point)
     hessian, drift, kinks, curved = _curvature(subproblem, at, estimate, radius, is_dense)
     slopes = domain.along(at.jacobian, at.point)

@@ -37,6 +37,9 @@ _ACCURACY = 0.15
 _SHARPENING = 1e-3
 # A penalty grows if its constraint's error keeps this share of the last step's.
 _SLOW = 0.05
+# On the edge of a function's domain, curvature is infinite and Newton's steps can jam.
+# They then start afresh in a smaller set, which grows back as the bands narrow.
+_FIRST_INSET = 0.3
 
 
 class Stage(NamedTuple):
@@ -46,6 +49,7 @@ class Stage(NamedTuple):
     penalty: PerConstraint  # ρₖ
     smoothing: PerSite  # ηₖ
     accuracy: Scalar  # εₖ, as a share of the step's other errors
+    inset: Scalar  # the share by which steps keep away from the domain's boundary
 
 
 class Progress(NamedTuple):
@@ -88,7 +92,13 @@ def first_stage(
         jnp.full_like(constraints, schedule.penalty),
         jnp.full_like(sites, schedule.smoothing),
         jnp.asarray(_ACCURACY, sites.dtype),
+        jnp.zeros((), sites.dtype),
     )
+
+
+def stage_after_jam(schedule: AdaptiveSchedule, stage: Stage) -> Stage:
+    first = first_stage(schedule, stage.samples, stage.penalty, stage.smoothing)
+    return first._replace(inset=first.inset + _FIRST_INSET)
 
 
 def next_stage(stage: Stage, progress: Progress) -> Stage:
@@ -113,4 +123,5 @@ def next_stage(stage: Stage, progress: Progress) -> Stage:
         jnp.where(grows | progress.ran_away, early, penalty),
         jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
         jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
+        jnp.where(progress.shortfall.multipliers > 1 / _BALANCE, 1, _SHRINK) * stage.inset,
     )

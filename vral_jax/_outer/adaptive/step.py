@@ -21,6 +21,7 @@ from ..._oracle.oracle import Oracle
 from ..._oracle.pilot import own_sizes, pilot_of
 from ..._oracle.scales import Scales, measure_scales
 from ..._oracle.shares import first_rows, with_shares
+from ..._problem.domain import Domain, Inset
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
@@ -28,7 +29,15 @@ from ..._solution import History, Restart, Solution
 from ..._status import Status
 from ..._verdict.decision import Standard, Verdict, judge, opening_verdict
 from ..._verdict.report import make_solution
-from .schedule import AdaptiveSchedule, Progress, Stage, first_stage, is_valid, next_stage
+from .schedule import (
+    AdaptiveSchedule,
+    Progress,
+    Stage,
+    first_stage,
+    is_valid,
+    next_stage,
+    stage_after_jam,
+)
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
 _ROWS_PER_VARIABLE = 10
@@ -131,19 +140,26 @@ class AdaptiveStep:
         self.penalty = Penalty(state.multipliers, strength, oracle.limits.is_equality)
         self.subproblem = Subproblem(
             oracle=oracle.with_functions(profile=self.options.profile(state.scales)),
+            domain=self._domain(),
             sample=sample,
             penalty=self.penalty,
             widths=self.options.widths(state.stage, state.scales),
             floor=self.options.floor,
             start=state.at,
             knows_start=(sample.count == state.verdict.sampling.count)
-            & ~state.verdict.is_refuted,
+            & ~state.verdict.is_moved,
             scales=state.scales,
             tolerances=state.tolerances.in_sample(oracle),
             accuracy=state.stage.accuracy,
             is_final=is_final,
             is_wanted=~state.done,
         )
+
+    def _domain(self) -> Domain:
+        domain, state = self.oracle.domain, self.state
+        if not self.oracle.functions.traits.has_edge:
+            return domain
+        return Inset(domain.regions, domain.sizes, state.first_point, state.stage.inset)
 
     def minimise(self) -> InnerResult:
         return minimise(self.subproblem, self.inner)
@@ -156,7 +172,8 @@ class AdaptiveStep:
     ) -> tuple[AdaptiveState, History]:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
-        size, wide = own_sizes(oracle, at.point, state.scales.variable)
+        # One variable's growth is no reason to judge the others more loosely.
+        size, wide = own_sizes(oracle, at.point, state.scales.variable / state.scales.grown)
         # A measure that is 0 all around the point has no size there.
         wide = jnp.where((wide == 0) & (at.exact == 0), state.scales.measure, wide)
         standard = Standard(
@@ -174,10 +191,16 @@ class AdaptiveStep:
         is_sunk = (at.exact[0] < state.bottom) & ~oracle.limits.is_equality
         factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
         scales = state.scales.grown_to(at.point)
-        widths = jnp.where(at.is_spoilt, options.widths(stage, scales), at.widths)
+        point, is_fresh = verdict.restart, at.is_spoilt
+        if oracle.functions.traits.has_edge:
+            is_jammed = verdict.is_jammed
+            stage = select(is_jammed, stage_after_jam(options.schedule, stage), stage)
+            point += jnp.where(is_jammed, stage.inset * (state.first_point - point), 0)
+            factor, is_fresh = jnp.where(is_jammed, 0, factor), is_fresh | is_jammed
+        widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
         new = dataclasses.replace(
             state,
-            at=dataclasses.replace(at, point=verdict.restart, widths=widths),
+            at=dataclasses.replace(at, point=point, widths=widths),
             multipliers=jnp.where(at.is_spoilt, state.multipliers, factor * multipliers),
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=scales,

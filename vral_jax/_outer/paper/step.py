@@ -95,6 +95,7 @@ class PaperStep:
         scales = state.scales.grown_to(start)
         subproblem = Subproblem(
             oracle=oracle,
+            domain=oracle.domain,
             sample=oracle.reader.keep(count, most),
             penalty=self.penalty,
             widths=self.widths,
