@@ -92,3 +92,13 @@ def test_function_with_a_rule_for_reverse_mode_alone_is_solved():
     bowl.defvjp(lambda x: (bowl(x), x), lambda x, g: (jnp.sinh(x - 2) * g,))
     solution = vral.solve(vral.Problem(lambda x, *_: bowl(x)), 0.0)
     assert solution.objective == pytest.approx(1, rel=1e-4)
+
+
+def test_what_reads_no_variable_is_worked_out_once():
+    def fn(x, row, matrix):
+        return jnp.sum((jnp.linalg.cholesky(matrix) @ x - row) ** 2)
+
+    arguments = jnp.ones(2), jnp.ones(2), jnp.diag(jnp.array([4.0, 9.0]))
+    folded = trace(fn, *arguments).folded(*arguments)
+    assert "cholesky" not in [step.name for step in folded.program.block.steps]
+    assert folded(*arguments)[0] == pytest.approx(1 + 4)

@@ -19,8 +19,6 @@ from .._problem.projections import Vector
 from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
 
-# Constraints without a multiplier still count this much when rows are scored.
-_IDLE_EMPHASIS = 1e-3
 # A point that outgrows the scales by this factor needs wider bands. The paper's schedules
 # would not widen them, so there it stops only short of overflow.
 _RUNAWAY = 100.0
@@ -28,8 +26,6 @@ _RUNAWAY = 100.0
 # Lagrangian's plane must then fall by no more than the second share of that price.
 _CONFLICT_SCALE = 10.0
 _FLAT_SHARE = 1e-4
-# The certificate can close if its other errors leave this share of the tolerance.
-_ROOM = 0.2
 
 
 class Subproblem(eqx.Module):
@@ -61,9 +57,7 @@ class Subproblem(eqx.Module):
         self, point: Vector, widths: PerSite, multipliers: PerConstraint
     ) -> Evaluation:
         """One pass. `multipliers` only guide which rows count as curved."""
-        measure = self.scales.measure
-        idle = _IDLE_EMPHASIS * measure[0] / measure[1:]
-        emphasis = with_objective(jnp.abs(multipliers) + idle)
+        emphasis = with_objective(jnp.abs(multipliers))
         probe = self.scales.variable * noise(point.shape, point)
         at = evaluate(self.oracle, self.sample, point, widths, emphasis, probe)
         return at if self.floor is None else at.above_floor(self.floor)
@@ -94,7 +88,7 @@ class Subproblem(eqx.Module):
         gap = jnp.minimum(certificate.proven_gap, certificate.estimated_gap())
         closed = certificate.error(gap, self.tolerances) <= 1
         can_close = self.is_final & (
-            certificate.error(certificate.fixed_gap / (1 - _ROOM), self.tolerances) <= 1
+            certificate.error(certificate.fixed_gap, self.tolerances) <= 1
         )
         residual = self.penalty.residual(at.value[1:])
         others = jnp.sum(certificate.smoothing_error) + self.penalty.strength @ residual**2
@@ -108,9 +102,6 @@ class Subproblem(eqx.Module):
         is_flat = (bound.near_drop + loss <= scale) | (
             bound.drop + loss <= _FLAT_SHARE * cost
         )
-        # Where rounding allows no better, a plane that stays well above 0 will do.
-        is_level = decrease <= epsilon(decrease) ** 0.5 * cost
-        is_flat |= is_level & (bound.drop + loss <= cost / 2)
         suffices = (decrease <= self.accuracy * others) & (is_flat | ~is_suspect)
         # An outer step that changed neither the sample nor the point would show nothing.
         suffices &= ~(is_first & self.knows_start)

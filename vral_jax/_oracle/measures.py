@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._numbers import broadcast_setting, is_traced
 from .._problem.problem import Composite, CVaR, Measure, Problem
+from .._smoothing.dependence import Kind
 from .._smoothing.tracing import Traced, trace
 from .condition import Condition
 from .terms import Entries, Role, Term, label_of
@@ -68,7 +69,9 @@ def _trace_measure(
         given = _trace_condition(measure.given, label, arguments, dtype)
         result = jax.ShapeDtypeStruct(_joint_shape(result, given, label), dtype)
     if isinstance(measure, Composite):
-        outer = _trace_outer(measure, label, jax.ShapeDtypeStruct(result.shape, dtype))
+        outer = _trace_outer(
+            measure, label, jax.ShapeDtypeStruct(result.shape, dtype), fn.kind(arguments[0])
+        )
         result = outer.result
     limit = broadcast_setting(measure.limit, result.shape, dtype, f"The limit of {label}")
     if role == "objective" and result.size != 1:
@@ -132,9 +135,12 @@ def _joint_shape(
         ) from None
 
 
-def _trace_outer(measure: Composite, label: str, mean: jax.ShapeDtypeStruct) -> Traced:
+def _trace_outer(
+    measure: Composite, label: str, mean: jax.ShapeDtypeStruct, kind: Kind
+) -> Traced:
+    """The root of a mean of squares is a norm, and is smoothed as one."""
     try:
-        outer = trace(measure.outer, mean)
+        outer = trace(measure.outer, mean, kind=kind or Kind.GENERAL)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"Could not evaluate the outer function of {label} on a mean of shape "
@@ -158,4 +164,4 @@ def is_affine(fn: Traced, arguments: Arguments) -> bool:
         return jax.jvp(lambda x: fn(x, *rest)[0], (x,), (direction,))[1]
 
     x = arguments[0]
-    return fn.program.sites == 0 and not trace(slope, x, *arguments).varies(x)
+    return fn.program.sites == 0 and not trace(slope, x, *arguments).kind(x)

@@ -25,9 +25,6 @@ _SURVEY_ROWS, _SURVEY_NUMBERS = 2**16, 2**21
 _FIRST_PROBE = 0.3
 # Each probe is repeated at this share of its length, where an exponential is still mild.
 _NEAR = 0.1
-# The most sensitive term sets a variable's scale, down to this share of what the least
-# sensitive suggests. A term that happens to be near 0 must not pin its variables.
-_DISAGREEMENT = 1e-2
 # A change below this many epsilons of a value is rounding, as on a set of one point.
 _ROUNDING = 16
 # Scales are revised once the point is this many times larger than they are.
@@ -168,9 +165,7 @@ def _variable_scales(
         sizes = jnp.stack([size, cap, jnp.ones_like(cap)])
         parts.append(ratio(sizes[:, None, None], slopes[None]))
     scales = _positive_or(jnp.stack(parts), jnp.inf)
-    by_size, by_limit, by_slope = jnp.maximum(
-        jnp.min(scales, axis=0), _DISAGREEMENT * jnp.max(finite_or(scales, 0), axis=0)
-    )
+    by_size, by_limit, by_slope = jnp.min(scales, axis=0)
     known = finite_or(by_size, by_limit)
     return jnp.where(jnp.any(known < jnp.inf), known, by_slope / _typical(by_slope[1]))
 

@@ -27,12 +27,12 @@ _KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.
 _KNOWN |= {JAX_FUNCTION, OPAQUE_MARKER, WIDTH_MARKER}
 
 
-def mark_kinks(program: Program, variables: Slots, sample: Slots) -> Program:
-    """Number the kinks through which `variables` reach the result."""
-    kinds = dependence(program, variables)
+def mark_kinks(program: Program, variables: Slots, sample: Slots, kind: Kind) -> Program:
+    """Number the kinks through which `variables`, of that `kind`, reach the result."""
+    kinds = dependence(program, variables, kind)
     block, entries = _numbered(program, kinds)
     block, frontier = _share(block, sample, kinds)
-    varying = {slot for slot, kind in kinds.items() if kind}
+    varying = {slot for slot in kinds if kinds[slot]}
     felt = reaching(block, lambda _: True)
     on_path = [
         step

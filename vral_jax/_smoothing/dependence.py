@@ -41,9 +41,11 @@ _KEEP_SQUARES = _PRODUCTS | {
 }
 
 
-def dependence(program: Program, variables: Slots) -> dict[int, Kind]:
+def dependence(
+    program: Program, variables: Slots, kind: Kind = Kind.GENERAL
+) -> dict[int, Kind]:
     """The kind of every slot. Loops feed back, so sweep until nothing changes."""
-    kinds = defaultdict(lambda: Kind.FIXED, dict.fromkeys(variables, Kind.GENERAL))
+    kinds = defaultdict(lambda: Kind.FIXED, dict.fromkeys(variables, kind))
     literals = {slot: value for slot, value, _ in program.literals}
 
     def implied(step: Step) -> Iterator[tuple[int, Kind]]:
@@ -59,9 +61,9 @@ def dependence(program: Program, variables: Slots) -> dict[int, Kind]:
     while changed:
         changed = False
         for step in program.block.walk():
-            for slot, kind in implied(step):
-                if kind > kinds[slot]:
-                    kinds[slot], changed = kind, True
+            for slot, found in implied(step):
+                if found > kinds[slot]:
+                    kinds[slot], changed = found, True
     return kinds
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .analysis import mark_kinks
 from .chains.search import with_chains
-from .dependence import dependence
+from .dependence import Kind, dependence
 from .flatten import flatten
 from .interpreter import PerKink, run
 from .program import Block, Program, Slots, Step
@@ -79,18 +79,19 @@ class Traced(eqx.Module):
             self, constants=[*self.constants, *values], program=program
         )
 
-    def varies(self, variable: PyTree) -> bool:
-        """Whether the result depends on the first argument, shaped like `variable`."""
+    def kind(self, variable: PyTree) -> Kind:
+        """How the result depends on the first argument, shaped like `variable`."""
         block = self.program.block
         kinds = dependence(self.program, block.inputs[: len(jax.tree.leaves(variable))])
-        return any(kinds[slot] for slot in block.outputs)
+        return max((kinds[slot] for slot in block.outputs), default=Kind.FIXED)
 
 
-def trace(fn: Callable, *arguments: PyTree) -> Traced:
+def trace(fn: Callable, *arguments: PyTree, kind: Kind = Kind.GENERAL) -> Traced:
     """Trace `fn`. Arrays among the arguments become inputs; other leaves are fixed.
 
     No trace is kept, since a function may read state that has changed in place. Equal
-    traces still share one compiled program.
+    traces still share one compiled program. The first argument is the variable, or a
+    function of it of the given `kind`.
     """
     leaves, tree = jax.tree.flatten(arguments)
 
@@ -107,7 +108,9 @@ def trace(fn: Callable, *arguments: PyTree) -> Traced:
     if _has_choice(program, counts[0]):
         program, constants = _with_pieces_joined(closed, counts[0])
     slots = program.block.inputs
-    program = mark_kinks(program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])])
+    program = mark_kinks(
+        program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
+    )
     results, result_tree = jax.tree.flatten(result)
     result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
     return Traced(constants, program, result_types, result_tree)

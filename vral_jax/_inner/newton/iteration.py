@@ -23,9 +23,8 @@ _FIRST_RADIUS = 3.0
 _RADIUS_GROWTH = 4.0
 _RADIUS_CUT = 0.25
 _MAX_RADIUS = 1e6
-# A sample that cannot give the answer may be unbounded, and deserves only a few steps.
+# A sample that cannot give the answer may be unbounded, so its steps stay short.
 _PARTIAL_RADIUS = 4.0
-_PARTIAL_ITERATIONS = 10
 # Iterations without progress after which rounding, or an unseen kink, is to blame.
 _PATIENCE = 4
 # When rounding stops the solve, the model's decrease is trusted to within this factor.
@@ -54,14 +53,13 @@ def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
     """The first iteration does not move: it evaluates the start, unless that is known."""
     multipliers, at = subproblem.penalty.multipliers, subproblem.start
     zero, count = jnp.zeros((), at.point.dtype), jnp.int32(0)
-    limit = jnp.where(subproblem.is_final, solver.max_iterations, _PARTIAL_ITERATIONS)
 
     def iterate(state: _State) -> _State:
         state, is_dense = _move(subproblem, state), isinstance(solver, Newton)
         plan = plan_step(
             subproblem, state.at, state.model.multipliers, state.radius, is_dense
         )
-        return _decide(subproblem, state, plan, limit)
+        return _decide(subproblem, state, plan, solver.max_iterations)
 
     state = _State(
         at=at,
@@ -149,9 +147,7 @@ def _next_radius(subproblem: Subproblem, state: _State, length: Scalar) -> Scala
     return jnp.where(jnp.isfinite(model.decrease), following, _RADIUS_CUT * radius)
 
 
-def _decide(
-    subproblem: Subproblem, state: _State, plan: Plan, limit: Int[Array, ""]
-) -> _State:
+def _decide(subproblem: Subproblem, state: _State, plan: Plan, limit: int) -> _State:
     at, model = state.at, plan.model
     certificate = Certificate.of(
         subproblem.oracle, at, model.multipliers, subproblem.reach(at.point)

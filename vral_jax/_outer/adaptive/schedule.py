@@ -24,17 +24,11 @@ _CLIMBING = 1.2
 # On the final sample. Smoothing error is then of second order, and falls ninefold.
 _SHRINK = 1 / 3
 _PENALTY_GROWTH = 6.0
-# A kink whose error is below this share of the largest keeps its width.
-_MINOR_KINK = 0.02
 # Errors are driven down to this share of their tolerance.
 _TARGET = 0.5
 # Narrow bands make long moves slow, so they wait while their error is below this share of
 # that which the multipliers cause.
 _BALANCE = 0.1
-# Step 1 stops when its own error is this share of the outer step's other errors.
-_ACCURACY = 0.15
-# With nothing else left to tighten, that share shrinks by this factor.
-_SHARPENING = 1e-3
 # A penalty grows if its constraint's error keeps this share of the last step's.
 _SLOW = 0.05
 # On the edge of a function's domain, curvature is infinite and Newton's steps can jam.
@@ -48,7 +42,6 @@ class Stage(NamedTuple):
     samples: Count  # Nₖ and Mₖ
     penalty: PerConstraint  # ρₖ
     smoothing: PerSite  # ηₖ
-    accuracy: Scalar  # εₖ, as a share of the step's other errors
     inset: Scalar  # the share by which steps keep away from the domain's boundary
 
 
@@ -62,6 +55,7 @@ class Progress(NamedTuple):
     multiplier_growth: PerConstraint  # the factor on each, or 0 if it was 0
     shortfall: Shortfall
     earlier: Shortfall
+    inset_error: Scalar  # what the inset costs, as a multiple of the tolerance
 
 
 class AdaptiveSchedule(eqx.Module):
@@ -91,7 +85,6 @@ def first_stage(
         samples,
         jnp.full_like(constraints, schedule.penalty),
         jnp.full_like(sites, schedule.smoothing),
-        jnp.asarray(_ACCURACY, sites.dtype),
         jnp.zeros((), sites.dtype),
     )
 
@@ -105,7 +98,7 @@ def next_stage(stage: Stage, progress: Progress) -> Stage:
     errors = progress.shortfall.smoothing
     enough = jnp.maximum(_TARGET, _BALANCE * progress.shortfall.multipliers)
     too_smooth = (jnp.sum(errors) > enough) & progress.converged
-    narrows = too_smooth & (errors >= _MINOR_KINK * jnp.max(errors, initial=0))
+    narrows = too_smooth & (errors > enough / max(errors.size, 1))
     error = progress.shortfall.constraints
     slow = (error > _TARGET) & (error > progress.earlier.constraints * _SLOW)
     stiffens = slow & progress.converged
@@ -117,11 +110,9 @@ def next_stage(stage: Stage, progress: Progress) -> Stage:
     samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
     is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
     early = stage.penalty * jnp.where(is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH)
-    is_stuck = ~(grows | jnp.any(narrows) | jnp.any(stiffens))
     return Stage(
         jnp.where(grows, samples, stage.samples),
         jnp.where(grows | progress.ran_away, early, penalty),
         jnp.where(grows, _EARLY_SHRINK * stage.smoothing, smoothing),
-        jnp.where(is_stuck, _SHARPENING * stage.accuracy, _ACCURACY),
-        jnp.where(progress.shortfall.multipliers > 1 / _BALANCE, 1, _SHRINK) * stage.inset,
+        jnp.where(progress.inset_error > enough / 2, _SHRINK, 1) * stage.inset,
     )

@@ -43,8 +43,8 @@ from .schedule import (
 _ROWS_PER_VARIABLE = 10
 # The bottom is this many times the objective's scale below 0, by the bytes of a float.
 _DEPTH = {4: 1e6, 8: 1e13}
-# Below it, multipliers are raised by this factor, to push the point into the constraints.
-_OVERPRICING = 2.0
+# Step 1 stops when its own error is this share of the outer step's other errors.
+_ACCURACY = 0.15
 
 
 class Options(NamedTuple):
@@ -150,7 +150,7 @@ class AdaptiveStep:
             & ~state.verdict.is_moved,
             scales=state.scales,
             tolerances=state.tolerances.in_sample(oracle),
-            accuracy=state.stage.accuracy,
+            accuracy=jnp.asarray(_ACCURACY, oracle.dtype),
             is_final=is_final,
             is_wanted=~state.done,
         )
@@ -174,8 +174,9 @@ class AdaptiveStep:
         oracle, state, options = self.oracle, self.state, self.options
         # One variable's growth is no reason to judge the others more loosely.
         size, wide = own_sizes(oracle, at.point, state.scales.variable / state.scales.grown)
-        # A measure that is 0 all around the point has no size there.
-        wide = jnp.where((wide == 0) & (at.exact == 0), state.scales.measure, wide)
+        # A function that is 0 all around the point, and on every row, has no size there.
+        is_void = (wide == 0) & (at.deviation <= jnp.abs(at.exact) / 100)
+        wide = jnp.where(is_void, state.scales.measure, wide)
         standard = Standard(
             tolerances=Tolerances.at(oracle, options.rtol, size, wide),
             confidence=options.confidence,
@@ -187,21 +188,20 @@ class AdaptiveStep:
         progress = self._progress(found, verdict)
         stage = next_stage(state.stage, progress)
         # Multipliers from where the scales were wrong would drive the point further off.
-        factor = jnp.where(progress.ran_away, 0, 1)
-        is_sunk = (at.exact[0] < state.bottom) & ~oracle.limits.is_equality
-        factor = jnp.where(is_sunk, _OVERPRICING, factor).astype(oracle.dtype)
+        is_reset = progress.ran_away
         scales = state.scales.grown_to(at.point)
         point, is_fresh = verdict.restart, at.is_spoilt
         if oracle.functions.traits.has_edge:
             is_jammed = verdict.is_jammed
             stage = select(is_jammed, stage_after_jam(options.schedule, stage), stage)
             point += jnp.where(is_jammed, stage.inset * (state.first_point - point), 0)
-            factor, is_fresh = jnp.where(is_jammed, 0, factor), is_fresh | is_jammed
+            is_reset, is_fresh = is_reset | is_jammed, is_fresh | is_jammed
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
+        multipliers = jnp.where(is_reset, 0, multipliers)
         new = dataclasses.replace(
             state,
             at=dataclasses.replace(at, point=point, widths=widths),
-            multipliers=jnp.where(at.is_spoilt, state.multipliers, factor * multipliers),
+            multipliers=jnp.where(at.is_spoilt, state.multipliers, multipliers),
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=scales,
             tolerances=standard.tolerances,
@@ -214,14 +214,21 @@ class AdaptiveStep:
         sampling = verdict.sampling
         can_grow = sampling.count < self.options.most_samples
         is_open = verdict.status != Status.infeasible
+        at, inset_error = found.last, self.state.stage.inset
+        if self.oracle.functions.traits.has_edge:
+            inset_error *= self.subproblem.gradient(at) @ (
+                self.state.first_point - at.point
+            )
+            inset_error /= self.state.tolerances.objective(at.exact[0])
         return Progress(
             needs_samples=~sampling.is_enough & can_grow & is_open,
             sampling_error=sampling.error,
             converged=found.converged | verdict.is_refuted,
-            ran_away=self.subproblem.has_run_away(found.last),
+            ran_away=self.subproblem.has_run_away(at),
             multiplier_growth=ratio(found.certificate.multipliers, self.state.multipliers),
             shortfall=verdict.shortfall,
             earlier=self.state.verdict.shortfall,
+            inset_error=inset_error,
         )
 
     def _work(self, found: InnerResult, verdict: Verdict) -> Work:

@@ -1,0 +1,40 @@
+"""Optima at which every term is 0, so that nothing there gives the tolerance a size."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vral_jax as vral
+
+pytestmark = pytest.mark.thorough
+
+ROWS = np.random.default_rng(0).standard_normal((60, 4))
+
+
+def test_kinks_that_all_meet_at_zero():
+    def pinball(x, row, args):
+        return jnp.maximum(3 * row @ x, -row @ x)
+
+    solution = vral.solve(vral.Problem(pinball, data=vral.Dataset(ROWS)), np.ones(4))
+    assert np.abs(solution.x).max() < 1e-9
+
+
+def test_tail_of_a_loss_that_can_be_avoided():
+    shortfall = vral.CVaR(lambda x, row, args: jnp.maximum(1 - x @ jnp.abs(row), 0), 0.9)
+    solution = vral.solve(vral.Problem(shortfall, data=vral.Dataset(ROWS)), np.zeros(4))
+    assert solution.objective < 1e-9
+
+
+def test_root_of_a_mean_that_reaches_zero():
+    root = vral.Composite(jnp.sqrt, lambda x, row, _: jnp.maximum(x @ row - 1, 0) ** 2)
+    problem = vral.Problem(root, data=vral.Dataset(ROWS))
+    assert vral.solve(problem, np.zeros(4)).objective == 0
+
+
+def test_norm_that_is_limited_to_zero():
+    problem = vral.Problem(
+        lambda x, *_: jnp.sum((x - ROWS[0]) ** 2),
+        constraints={"none": lambda x, *_: jnp.linalg.norm(x)},
+    )
+    objective = vral.solve(problem, np.zeros(4)).objective
+    assert objective == pytest.approx(ROWS[0] @ ROWS[0], rel=1e-4)
