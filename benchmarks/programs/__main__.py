@@ -1,6 +1,7 @@
 """Random convex programs against Clarabel and HiGHS: `python -m benchmarks.programs`."""
 
 import argparse
+import time
 from collections import Counter
 
 import jax
@@ -14,6 +15,7 @@ from .structures import Structure, structure_of
 from .verdict import failure_of, outcome_of
 
 _COLUMNS = (*COLUMNS, "raised", "left out", "bad twin")
+_LEAST_SEEDS = 5
 
 
 def _options() -> argparse.Namespace:
@@ -22,6 +24,12 @@ def _options() -> argparse.Namespace:
     add("--seed", type=int, default=0, help="the first structure; the rest follow it")
     add("--structures", type=int, default=20, help="each compiles once")
     add("--each", type=int, default=20, help="data seeds for each structure, from 0")
+    add(
+        "--seconds",
+        type=float,
+        default=np.inf,
+        help=f"of CPU time, after which a structure gets no more than {_LEAST_SEEDS} seeds",
+    )
     add("--float32", action="store_true")
     add(
         "--only", type=int, nargs=2, metavar=("STRUCTURE", "DATA"), help="print and run one"
@@ -66,8 +74,10 @@ def _print_shrunk(program: Program, outcome: Outcome, options: argparse.Namespac
 
 
 def _run(structure: Structure, seeds: range, options: argparse.Namespace) -> Counter:
-    counts, failures = Counter(), []
+    counts, failures, end = Counter(), [], time.process_time() + options.seconds
     for seed in seeds:
+        if seed - seeds.start >= _LEAST_SEEDS and time.process_time() > end:
+            break
         program, label = program_of(structure, seed), f"  {structure.seed} {seed}:"
         if options.only:
             print(program, flush=True)
