@@ -8,8 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
-import scipy.sparse
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.impute import SimpleImputer
@@ -50,6 +51,18 @@ def test_refits_and_pickles_predict_identically(case):
         loaded.predict(X.iloc[:, ::-1])
 
 
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
+def test_polars_and_arrow_tables_bring_their_column_names(case, convert):
+    model, X, y = case
+    named = {ConstrainedLasso: "max_coef", CVaRPortfolio: "max_weight"}.get(type(model))
+    model.set_params(**({named: {"x0": 0.25}} if named else {}))
+    expected = clone(model).fit(X, y).predict(X)
+    np.testing.assert_allclose(model.fit(convert(X), y).predict(convert(X)), expected)
+    assert model.feature_names_in_.tolist() == list(X)
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(convert(X.iloc[:, ::-1]))
+
+
 def test_a_fit_has_the_released_attributes_and_stores_no_private_name(case):
     model, X, y = case
     assert b"vral_jax.estimators._" not in pickle.dumps(model.fit(X, y))
@@ -85,10 +98,8 @@ def test_work_is_in_float64_and_jaxs_setting_is_left_alone(case):
     assert objective.dtype == np.float64 and objective == expected
 
 
-def test_sparse_input_is_refused_and_leaves_no_fit(case):
+def test_a_refusal_leaves_no_fit(case):
     model, X, y = case
-    with pytest.raises(TypeError, match="dense data is required"):
-        model.fit(scipy.sparse.csr_array(X), y)
     with pytest.raises(ValueError, match="tol"):
         model.set_params(tol=-1).fit(X, y)
     with pytest.raises(NotFittedError):

@@ -1,14 +1,17 @@
 """Least squares with ℓ₁ and fused penalties, under linear constraints."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar
+from .._problem.data import Dataset
 from .._problem.problem import Mean, Problem
 from .._problem.sets import Box
 from .padding import padded
+from .sparse import Centred
 
 Coefficients = Float[np.ndarray, " features"]
 
@@ -23,7 +26,7 @@ class Linear(NamedTuple):
 class Lasso(NamedTuple):
     """Minimise ‖features @ coef − targets‖² / 2 + `penalty`, within the constraints."""
 
-    features: Float[np.ndarray, "rows features"]
+    features: Float[np.ndarray, "rows features"] | Centred
     targets: Float[np.ndarray, " rows"]
     alpha: float
     fused_alpha: float
@@ -39,20 +42,38 @@ class Lasso(NamedTuple):
             return size
         return size + self.fused_alpha * abs(coef[1:] - coef[:-1]).sum()
 
+    def take(self, columns: Int[np.ndarray, " chosen"]) -> "Lasso":
+        """The same problem, with the other coefficients of sparse features held at 0."""
+        assert isinstance(self.features, Centred)
+        equalities, inequalities = (
+            Linear(matrix[:, columns], limits)
+            for matrix, limits in (self.equalities, self.inequalities)
+        )
+        return self._replace(
+            features=self.features.take(columns),
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            equalities=equalities,
+            inequalities=inequalities,
+        )
+
     def problem(self) -> Problem:
-        count = len(self.targets)
-
-        def objective(coef: Array, row: tuple[Array, Scalar], args: Any) -> Scalar:
-            features, target = row
-            return count * (features @ coef - target) ** 2 / 2 + self.penalty(coef)
-
+        error, data = self._squared_error()
         return Problem(
-            objective,
+            lambda coef, row, args: error(coef, row) / 2 + self.penalty(coef),
             constraints=_named("A_ub", self.inequalities),
             equalities=_named("A_eq", self.equalities),
-            data=padded((self.features, self.targets)),
+            data=data,
             domain=Box(self.lower, self.upper),
         )
+
+    def _squared_error(self) -> tuple[Callable[[Array, Any], Scalar], Dataset | None]:
+        """Sparse rows are read all at once, so that none is padded to the longest."""
+        if isinstance(self.features, Centred):
+            product = self.features.traceable()
+            return lambda coef, _: ((product(coef) - self.targets) ** 2).sum(), None
+        count, data = len(self.targets), padded((self.features, self.targets))
+        return lambda coef, row: count * (row[0] @ coef - row[1]) ** 2, data
 
 
 def _named(name: str, linear: Linear) -> dict[str, Mean]:

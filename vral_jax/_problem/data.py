@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numbers import is_floating, is_number_list, is_traced, require, unmasked
 from .mesh import as_mesh, mesh_of, share_fault, spread_rows
+from .tables import as_numbers
 
 # Bytes to which XLA aligns its own buffers.
 _ALIGNMENT = 64
@@ -36,7 +37,8 @@ class Dataset(eqx.Module):
     """Rows whose (weighted) mean is the expectation.
 
     Args:
-        rows: an array, or a pytree of arrays, with samples on axis 0.
+        rows: an array, or a pytree of arrays, with samples on axis 0. A data frame
+            counts as one array.
         weights: one non-negative number per row. They need not sum to 1.
         mesh: devices over which to divide the rows. If it spans several processes, each
             gives only its own rows. Arrays that are already sharded bring their mesh.
@@ -88,6 +90,12 @@ def row_count(data: Dataset) -> int:
 def _as_column(path: Any, leaf: Any) -> Array:
     name = f"rows{jax.tree_util.keystr(path)}"
     if not isinstance(leaf, jax.Array):
+        if hasattr(leaf, "tocsr"):
+            raise ValueError(
+                f"{name} is a sparse matrix. Give each row's column numbers and values "
+                "as two arrays instead, padded with zeros to one length."
+            )
+        leaf = as_numbers(leaf, name)
         try:
             leaf = np.asarray(leaf)
         except ValueError as error:

@@ -7,9 +7,10 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._numbers import check_count, unmasked
@@ -21,6 +22,11 @@ from .._status import status_name
 from .._threads import single_lapack_thread
 from ._inputs import number
 from ._stored import from_stored, to_stored
+
+# Formats that are used as they come. Others are converted to the first.
+SPARSE: Any = ["csr", "csc"]
+# Up to this many columns, sparse features are worth a square array of that size.
+FEW_COLUMNS = 1000
 
 _UNFINISHED = {
     "out_of_budget": "ran out of steps. Raise max_iter or tol",
@@ -54,10 +60,13 @@ class SolvedEstimator(BaseEstimator):
             vars(self).update(before)
             raise
 
-    def _solve(self, problem: Problem, start: PyTree) -> Solution:
+    def _solve(
+        self, problem: Problem, start: PyTree, smoothing: float | None = None
+    ) -> Solution:
         """The solution as NumPy arrays, which stay float64 whatever JAX's settings."""
         check_count(self.max_iter, "max_iter")
-        solver = VRAL(number(self.tol, "tol", above=0, below=1), max_steps=self.max_iter)
+        tol = number(self.tol, "tol", above=0, below=1)
+        solver = VRAL(tol, smoothing=smoothing, max_steps=self.max_iter)
         solution = jax.tree.map(np.array, solve(problem, start, solver, throw=False))
         name, status = type(self).__name__, status_name(solution.status)
         if status in _UNFINISHED:
@@ -77,11 +86,12 @@ class SolvedEstimator(BaseEstimator):
         self.solution_ = solution
         self.n_iter_ = int(solution.num_steps)
 
-    def _rows(self, X: Any) -> Float[np.ndarray, "rows features"]:
-        """New rows, checked against those of the fit."""
+    def _rows(self, X: Any) -> Any:
+        """New rows, checked against those of the fit. Sparse ones stay sparse."""
         check_is_fitted(self)
+        formats = SPARSE if get_tags(self).input_tags.sparse else False
         X = unmasked(X, "X")
-        return np.asarray(validate_data(self, X, reset=False, dtype=np.float64))
+        return validate_data(self, X, reset=False, accept_sparse=formats, dtype=np.float64)
 
     def __getstate__(self) -> dict[str, Any]:
         # The solver's classes may change between releases, so none of them is stored.

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Bool, Float, Int, Shaped
 from sklearn.base import ClassifierMixin
 from sklearn.preprocessing import StandardScaler
@@ -10,9 +11,10 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from .._models.neyman_pearson import neyman_pearson
+from .._models.neyman_pearson import neyman_pearson, sparse_neyman_pearson
+from .._models.sparse import Centred
 from .._numbers import unmasked
-from ._base import SolvedEstimator
+from ._base import FEW_COLUMNS, SPARSE, SolvedEstimator
 from ._inputs import number
 from ._threshold import Scores, confident_threshold, counted_threshold, rows_needed
 
@@ -21,6 +23,9 @@ _LEAST_TO_TRAIN = 10
 # The cut clears a score by this share of its terms, so that no order of summation can
 # carry that row across.
 _CLEARANCE = 1e-12
+# Among very many columns, most rows end on the hinge's corner, and a sharp one takes tens
+# of times the passes. So there it stays rounded over this much to each side.
+_WIDE_SMOOTHING = 0.5
 
 
 class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
@@ -69,26 +74,25 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit to dense features and labels of two classes."""
+        """Fit to dense or sparse features and labels of two classes."""
         limit = number(
             self.max_false_positive_rate, "max_false_positive_rate", above=0, below=1
         )
         X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
-            X, y = validate_data(self, X, y, dtype=np.float64)
+            X, y = validate_data(self, X, y, accept_sparse=SPARSE, dtype=np.float64)
             self.classes_, positive = self._classes(y)
             is_positive = y == self.classes_[positive]
             held_out = self._held_out(np.flatnonzero(~is_positive), limit)
-            coef = self._direction(
-                np.delete(X, held_out, axis=0), np.delete(is_positive, held_out), limit
-            )
+            kept = np.delete(np.arange(len(y)), held_out)
+            coef = self._direction(X[kept], is_positive[kept], limit)
 
             scores = X @ coef
             threshold = counted_threshold(scores[~is_positive], scores[is_positive], limit)
             if self.confidence is not None:
                 safe = confident_threshold(scores[held_out], limit, self.confidence)
                 threshold = max(threshold, safe)
-            threshold += _CLEARANCE * (np.max(np.abs(X) @ np.abs(coef)) or 1)
+            threshold += _CLEARANCE * (np.max(abs(X) @ np.abs(coef)) or 1)
 
             sign = 1 if positive == 1 else -1
             self.coef_ = sign * coef[None]
@@ -144,20 +148,29 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
 
     def _direction(
         self,
-        X: Float[np.ndarray, "rows features"],
+        X: Any,
         is_positive: Bool[np.ndarray, " rows"],
         limit: float,
     ) -> Float[np.ndarray, " features"]:
         alpha = number(self.alpha, "alpha", above=0)
-        scaler = StandardScaler().set_output(transform="default")
-        problem = neyman_pearson(
-            np.asarray(scaler.fit_transform(X)), is_positive, limit, alpha
-        )
-        self._keep(self._solve(problem, {"coef": np.zeros(X.shape[1]), "intercept": 0.0}))
-        return self.solution_.x["coef"] / scaler.scale_
+        if scipy.sparse.issparse(X):
+            centred = Centred.of(X, np.full(len(is_positive), 1 / len(is_positive)))
+            scales = np.where((norms := centred.norms()) > 0, norms, 1)
+            scaled = centred.entries.multiply(np.sqrt(len(is_positive)) / scales)
+            means = centred.means / scales
+            problem = sparse_neyman_pearson(scaled, means, is_positive, limit, alpha)
+            smoothing = _WIDE_SMOOTHING if X.shape[1] > FEW_COLUMNS else None
+        else:
+            scaler: Any = StandardScaler().set_output(transform="default")
+            problem = neyman_pearson(scaler.fit_transform(X), is_positive, limit, alpha)
+            scales, smoothing = scaler.scale_, None
+        start = {"coef": np.zeros(X.shape[1]), "intercept": 0.0}
+        self._keep(self._solve(problem, start, smoothing))
+        return self.solution_.x["coef"] / scales
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         assert tags.classifier_tags is not None
         tags.classifier_tags.multi_class = False
+        tags.input_tags.sparse = True
         return tags

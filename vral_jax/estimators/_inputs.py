@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numbers import require, unmasked
+from .._problem.tables import column_names
 
 PerColumn = Float[np.ndarray, " columns"]
 PerRow = Float[np.ndarray, " rows"]
@@ -55,10 +56,10 @@ def row_shares(sample_weight: Any, rows: int) -> PerRow:
 
 
 class Columns:
-    """The columns of X: a data frame's labels, or an array's positions."""
+    """The columns of X: a table's labels, or an array's positions."""
 
     def __init__(self, X: Any, count: int):
-        self.labels: list[Hashable] = list(getattr(X, "columns", range(count)))
+        self.labels: list[Hashable] = column_names(X) or list(range(count))
 
     def position(self, label: Any, name: str) -> int:
         matches = self.labels.count(label)

@@ -4,17 +4,21 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from .._models.lasso import Lasso, Linear
+from .._models.sparse import Centred
 from .._numbers import require, unmasked
+from .._problem.tables import column_names
 from .._status import Status
-from ._base import SolvedEstimator
+from ._base import SPARSE, SolvedEstimator
 from ._inputs import Columns, PerRow, floats, number, row_shares
 from ._polish import polish
+from ._squares import LeastSquares, least_squares
+from ._working_sets import Fit, fit_by_working_sets
 
 
 class ConstrainedLasso(RegressorMixin, SolvedEstimator):
@@ -69,23 +73,29 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         self.max_iter = max_iter
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to dense features and one target. Only the weights' ratios matter."""
+        """Fit to dense or sparse features and one target. Only weights' ratios matter."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be a bool, got {self.fit_intercept!r}.")
         X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
-            features, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-            table = np.column_stack([features, floats(y, "y")])
-            shares = row_shares(sample_weight, len(table))
-            centre = np.zeros(table.shape[1])
-            if self.fit_intercept:
-                # Measured from one row, a constant column centres to exactly 0.
-                origin = table[shares.argmax()]
-                centre = origin + shares @ (table - origin)
-            # The triangular factor has the same squared error, in few rows.
-            factor = np.linalg.qr(np.sqrt(shares)[:, None] * (table - centre), mode="r")
-            self._fit(self._lasso(np.asarray(factor), Columns(X, table.shape[1] - 1)))
-            self.intercept_ = float(centre[-1] - centre[:-1] @ self.coef_)
+            features, y = validate_data(
+                self, X, y, accept_sparse=SPARSE, dtype=np.float64, y_numeric=True
+            )
+            y, shares = floats(y, "y"), row_shares(sample_weight, len(y))
+            squares = least_squares(features, y, shares, bool(self.fit_intercept))
+            lasso = self._lasso(squares, Columns(X, len(squares.feature_means)))
+            is_wide = isinstance(lasso.features, Centred)
+            fit = fit_by_working_sets(lasso, self._fit) if is_wide else self._fit(lasso)
+            if fit.exact is None and fit.solution.status == Status.solved:
+                warnings.warn(
+                    "ConstrainedLasso is within tol of its optimum, but could not tell "
+                    "which coefficients are exactly zero. Lower tol.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+            self._keep(fit.solution)
+            self.coef_ = fit.coef
+            self.intercept_ = float(squares.target_mean - squares.feature_means @ fit.coef)
         return self
 
     def predict(self, X: Any) -> PerRow:
@@ -97,10 +107,10 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         y, sample_weight = unmasked(y, "y"), unmasked(sample_weight, "sample_weight")
         return float(super().score(X, y, sample_weight))
 
-    def _lasso(self, table: Float[np.ndarray, "rows columns"], columns: Columns) -> Lasso:
+    def _lasso(self, squares: LeastSquares, columns: Columns) -> Lasso:
         return Lasso(
-            table[:, :-1],
-            table[:, -1],
+            squares.features,
+            squares.targets,
             number(self.alpha, "alpha", least=0),
             number(self.fused_alpha, "fused_alpha", least=0),
             *columns.bounds("coef", self.min_coef, self.max_coef, floor=-np.inf),
@@ -108,18 +118,15 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
             _linear(self.A_ub, self.b_ub, "ub", columns),
         )
 
-    def _fit(self, lasso: Lasso) -> None:
+    def _fit(self, lasso: Lasso) -> Fit:
         solution = self._solve(lasso.problem(), np.zeros_like(lasso.lower))
-        self._keep(solution)
-        exact = polish(lasso, solution.x, float(solution.objective) * (1 + 2 * self.tol))
-        if exact is None and solution.status == Status.solved:
-            warnings.warn(
-                "ConstrainedLasso is within tol of its optimum, but could not tell which "
-                "coefficients are exactly zero. Lower tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        self.coef_ = solution.x.copy() if exact is None else exact
+        ceiling = float(solution.objective) * (1 + 2 * self.tol)
+        return Fit(solution, polish(lasso, solution.x, ceiling))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
 
 def _linear(rows: Any, limits: Any, kind: str, columns: Columns) -> Linear:
@@ -143,8 +150,8 @@ def _rows(given: Any, name: str) -> list[Any]:
         return []
     if hasattr(given, "toarray"):
         given = given.toarray()
-    if hasattr(given, "columns"):
-        return [dict(zip(given.columns, row, strict=True)) for row in floats(given, name)]
+    if (labels := column_names(given)) is not None:
+        return [dict(zip(labels, row, strict=True)) for row in floats(given, name)]
     if hasattr(given, "items"):
         return [given]
     if isinstance(given, list | tuple) and any(hasattr(row, "items") for row in given):

@@ -7,9 +7,12 @@ squares under equalities, which linear algebra solves to rounding.
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from jaxtyping import Bool, Float
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._models.lasso import Coefficients, Lasso
+from .._models.sparse import Centred
 
 PerFace = Float[np.ndarray, " faces"]
 Faces = Bool[np.ndarray, " faces"]
@@ -21,6 +24,9 @@ _NEARNESS = 10.0 ** -np.arange(2, 13)
 _ROUNDING = 1e-14
 # A constraint may be off by this share of its terms after a solve of moderate condition.
 _RESIDUAL = 1e-10
+# With sparse features, least squares takes at most this many conjugate gradients, and the
+# search ends once this many guesses in a row bring nothing.
+_MOST_PRODUCTS, _PATIENCE = 1000, 3
 
 
 def polish(lasso: Lasso, coef: Coefficients, ceiling: float) -> Coefficients | None:
@@ -33,20 +39,25 @@ def polish(lasso: Lasso, coef: Coefficients, ceiling: float) -> Coefficients | N
     reaches = [_face_units(lasso, scale) for scale in scales]
     guesses = [distances <= share * reach for share in _NEARNESS for reach in reaches]
 
-    best, noise = None, _ROUNDING * (size**2 + ceiling)
+    best, noise, misses = None, _ROUNDING * (size**2 + ceiling), 0
     for faces in {faces.tobytes(): faces for faces in guesses}.values():
         point = _settled(lasso, coef, faces, units)
         residual = lasso.features @ point - lasso.targets
         cost = residual @ residual / 2 + lasso.penalty(point)
         if cost <= ceiling + noise and _is_feasible(lasso, point, size * units):
             # A denser point must do better by more than rounding.
-            best, ceiling = point, cost - 2 * noise
+            best, ceiling, misses = point, cost - 2 * noise, 0
+        elif best is not None and isinstance(lasso.features, Centred):
+            misses += 1
+        if misses == _PATIENCE:
+            break
     return best
 
 
 def _units(lasso: Lasso) -> Coefficients:
     """How far each coefficient must move to change the fit by 1."""
-    norms = np.linalg.norm(lasso.features, axis=0)
+    table = lasso.features
+    norms = table.norms() if isinstance(table, Centred) else np.linalg.norm(table, axis=0)
     return 1 / np.where(norms > 0, norms, norms.max() or 1)
 
 
@@ -87,25 +98,54 @@ def _minimiser(
     tight = faces[4 * len(coef) :]
     matrix = np.vstack([lasso.equalities.matrix, lasso.inequalities.matrix[tight]])
     limits = np.append(lasso.equalities.limits, lasso.inequalities.limits[tight])
+    sizes = np.abs(matrix) @ units
+    sizes[sizes == 0] = 1
+    rows, excess = matrix @ moves / sizes[:, None], (matrix @ point - limits) / sizes
     if len(limits):
-        sizes = np.abs(matrix) @ units
-        sizes[sizes == 0] = 1
-        rows, excess = matrix @ moves / sizes[:, None], (matrix @ point - limits) / sizes
         point = point - moves @ np.linalg.lstsq(rows, excess)[0]
-        moves = moves @ scipy.linalg.null_space(rows)
 
     steps = np.pad(np.sign(np.diff(coef)), 1)
     slope = lasso.alpha * np.sign(coef) - lasso.fused_alpha * np.diff(steps)
-    inverse = np.asarray(scipy.linalg.pinv(lasso.features @ moves))
     residual = lasso.features @ point - lasso.targets
-    point = point - moves @ (inverse @ (residual + inverse.T @ (slope @ moves)))
+    if isinstance(lasso.features, Centred):
+        point = point - _iterated_step(lasso.features, moves, rows, residual, slope)
+    else:
+        moves = moves @ scipy.linalg.null_space(rows) if len(limits) else moves.toarray()
+        inverse = np.asarray(scipy.linalg.pinv(lasso.features @ moves))
+        point = point - moves @ (inverse @ (residual + inverse.T @ (slope @ moves)))
     # A matrix product need not round equal rows alike.
     return _pinned(lasso, point, faces, units)[0]
 
 
+def _iterated_step(
+    features: Centred,
+    moves: scipy.sparse.csr_array,
+    rows: Float[np.ndarray, "constraints free"],
+    residual: Float[np.ndarray, " rows"],
+    slope: Coefficients,
+) -> Coefficients:
+    """The Newton step along those `moves` that `rows` do not see, with no square array."""
+    basis = scipy.linalg.orth(rows.T) if len(rows) else rows.T
+
+    def along(gradient: Coefficients) -> Float[np.ndarray, " free"]:
+        free = moves.T @ gradient
+        return free - basis @ (free @ basis)
+
+    def bend(free: Float[np.ndarray, " free"]) -> Float[np.ndarray, " free"]:
+        return along(features.pull_back(features @ (moves @ free)))
+
+    hessian = LinearOperator((len(basis),) * 2, bend, dtype=float)  # pyright: ignore
+    gradient = along(features.pull_back(residual) + slope)
+    floor = _ROUNDING * np.linalg.norm(residual)
+    # Too dense a guess may have no minimiser. Its cost then rules it out.
+    with np.errstate(all="ignore"):
+        step, _ = cg(hessian, gradient, rtol=_RESIDUAL, atol=floor, maxiter=_MOST_PRODUCTS)
+    return moves @ (step if np.isfinite(step).all() else np.zeros_like(step))
+
+
 def _pinned(
     lasso: Lasso, coef: Coefficients, faces: Faces, units: Coefficients
-) -> tuple[Coefficients, Float[np.ndarray, "features free"]]:
+) -> tuple[Coefficients, scipy.sparse.csr_array]:
     """`coef` put on its zeros, bounds and ties, and the moves that keep it there."""
     at_zero, at_lower, at_upper, is_tied = faces[: 4 * len(coef)].reshape(4, -1)
     runs = np.cumsum(~is_tied) - 1
@@ -113,8 +153,13 @@ def _pinned(
     zero = np.clip(0, lasso.lower, lasso.upper)
     for is_held, at in ((at_lower, lasso.lower), (at_upper, lasso.upper), (at_zero, zero)):
         values[runs[is_held]], is_free[runs[is_held]] = at[is_held], False
-    members = runs[:, None] == np.flatnonzero(is_free)
-    return values[runs], members / (1 / units @ members)
+    members = np.flatnonzero(is_free[runs])
+    owners = (np.cumsum(is_free) - 1)[runs[members]]
+    sizes = np.bincount(owners, 1 / units[members])
+    moves = scipy.sparse.csr_array(
+        (1 / sizes[owners], (members, owners)), shape=(len(coef), len(sizes))
+    )
+    return values[runs], moves
 
 
 def _is_feasible(lasso: Lasso, coef: Coefficients, sizes: Coefficients) -> bool:
