@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_FLAGS ?= -m "not thorough"
 
-.PHONY: demo test lint promises notebooks benchmark
+.PHONY: demo test lint promises notebooks docs benchmark
 
 demo: $(VENV)-demo/ready
 	$(<D)/bin/vral demo
@@ -22,6 +22,9 @@ promises: $(VENV)-test/ready
 
 notebooks: $(VENV)-notebook/ready
 	PATH="$(abspath $(<D))/bin:$$PATH" jupyter execute notebooks/*.ipynb
+
+docs: $(VENV)-docs/ready
+	$(<D)/bin/mkdocs build --strict
 
 benchmark: $(VENV)-benchmark/ready
 	$(<D)/bin/python -m benchmarks.speed
