@@ -52,11 +52,13 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=100_000)
     parser.add_argument("--columns", type=int, default=50_000)
     parser.add_argument("--alpha", type=float, default=3e-4, help="the Lasso's")
+    parser.add_argument("--max-iter", type=int, default=60, help="the classifier's")
     parser.add_argument("--uneven", action="store_true")
     options = parser.parse_args()
     X, y = regression(options.rows, options.columns, options.uneven)
     if options.model == "classifier":
-        model = fitted(NeymanPearsonClassifier(), X, y > np.median(y))
+        model = NeymanPearsonClassifier(max_iter=options.max_iter)
+        fitted(model, X, y > np.median(y))
         print(
             f"{model.solution_.num_passes:.0f} passes; recall {model.training_recall_:.3f} "
             f"at a false-positive rate of {model.training_false_positive_rate_:.3f}"
