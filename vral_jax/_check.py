@@ -1,14 +1,12 @@
 """`check`: how good any point is, on rows or draws that it has not seen."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ._loop.solver import as_sample_count, run
-from ._numbers import Scalar, as_setting, freeze
+from ._numbers import Scalar, Setting, as_setting, freeze
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
@@ -47,7 +45,7 @@ def check(
     args: PyTree = None,
     key: PRNGKeyArray | None = None,
     samples: int = 2**20,
-    confidence: Any = 0.95,
+    confidence: Setting = 0.95,
     gap: bool = True,
 ) -> Check:
     """Judge `x`, taking the problem's data to be independent draws that `x` has not seen.
@@ -74,7 +72,7 @@ def check(
 
 @eqx.filter_jit
 def _check(
-    oracle: Oracle, x: PyTree, confidence: Any, samples: int, gap: bool, noisy: bool
+    oracle: Oracle, x: PyTree, confidence: Setting, samples: int, gap: bool, noisy: bool
 ) -> Check:
     oracle = oracle.with_reader(oracle.reader.on_fresh_draws(samples))
     point = jnp.pad(oracle.layout.flatten(x), (0, oracle.size - oracle.layout.size))

@@ -8,12 +8,14 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Number = Array | float
+Setting = Array | npt.ArrayLike  # a number as the user gives it
 Tree = TypeVar("Tree")
 
 
@@ -26,7 +28,7 @@ def is_floating(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def is_number_list(value: Any) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether this is a (nested) list of scalars, which people write for an array."""
     return (
         isinstance(value, list)
@@ -170,7 +172,7 @@ def zeros_from(build: Callable[[], PyTree]) -> PyTree:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(build))
 
 
-def check_count(value: Any, name: str) -> None:
+def check_count(value: object, name: str) -> None:
     """A static loop length or size."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be an integer of at least 1, got {value!r}.")

@@ -41,7 +41,7 @@ def blank_history(dtype: jnp.dtype) -> History:
 
 
 class Restart(NamedTuple):
-    """Where the certified solve stopped, in the solver's own terms."""
+    """Where the judging solve stopped, in the solver's own terms."""
 
     point: Float[Array, " n"]
     multipliers: Float[Array, " constraints"]

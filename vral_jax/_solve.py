@@ -57,7 +57,7 @@ def solve(
     if isinstance(adjoint, Unrolled):
         solution = run_unrolled(solver, oracle, start, progress)
     else:
-        solution = _solution(*freeze((solver, oracle, start)), progress)
+        solution = _solution(freeze(solver), freeze(oracle), freeze(start), progress)
         if is_traced((oracle, solver)):
             solution = attach_derivatives(adjoint, solver, oracle, solution)
     solution = with_places(solution, oracle)

@@ -1,6 +1,7 @@
 """Random convex programs against Clarabel and HiGHS: `python -m benchmarks.programs`."""
 
 import argparse
+import itertools
 import time
 from collections import Counter
 
@@ -30,6 +31,7 @@ def _options() -> argparse.Namespace:
         default=np.inf,
         help=f"of CPU time, after which a structure gets no more than {_LEAST_SEEDS} seeds",
     )
+    add("--nodes", type=float, default=np.inf, help="skip structures with more than this")
     add("--float32", action="store_true")
     add(
         "--only", type=int, nargs=2, metavar=("STRUCTURE", "DATA"), help="print and run one"
@@ -112,14 +114,19 @@ def _run(structure: Structure, seeds: range, options: argparse.Namespace) -> Cou
 def main() -> None:
     options = _options()
     jax.config.update("jax_enable_x64", True)
-    structures = range(options.seed, options.seed + options.structures)
-    seeds = range(options.each)
+    small = (
+        s
+        for s in map(structure_of, itertools.count(options.seed))
+        if len(s.nodes) <= options.nodes
+    )
+    structures, seeds = itertools.islice(small, options.structures), range(options.each)
     if options.only:
-        structures, seeds = (range(seed, seed + 1) for seed in options.only)
+        structure, seed = options.only
+        structures, seeds = [structure_of(structure)], range(seed, seed + 1)
     counts = Counter()
-    for structure in map(structure_of, structures):
+    for done, structure in enumerate(structures, 1):
         counts.update(_run(structure, seeds, options))
-        if (structure.seed + 1) % 10 == 0:
+        if done % 10 == 0:
             jax.clear_caches()
             print(f"Up to {structure.seed}: {dict(+counts)}", flush=True)
     share = f"{100 * counts['solved'] / max(counts['solvable'], 1):.1f}"

@@ -5,7 +5,8 @@ Each runs K iterations with steps of order 1/√K, and is then judged by a defau
 
 import abc
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +24,7 @@ from .._loop.solver import (
     as_sample_count,
     first_iterate,
 )
-from .._numbers import Flag, Scalar, as_setting, check_count, freeze, safe_ratio
+from .._numbers import Flag, Scalar, Setting, as_setting, check_count, freeze, safe_ratio
 from .._oracle.batches import Batch
 from .._oracle.oracle import Oracle
 from .._outer.vral import judge_by_default
@@ -69,10 +70,10 @@ class AbstractBaseline(AbstractSolver):
         iterations: int = 100_000,
         *,
         batch: int = 20,
-        step_size: Any = 1.0,
-        dual_step_size: Any = 1.0,
-        rtol: Any = None,
-        confidence: Any = 0.95,
+        step_size: Setting | Callable = 1.0,
+        dual_step_size: Setting | Callable = 1.0,
+        rtol: Setting | None = None,
+        confidence: Setting = 0.95,
         max_samples: int = 2**24,
     ):
         check_count(batch, "batch")

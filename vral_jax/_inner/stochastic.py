@@ -6,7 +6,7 @@ would bias it, so each iteration takes one batch for g and another for the slope
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
 from .._duality.lagrangian import Penalty, with_objective
-from .._numbers import Scalar, Tree, as_sequence, as_setting, check_count, select, term_of
+from .._numbers import (
+    Scalar,
+    Setting,
+    Tree,
+    as_sequence,
+    as_setting,
+    check_count,
+    select,
+    term_of,
+)
 from .._oracle.batches import Batch
 from .._oracle.evaluation import Jacobian
 from .._oracle.limits import PerConstraint
@@ -92,7 +101,7 @@ class Stochastic(AbstractStochastic):
         self,
         optimiser: "optax.GradientTransformation",
         *,
-        step_size: Any = 1.0,
+        step_size: Setting | Callable = 1.0,
         batch: int = 32,
     ):
         import optax  # Slow to import, and needed nowhere else.
@@ -166,7 +175,9 @@ class Accelerated(AbstractStochastic):
     growth: ArrayLike
     batch: int = eqx.field(static=True)
 
-    def __init__(self, step_size: Any, *, growth: Any = 1.5, batch: int = 32):
+    def __init__(
+        self, step_size: Setting | Callable, *, growth: Setting = 1.5, batch: int = 32
+    ):
         check_count(batch, "batch")
         self.step_size, self.batch = as_sequence(step_size, "step_size"), int(batch)
         self.growth = as_setting(growth, "growth")

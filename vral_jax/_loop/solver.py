@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._numbers import Flag, Scalar, as_setting, check_count, finite_or, only_if
+from .._numbers import Flag, Scalar, Setting, as_setting, check_count, finite_or, only_if
 from .._oracle.derivable import explaining_failures
 from .._oracle.inputs import as_start
 from .._oracle.limits import PerConstraint
@@ -136,11 +136,11 @@ def first_iterate(oracle: Oracle, start: PyTree | Solution) -> Iterate:
     return Iterate(starting_point(oracle, x), multipliers)
 
 
-def as_rtol(rtol: Any) -> ArrayLike | None:
+def as_rtol(rtol: Setting | None) -> ArrayLike | None:
     return None if rtol is None else as_setting(rtol, "rtol", below=1)
 
 
-def as_sample_count(count: Any, name: str) -> int:
+def as_sample_count(count: int, name: str) -> int:
     check_count(count, name)
     if count > 2**28:
         raise ValueError(f"{name} must be at most 2**28, got {count}.")

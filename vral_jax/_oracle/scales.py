@@ -1,5 +1,6 @@
 """The natural size of each variable, measure and kink, from a pilot sample."""
 
+import dataclasses
 from typing import cast
 
 import equinox as eqx
@@ -50,8 +51,8 @@ class Scales(eqx.Module):
 
     def grown_to(self, point: Vector) -> "Scales":
         growth = self.growth(point)
-        sizes = (growth * size for size in (self.variable, self.measure, self.kink))
-        return Scales(*sizes, self.profile, growth * self.grown)
+        grown = jax.tree.map(lambda size: growth * size, self)
+        return dataclasses.replace(grown, profile=self.profile)
 
 
 def measure_scales(oracle: Oracle, point: Vector) -> Scales:

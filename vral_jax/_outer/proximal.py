@@ -1,7 +1,6 @@
 """Weakly convex problems, as a sequence of convex ones."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,7 +16,16 @@ from .._loop.solver import (
     remit_of,
     run,
 )
-from .._numbers import Flag, Scalar, as_setting, check_count, ratio, select, zeros_from
+from .._numbers import (
+    Flag,
+    Scalar,
+    Setting,
+    as_setting,
+    check_count,
+    ratio,
+    select,
+    zeros_from,
+)
 from .._oracle.functions import Pull
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
@@ -65,9 +73,9 @@ class Proximal(AbstractSolver):
 
     def __init__(
         self,
-        rtol: Any = 1e-2,
+        rtol: Setting = 1e-2,
         *,
-        weight: Any = 1.0,
+        weight: Setting = 1.0,
         solver: VRAL = VRAL(max_steps=_INNER_STEPS),  # noqa: B008 (immutable)
         max_steps: int = 200,
     ):

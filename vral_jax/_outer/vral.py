@@ -1,6 +1,6 @@
 """VR-AL: the smoothed, variance-reduced augmented Lagrangian method."""
 
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from .._duality.lagrangian import Penalty
 from .._inner.newton.solvers import AbstractNewton, Newton, by_size
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
-from .._numbers import Scalar, as_setting, check_count
+from .._numbers import Scalar, Setting, as_setting, check_count
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
@@ -77,12 +77,12 @@ class VRAL(AbstractSolver):
 
     def __init__(
         self,
-        rtol: Any = None,
+        rtol: Setting | None = None,
         *,
-        smoothing: Any = None,
+        smoothing: Setting | None = None,
         max_steps: int = 60,
         max_samples: int = 2**24,
-        confidence: Any = 0.95,
+        confidence: Setting = 0.95,
         schedule: AdaptiveSchedule | PaperSchedule | None = None,
         inner: AbstractNewton | AbstractStochastic | None = None,
     ):

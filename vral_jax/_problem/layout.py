@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from .projections import Vector
 
 
 class Layout(eqx.Module):
-    tree: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    tree: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     symmetric: tuple[int, ...] = eqx.field(static=True, default=())  # leaves, by number
 

@@ -1,21 +1,20 @@
 """A problem: an objective and constraints, as measures of functions of one sample."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._numbers import as_number, require
+from .._numbers import Setting, as_number, require
 from .data import Dataset, Sampler, as_pytree_function
 from .sets import Reals
 
 
-def _as_limit(limit: Any) -> ArrayLike:
-    limit = as_number(limit, "limit")
-    require(limit, lambda v: v > -np.inf, "limit", "a number above -inf")
-    return limit
+def _as_limit(limit: Setting) -> ArrayLike:
+    array = as_number(limit, "limit")
+    require(array, lambda v: v > -np.inf, "limit", "a number above -inf")
+    return array
 
 
 def _as_condition(given: Callable | None) -> Callable | None:
@@ -37,7 +36,9 @@ class Mean(eqx.Module):
     limit: ArrayLike
     given: Callable | None = None
 
-    def __init__(self, fn: Callable, limit: Any = 0.0, *, given: Callable | None = None):
+    def __init__(
+        self, fn: Callable, limit: Setting = 0.0, *, given: Callable | None = None
+    ):
         self.fn = as_pytree_function(fn, "fn(x, sample, args)")
         self.given = _as_condition(given)
         self.limit = _as_limit(limit)
@@ -60,7 +61,12 @@ class CVaR(eqx.Module):
     given: Callable | None = None
 
     def __init__(
-        self, fn: Callable, level: Any, limit: Any = 0.0, *, given: Callable | None = None
+        self,
+        fn: Callable,
+        level: Setting,
+        limit: Setting = 0.0,
+        *,
+        given: Callable | None = None,
     ):
         self.fn = as_pytree_function(fn, "fn(x, sample, args)")
         self.given = _as_condition(given)
@@ -90,7 +96,7 @@ class Composite(eqx.Module):
         self,
         outer: Callable,
         fn: Callable,
-        limit: Any = 0.0,
+        limit: Setting = 0.0,
         *,
         given: Callable | None = None,
     ):
@@ -150,7 +156,7 @@ class Problem(eqx.Module):
             require(measure.limit, np.isfinite, f"The limit of equality {name!r}", "finite")
 
 
-def _as_measure(value: Any, what: str) -> Measure:
+def _as_measure(value: object, what: str) -> Measure:
     if isinstance(value, Measure):
         return value
     if not callable(value):
@@ -161,7 +167,7 @@ def _as_measure(value: Any, what: str) -> Measure:
     return Mean(value)
 
 
-def _by_name(measures: Any, what: str) -> dict[str, Measure]:
+def _by_name(measures: object, what: str) -> dict[str, Measure]:
     if measures is None:
         return {}
     if not isinstance(measures, Mapping) or not all(isinstance(k, str) for k in measures):

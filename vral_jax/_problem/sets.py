@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numbers import (
     Scalar,
+    Setting,
     as_number,
     broadcast_setting,
     cast_floats,
@@ -184,7 +185,7 @@ class Simplex(_Bounded):
 
     def __init__(
         self,
-        total: Any = 1.0,
+        total: Setting = 1.0,
         lower: PyTree = 0.0,
         upper: PyTree = np.inf,
         *,
@@ -267,7 +268,7 @@ class PSD(BuiltInSet):
 
     trace: ArrayLike | None
 
-    def __init__(self, trace: Any = None):
+    def __init__(self, trace: Setting | None = None):
         self.trace = None if trace is None else as_number(trace, "trace")
         if self.trace is not None:
             rule = "finite and at least 0, or the set is empty"
@@ -305,7 +306,7 @@ def _matrices(shape: tuple[int, ...]) -> Slicing:
 class _Ball(BuiltInSet):
     radius: ArrayLike
 
-    def __init__(self, radius: Any):
+    def __init__(self, radius: Setting):
         self.radius = _as_scalar(radius, "radius")
         require(self.radius, lambda r: r >= 0, "radius", "at least 0, or the ball is empty")
 

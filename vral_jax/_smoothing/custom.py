@@ -7,14 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
 
 from . import primitives
-from .program import bind, open_jaxpr
+from .program import Operand, bind, open_jaxpr, types_of
 
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 
 
-def describe(equation: Any) -> tuple[str, bool]:
+def describe(equation: JaxprEqn) -> tuple[str, bool]:
     """The function's name, and whether it is one of JAX's that is known to be smooth."""
     name, place = source_of(equation.params["call_jaxpr"])
     if is_of_jax(place) and name in primitives.SMOOTH_FUNCTIONS:
@@ -33,22 +35,22 @@ def is_of_jax(place: str) -> bool:
     return place.startswith(_JAX_FOLDER)
 
 
-def traced_rule(equation: Any) -> Any:
+def traced_rule(equation: JaxprEqn) -> Any:
     """The rule as a closed jaxpr, or None if it fails on these operands.
 
     JAX's `xlogy`, for one, fails on integers.
     """
 
-    def call(*operands: Any) -> list[Any]:
+    def call(*operands: Array) -> list[Operand]:
         return list(bind(equation, operands))
 
-    def apply(*operands: Any) -> Any:
+    def apply(*operands: Array) -> Any:
         if equation.primitive.name == "custom_jvp_call":
             return jax.jvp(call, operands, tuple(map(_as_tangent, operands)))
         results, pull_back = jax.vjp(call, *operands)
         return pull_back(list(map(_as_tangent, results)))
 
-    types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    types = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types_of(equation.invars)]
     try:
         return jax.make_jaxpr(apply)(*types)
     except (TypeError, ValueError, AttributeError, NotImplementedError):

@@ -18,11 +18,13 @@ from .program import (
     OPAQUE_MARKER,
     WIDTH_MARKER,
     Block,
+    Operand,
     Origin,
     Program,
     Slots,
     Step,
     open_jaxpr,
+    types_of,
 )
 from .restatements import restated_function, restated_pick
 
@@ -37,8 +39,11 @@ _RULE_ORDERS = 3
 
 
 def flatten(
-    closed: Any, variables: int = 0, orders: int = _RULE_ORDERS, merges: bool = False
-) -> tuple[Program, list[Any]]:
+    closed: core.Jaxpr | core.ClosedJaxpr,
+    variables: int = 0,
+    orders: int = _RULE_ORDERS,
+    merges: bool = False,
+) -> tuple[Program, list[Operand]]:
     """The structure and the constants of a jaxpr whose first inputs are `variables`.
 
     With `merges`, an expression that is written twice becomes one. The structure then
@@ -55,7 +60,7 @@ class _Builder:
         self.orders, self.merges = orders, merges
         self.slots = itertools.count()
         self.varying: set[int] = set()
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, Operand] = {}
         self.literals: list[tuple[int, Any, Any]] = []
         self.zeros: set[int] = set()
         self.known: dict[Hashable, int] = {}
@@ -83,7 +88,11 @@ class _Builder:
         return slot
 
     def inline(
-        self, closed: Any, inputs: Slots, steps: dict[Hashable, Step], origin: Origin | None
+        self,
+        closed: core.ClosedJaxpr,
+        inputs: Slots,
+        steps: dict[Hashable, Step],
+        origin: Origin | None,
     ) -> Slots:
         """`origin` is the user's call of one of JAX's functions, if this is its body."""
         jaxpr, consts = open_jaxpr(closed)
@@ -108,7 +117,7 @@ class _Builder:
 
     def add(
         self,
-        equation: Any,
+        equation: core.JaxprEqn,
         operands: Slots,
         steps: dict[Hashable, Step],
         origin: Origin | None,
@@ -119,8 +128,8 @@ class _Builder:
             operands,
             (),
             None,
-            tuple(atom.aval for atom in equation.invars),
-            tuple(atom.aval for atom in equation.outvars),
+            types_of(equation.invars),
+            types_of(equation.outvars),
             origin or Origin(name, equation.source_info),
             equation,
         )
@@ -197,12 +206,12 @@ def _is_pointwise(step: Step) -> bool:
     return step.name in primitives.POINTWISE or step.is_pointwise or spreads_a_number
 
 
-def _name(equation: Any) -> str:
+def _name(equation: core.JaxprEqn) -> str:
     label = equation.params.get("name")
     return label if label in (WIDTH_MARKER, OPAQUE_MARKER) else equation.primitive.name
 
 
-def _callee(equation: Any) -> Any:
+def _callee(equation: core.JaxprEqn) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
 
 

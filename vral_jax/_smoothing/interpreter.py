@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numbers import finite_or
-from .program import ABSOLUTE_SHARE, Block, Program, Step, bind
+from .program import ABSOLUTE_SHARE, Block, Operand, Program, Step, bind
 from .rules.base import Smoothed
 from .rules.table import RULES
 
@@ -32,8 +32,8 @@ _PLAIN = Style()
 
 def run(
     program: Program,
-    constants: Sequence[Any],
-    inputs: Sequence[Any],
+    constants: Sequence[Operand],
+    inputs: Sequence[Operand],
     widths: PerKink | None = None,
     *,
     style: Style = _PLAIN,
@@ -57,7 +57,7 @@ def run(
 
 @dataclasses.dataclass(frozen=True)
 class _Interpreter:
-    constants: dict[int, Any]
+    constants: dict[int, Operand]
     given: dict[int, Array]
     entries: tuple[int, ...]
     widths: PerKink | None
@@ -65,15 +65,15 @@ class _Interpreter:
     lift: PerKink | None
 
     def block(
-        self, block: Block, inputs: Sequence[Any], sizes: Any
-    ) -> tuple[list[Array], Any]:
+        self, block: Block, inputs: Sequence[Operand], sizes: PerKink | None
+    ) -> tuple[list[Array], PerKink | None]:
         values = self.constants | dict(zip(block.inputs, inputs, strict=True))
         for step in block.steps:
-            operands = [values[slot] for slot in step.inputs]
+            operands = cast(list[Array], [values[slot] for slot in step.inputs])
             if step.bodies:
                 control = {"scan": self.scan, "while": self.loop, "cond": self.switch}
                 results, sizes = control[step.name](step, operands, sizes)
-            elif step.site is not None and self.widths is not None:
+            elif step.site is not None and sizes is not None:
                 results, sizes = self.kink(step, step.site, operands, sizes)
             else:
                 results = self.exact(step, operands)
@@ -81,7 +81,7 @@ class _Interpreter:
                 values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
 
-    def exact(self, step: Step, operands: Sequence[Any]) -> Sequence[Array]:
+    def exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
         if step.chain is None:
             return bind(step.equation, operands)
         return dataclasses.replace(self, given={}).block(step.chain.block, operands, None)[
@@ -89,7 +89,7 @@ class _Interpreter:
         ]
 
     def kink(
-        self, step: Step, site: int, operands: list[Any], sizes: PerKink
+        self, step: Step, site: int, operands: list[Array], sizes: PerKink
     ) -> tuple[Sequence[Array], PerKink]:
         assert self.widths is not None and step.bands is not None
         span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
@@ -113,7 +113,9 @@ class _Interpreter:
         is_lowered = beta and not self.style.centred
         return [results[0] - beta * width] if is_lowered else results, sizes
 
-    def scan(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
+    def scan(
+        self, step: Step, operands: list[Array], sizes: PerKink | None
+    ) -> tuple[list, PerKink | None]:
         constants, carries = step.scan_layout()
         split = constants + carries
 
@@ -131,7 +133,9 @@ class _Interpreter:
         )
         return carry + stacked, sizes
 
-    def loop(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
+    def loop(
+        self, step: Step, operands: list[Array], sizes: PerKink | None
+    ) -> tuple[list, PerKink | None]:
         value_of = dict(zip(step.inputs, operands, strict=True))
         for_test, for_body, initial = (
             [value_of[slot] for slot in slots] for slots in step.while_layout()
@@ -143,7 +147,9 @@ class _Interpreter:
             (initial, sizes),
         )
 
-    def switch(self, step: Step, operands: list[Any], sizes: Any) -> tuple[list, Any]:
+    def switch(
+        self, step: Step, operands: list[Array], sizes: PerKink | None
+    ) -> tuple[list, PerKink | None]:
         branches = [functools.partial(self.block, body) for body in step.bodies]
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
 

@@ -11,6 +11,8 @@ from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.core
+import numpy as np
+from jax.extend.core import JaxprEqn
 from jax.extend.source_info_util import SourceInfo, summarize
 
 from .._numbers import is_floating
@@ -27,9 +29,8 @@ PIECEWISE = "piecewise"
 ABSOLUTE_SHARE = {"abs": 1.0, "max": 0.5, "min": -0.5}
 
 Slots = tuple[int, ...]
-
-
 Type = jax.core.ShapedArray
+Operand = jax.Array | np.ndarray
 
 
 class Bands(NamedTuple):
@@ -174,12 +175,16 @@ class Program:
         return len(self.entries)
 
 
+def types_of(atoms: Sequence[Any]) -> tuple[Type, ...]:
+    return tuple(atom.aval for atom in atoms)
+
+
 def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and its constants, whether or not it was closed."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
-def bind(equation: Any, operands: Sequence[Any]) -> Sequence[Any]:
+def bind(equation: JaxprEqn, operands: Sequence[Operand]) -> Sequence[Any]:
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]

@@ -1,10 +1,10 @@
 """Spellings that hide a kink which has a rule, as jaxprs that show it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from .._numbers import is_floating
@@ -14,7 +14,7 @@ RANKINGS = frozenset({"argmax", "argmin", "sort", "top_k"})
 _MOVES = {"broadcast_in_dim", "convert_element_type", "reshape", "rev", "slice", "squeeze"}
 
 
-def restated_function(name: str, call: Step) -> Any:
+def restated_function(name: str, call: Step) -> ClosedJaxpr | None:
     """JAX's `hypot` guards against overflow with a maximum, a minimum and a quotient."""
     if name != "hypot" or not is_floating(result := call.result_types[0]):
         return None
@@ -26,7 +26,9 @@ def restated_function(name: str, call: Step) -> Any:
     return _traced(norm, call.operand_types)
 
 
-def restated_pick(step: Step, earlier: Iterable[Step], zeros: set[int]) -> Any:
+def restated_pick(
+    step: Step, earlier: Iterable[Step], zeros: set[int]
+) -> ClosedJaxpr | None:
     """`z[argmax(z)]` and `z[argsort(z)[-2:]]`, as functions of a vector z in its order."""
     is_pick = step.name in ("gather", "dynamic_slice") and len(step.inputs) == 2
     if not is_pick or tuple(step.params["slice_sizes"]) != (1,):
@@ -73,5 +75,5 @@ def _ranks(ranking: Step, slot: int, makers: dict[int, Step]) -> bool:
     return ranking.inputs[0] == slot and names == ["iota"] * (ranking.name == "sort")
 
 
-def _traced(fn: Callable, types: Sequence[Type]) -> Any:
+def _traced(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
     return jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from .analysis import mark_kinks
@@ -14,14 +15,14 @@ from .chains.search import with_chains
 from .dependence import Kind, dependence
 from .flatten import flatten
 from .interpreter import PerKink, run
-from .program import Block, Program, Slots, Step
+from .program import Block, Operand, Program, Slots, Step
 from .restatements import RANKINGS
 
 
 class Traced(eqx.Module):
     """A function whose first argument is the variable, with its kinks numbered."""
 
-    constants: list[Any]
+    constants: list[Operand]
     program: Program = eqx.field(static=True)
     result_types: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     result_tree: Any = eqx.field(static=True)
@@ -95,7 +96,7 @@ def trace(fn: Callable, *arguments: PyTree, kind: Kind = Kind.GENERAL) -> Traced
     """
     leaves, tree = jax.tree.flatten(arguments)
 
-    def of_inputs(*inputs: Any) -> PyTree:
+    def of_inputs(*inputs: Array) -> PyTree:
         given = iter(inputs)
         filled = [next(given) if _is_input(leaf) else leaf for leaf in leaves]
         return fn(*jax.tree.unflatten(tree, filled))
@@ -123,7 +124,9 @@ def _has_choice(program: Program, variables: int) -> bool:
     return any(kinds[slot] for step in choices for slot in step.inputs)
 
 
-def _with_pieces_joined(closed: Any, variables: int) -> tuple[Program, list[Any]]:
+def _with_pieces_joined(
+    closed: ClosedJaxpr, variables: int
+) -> tuple[Program, list[Operand]]:
     program, constants = flatten(closed, variables, merges=True)
     kinds = dependence(program, program.block.inputs[:variables])
     unbounded = {
@@ -135,7 +138,7 @@ def _with_pieces_joined(closed: Any, variables: int) -> tuple[Program, list[Any]
     return dataclasses.replace(program, block=block), constants
 
 
-def _inputs(arguments: PyTree) -> list[Any]:
+def _inputs(arguments: PyTree) -> list[Operand]:
     return [leaf for leaf in jax.tree.leaves(arguments) if _is_input(leaf)]
 
 

@@ -1,4 +1,4 @@
-"""Judge any point, by how much a certified solve of the same samples improves on it."""
+"""Judge any point, by how much a default solve of the same samples improves on it."""
 
 import dataclasses
 

@@ -1,12 +1,12 @@
 """How the sample, the smoothing and the penalty change from one outer step to the next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..._numbers import Flag, Scalar, as_setting
+from ..._numbers import Flag, Scalar, Setting, as_setting
 from ..._oracle.limits import PerConstraint
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerSite
@@ -69,7 +69,7 @@ class AdaptiveSchedule(eqx.Module):
     penalty: ArrayLike
     smoothing: ArrayLike
 
-    def __init__(self, penalty: Any = 0.3, smoothing: Any = 0.5):
+    def __init__(self, penalty: Setting = 0.3, smoothing: Setting = 0.5):
         self.penalty = as_setting(penalty, "penalty")
         self.smoothing = as_setting(smoothing, "smoothing")
 

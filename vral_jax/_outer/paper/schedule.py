@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
-from ..._numbers import Scalar, as_sequence, as_setting, check_count, is_traced, term_of
+from ..._numbers import (
+    Scalar,
+    Setting,
+    as_sequence,
+    as_setting,
+    check_count,
+    is_traced,
+    term_of,
+)
 from ..._oracle.limits import PerConstraint
 from ..._problem.projections import onto_l1_ball
 
@@ -59,16 +67,16 @@ class PaperSchedule(eqx.Module):
 
     def __init__(
         self,
-        penalty: Any = 1.0,
+        penalty: Setting = 1.0,
         *,
         growth: float = 1.0,
         delta: float = 0.1,
-        smoothing: Any = None,
-        accuracy: Any = 1.0,
-        power: Any = 1.0,
+        smoothing: Setting | Callable | None = None,
+        accuracy: Setting | Callable = 1.0,
+        power: Setting = 1.0,
         samples: Counts = None,
         multiplier_samples: Counts = None,
-        multiplier_bound: Any = None,
+        multiplier_bound: Setting | None = None,
         averaged: bool | None = None,
     ):
         self.growth = _as_constant(growth, "growth")
@@ -148,5 +156,5 @@ def _as_constant(value: Any, name: str) -> float:
     return float(as_setting(value, name))
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0

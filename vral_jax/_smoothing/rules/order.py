@@ -91,9 +91,10 @@ def _smoothed(z: Entries, ordered: Entries, width: PerLine, span: Span) -> Entri
 
 @_smoothed.defjvp
 def _smoothed_jvp(span: Span, primals: tuple, tangents: tuple) -> tuple[Entries, Entries]:
-    shares, (move, _, widening) = _shares(*primals, span)[0], tangents
+    (z, ordered, width), (move, _, widening) = primals, tangents
+    shares = _shares(z, ordered, width, span)[0]
     each = shares * (move[..., None, :] + (1 - shares) * widening[..., None, None])
-    return _smoothed(*primals, span), jnp.diff(jnp.sum(each, -1))
+    return _smoothed(z, ordered, width, span), jnp.diff(jnp.sum(each, -1))
 
 
 def _shares(
