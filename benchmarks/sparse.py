@@ -1,4 +1,4 @@
-"""The time and memory of the estimators on sparse rows, and the Lasso beside scikit-learn's.
+"""The estimators' time and memory on sparse rows, and the Lasso beside scikit-learn's.
 
 python -m benchmarks.sparse lasso|classifier [--rows 100000] [--columns 50000] [--uneven]
 """

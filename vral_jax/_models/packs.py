@@ -24,7 +24,7 @@ class Packs(NamedTuple):
     ) -> Float[Array, " slots"]:
         """Of one pack's rows with `coef`."""
         if self.slots is None:
-            return (self.values @ coef[self.columns])[None]
+            return (coef[self.columns] @ self.values)[None]
         return jax.ops.segment_sum(self.values * coef[self.columns], self.slots, slots)
 
 

@@ -93,7 +93,7 @@ def _minimiser(
 ) -> Coefficients:
     """Off its faces, the penalty is taken to keep the slopes that it has at `coef`."""
     point, moves = _pinned(lasso, coef, faces, units)
-    if moves.shape[1] == 0:
+    if moves.nnz == 0:
         return point
     tight = faces[4 * len(coef) :]
     matrix = np.vstack([lasso.equalities.matrix, lasso.inequalities.matrix[tight]])
@@ -136,7 +136,7 @@ def _iterated_step(
 
     hessian = LinearOperator((len(basis),) * 2, bend, dtype=float)  # pyright: ignore
     gradient = along(features.pull_back(residual) + slope)
-    floor = _ROUNDING * np.linalg.norm(residual)
+    floor = _ROUNDING * float(np.linalg.norm(residual))
     # Too dense a guess may have no minimiser. Its cost then rules it out.
     with np.errstate(all="ignore"):
         step, _ = cg(hessian, gradient, rtol=_RESIDUAL, atol=floor, maxiter=_MOST_PRODUCTS)
