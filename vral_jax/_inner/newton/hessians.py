@@ -16,6 +16,8 @@ _DIAGONAL_PROBES = 8
 # Conjugate gradients stop at this relative residual, or after this many products.
 _CG_ACCURACY = 1e-2
 _CG_PRODUCTS = 200
+# The most constraints in the preconditioner, which then costs as much as those products.
+_STIFF_ROWS = 2048
 
 
 def dense_hessian(
@@ -60,19 +62,39 @@ def probed_hessian(
         probe = signs[0] / jnp.sqrt(system.stiffness)
         on_bound = system.boundary(probe) * probe > 0.999
         scale = diagonal + system.damping + jnp.where(on_bound, system.stiffness, 0)
-        return _conjugate_gradients(times, rest, rhs, scale)
+        return _conjugate_gradients(times, rest, rhs, _preconditioner(system, scale))
 
     return Hessian(times, diagonal, solve), columns[-1]
 
 
+def _preconditioner(system: System, diagonal: Vector) -> Operator:
+    """The inverse of `diagonal` plus the stiffest penalties, by Woodbury's identity.
+
+    A chain of k active constraints would otherwise take k products, and more as ρ grows.
+    """
+    count = min(*system.jacobian.shape, _STIFF_ROWS)
+    if count == 0:
+        return lambda v: v / diagonal
+    root = diagonal**-0.5
+    rows = jnp.sqrt(system.curvature)[:, None] * system.jacobian * root[None]
+    if count < len(rows):
+        rows = rows[jax.lax.top_k(jnp.sum(rows**2, axis=1), count)[1]]
+    gram = rows @ rows.T
+    # The jitter keeps the difference below positive, whatever the rounding.
+    jitter = JITTER * epsilon(gram) * jnp.sum(jnp.abs(gram), axis=1)
+    factor = cho_factor(gram + jnp.diag(1 + jitter), lower=True)
+    return lambda v: root * (root * v - cho_solve(factor, rows @ (root * v)) @ rows)
+
+
 def _conjugate_gradients(
-    times: Operator, rest: Operator, rhs: Vector, scale: Vector
+    times: Operator, rest: Operator, rhs: Vector, precondition: Operator
 ) -> tuple[Vector, Vector, Int[Array, ""]]:
     """Solve with `times` + `rest`, and give `times` of the solution and its calls too.
 
     JAX's own version does neither, and does not stop where curvature ends.
     """
-    target = _CG_ACCURACY**2 * (rhs @ (rhs / scale))
+    first = precondition(rhs)
+    target = _CG_ACCURACY**2 * (rhs @ first)
 
     def iterate(state: tuple) -> tuple:
         solution, image, residual, direction, size, count = state
@@ -81,18 +103,19 @@ def _conjugate_gradients(
         curvature = direction @ bent
         length = jnp.where(curvature > 0, ratio(size, curvature), 0)
         residual = residual - length * bent
-        new_size = jnp.where(curvature > 0, residual @ (residual / scale), 0)
+        steepest = precondition(residual)
+        new_size = jnp.where(curvature > 0, residual @ steepest, 0)
         return (
             solution + length * direction,
             image + length * own,
             residual,
-            residual / scale + new_size / size * direction,
+            steepest + new_size / size * direction,
             new_size,
             count + 1,
         )
 
     zero = jnp.zeros_like(rhs)
-    start = (zero, zero, rhs, rhs / scale, rhs @ (rhs / scale), jnp.int32(0))
+    start = (zero, zero, rhs, first, rhs @ first, jnp.int32(0))
     solution, image, *_, count = jax.lax.while_loop(
         lambda s: (s[4] > target) & (s[5] < _CG_PRODUCTS), iterate, start
     )
