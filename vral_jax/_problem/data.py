@@ -107,7 +107,7 @@ def _as_column(path: Any, leaf: Any) -> Array:
             f"{name} is a scalar, but samples must lie along axis 0. "
             "Pass values that all samples share in `args`."
         )
-    if _is_on_host(leaf) and is_floating(leaf) and _has_nan(np.asarray(leaf)):
+    if _is_readable(leaf) and is_floating(leaf) and _has_nan(leaf):
         index = np.argwhere(np.isnan(np.asarray(leaf)))[0].tolist()
         raise ValueError(
             f"The data holds NaN, first at {name}{index}. Drop or fill those rows."
@@ -125,12 +125,21 @@ def _in_parts(work: Callable[[slice], Any], array: np.ndarray) -> list:
         return list(pool.map(work, map(slice, edges, edges[1:])))
 
 
-def _has_nan(array: np.ndarray) -> bool:
+def _has_nan(leaf: Array | np.ndarray) -> bool:
+    """NumPy reads a CPU's arrays in place, with nothing to compile. Others stay put."""
+    if isinstance(leaf, jax.Array) and not _is_on_cpu(leaf):
+        with jax.ensure_compile_time_eval():
+            return bool(jnp.any(jnp.isnan(leaf)))
+    array = np.asarray(leaf)
     return any(_in_parts(lambda part: np.isnan(np.min(array[part], initial=0)), array))
 
 
-def _is_on_host(leaf: Any) -> bool:
-    """Whether NumPy can read it in place, which costs no compilation."""
+def _is_on_cpu(leaf: Array) -> bool:
+    return all(device.platform == "cpu" for device in leaf.devices())
+
+
+def _is_readable(leaf: Any) -> bool:
+    """Whether its values are known, and in one place."""
     if not isinstance(leaf, jax.Array):
         return not is_traced(leaf)
     return not is_traced(leaf) and len(leaf.sharding.device_set) == 1
@@ -150,7 +159,7 @@ def _to_device(array: Any) -> Array:
 
 
 def _as_weights(weights: Any, count: int) -> Any:
-    is_known = _is_on_host(weights)
+    is_known = _is_readable(weights)
     weights = np.asarray(weights, float) if is_known else jnp.asarray(weights)
     if weights.shape != (count,):
         raise ValueError(f"weights must have shape ({count},), got {weights.shape}.")

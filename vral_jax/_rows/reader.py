@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,12 +15,20 @@ from .dataset import Rows
 from .sample import Chunk, Count, Positions, Sample, chunk_count
 from .spread import Part, Source, Spread, on_devices
 
-# A chunk of this many numbers stays in a CPU's last cache between its two readings.
-_CHUNK_NUMBERS = 2**20
-# Below the first, dispatch dominates; above the second, nothing more is gained.
-_CHUNK_ROWS = (64, 4096)
-# Enough for fast matrix products, with little padding when few rows are curved.
-_BLOCK_ROWS = 256
+
+class _Lengths(NamedTuple):
+    numbers: int  # in a chunk
+    rows: int  # the most in a chunk
+    block: int  # the most that a Hessian reads at a time
+
+
+# A chunk stays in the last cache between its two readings, and a block is enough for fast
+# matrix products, with little padding when few rows are curved.
+_ON_CPU = _Lengths(2**20, 2**12, 2**8)
+# Each turn of a loop waits for the host, so there are as few as memory allows.
+_ON_ACCELERATOR = _Lengths(2**24, 2**16, 2**12)
+# Below this many rows, dispatch dominates.
+_LEAST_ROWS = 64
 # Streams of draws, apart from the first few, which are the solvers' own.
 _CHECKING, _JUDGING = 100, 101
 
@@ -40,10 +48,12 @@ class Reader(eqx.Module):
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
         not dominate.
         """
-        least, most = _CHUNK_ROWS
-        cached = min(max(_CHUNK_NUMBERS // footprint, least), most)
+        numbers, most, block = (
+            _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
+        )
+        cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
-        return cls(source, source.chunk_size(rows), min(cached, _BLOCK_ROWS))
+        return cls(source, source.chunk_size(rows), min(cached, block))
 
     @property
     def is_exact(self) -> bool:
