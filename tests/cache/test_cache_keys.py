@@ -45,7 +45,8 @@ class Clever(NamedTuple):
 
 
 class OwnBox(vral.Box):
-    pass
+    def project(self, x):
+        return jnp.clip(x, 0, 0.5)
 
 
 class OwnSolver(vral.VRAL):
@@ -70,7 +71,7 @@ def test_a_named_tuple_keeps_its_digest_once_a_result_is_pickled():
 
 
 def test_a_field_that_is_not_compared_is_left_out():
-    step = Step("add", (0, 1), (2,), (), object())
+    step = Step("add", (0, 1), (2,), (), (), (), object())
     assert digest(step) == digest(dataclasses.replace(step, equation=object()))
     assert digest(step) != digest(dataclasses.replace(step, site=0))
 

@@ -61,6 +61,16 @@ class HalfSpace(vral.AbstractSet):
         )
 
 
+@pytest.mark.thorough
+def test_subclass_of_a_box_keeps_its_own_projection():
+    class Narrow(vral.Box):
+        def project(self, x):
+            return jnp.clip(x, 0, 0.5)
+
+    problem = vral.Problem(lambda x, *_: (x - 2) ** 2, domain=Narrow(0, 1))
+    assert vral.solve(problem, 0.0).x == pytest.approx(0.5, rel=1e-4)
+
+
 @pytest.mark.core
 def test_pytree_of_sets_is_their_product_and_may_hold_ones_own():
     target = {

@@ -93,7 +93,7 @@ class BuiltInSet(AbstractSet):
 
 def region_of(given: AbstractSet, x: PyTree, dtype: jnp.dtype) -> Region:
     """The set with its numbers laid out for the flattened `x`."""
-    if isinstance(given, BuiltInSet):
+    if isinstance(given, BuiltInSet) and type(given).project is BuiltInSet.project:
         return given._region(x, dtype)
     return _UserRegion(cast_floats(given, dtype), Layout.of(x))
 
