@@ -59,7 +59,9 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     """Estimate the variables' scales, then probe with them, and do both once more."""
     functions, pilot, limits = oracle.functions, pilot_of(oracle), oracle.limits.value
     directions = noise((PROBES, point.size), point)
-    steps = directions / point.size**0.5
+    # With the last against the others, one of them crosses any kink that the point is on.
+    against = -jnp.sum(directions[:-1], axis=0) / (PROBES - 1) ** 0.5
+    steps = directions.at[-1].set(against) / point.size**0.5
     steps = jnp.concatenate([0 * steps[:1], steps, _NEAR * steps])
 
     def respond(point: Vector) -> tuple[PerMeasure, PerKink]:
