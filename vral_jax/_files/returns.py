@@ -27,6 +27,8 @@ class Returns(NamedTuple):
     has_years: bool  # or else the years of those dates are made up
 
 
+# Cells may hold infinities and huge numbers, which get a message of their own.
+@np.errstate(invalid="ignore", over="ignore")
 def read_returns(paths: Sequence[str], options: Options) -> Returns:
     check_size(sum(os.path.getsize(p) for p in paths if os.path.isfile(p)), "the input")
     assets, notes, joined = [], [], []
