@@ -20,6 +20,8 @@ RTOL = {np.float64: 1e-4, np.float32: 1e-3}
 _SIZE_MARGIN = 2.0
 # A limit of 0 is judged against this share of the size of its terms.
 _ZERO_LIMIT_SHARE = 1e-2
+# The length of a secant, as a share of the variables' sizes.
+_SECANT = 0.1
 
 
 class Claim(NamedTuple):
@@ -71,18 +73,15 @@ class Judge(NamedTuple):
         program, x = self.program, judge.in_float64(x)
         ones = program.ours([np.ones(b.size) for b in program.numbers.structure.blocks])
         own = jax.tree.map(np.abs, x)
-        size, wide = (
-            judge.size_of_terms(
-                program.problem,
-                program.measure(term),
-                x,
-                reach,
-                self.epsilon**0.25,
-                program.args,
-            )
-            * (_SIZE_MARGIN / program.numbers.unit(term))
-            for reach in (own, jax.tree.map(np.add, own, ones))
-        )
+
+        def size_of(reach: Any, step: float) -> np.ndarray:
+            terms = program.problem, program.measure(term), x, reach, step, program.args
+            return judge.size_of_terms(*terms) * _SIZE_MARGIN / program.numbers.unit(term)
+
+        small, further = self.epsilon**0.25, jax.tree.map(np.add, own, ones)
+        # At its minimum a function has no slope, so a secant stands in.
+        wide = np.maximum(size_of(further, small), size_of(further, _SECANT))
+        size = size_of(own, small)
         return size, self.epsilon ** (1 / 3) * wide
 
     def _allowed(self, term: Term, x: Any) -> np.ndarray:
