@@ -73,8 +73,8 @@ def main() -> None:
         print(f"{seconds:7.3f} s  gradient error {error:.1e}  {name}", flush=True)
 
     compiled = ours(windows)
-    for rtol in (1e-4, 1e-6, 1e-7, 1e-8):
-        report(f"VR-AL, rtol={rtol:g}", compiled, rtol, repeats=5)
+    for rtol in (None, 1e-4, 1e-7):
+        report(f"VR-AL, rtol={rtol}", compiled, rtol, repeats=5)
     problem, parameters, w = conic(means.shape[1])
     layer = CvxpyLayer(problem, parameters, [w])
     for settings in _PEER_SETTINGS:

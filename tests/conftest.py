@@ -33,6 +33,19 @@ def caches_away_from_home(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module")
+def programs_dropped_afterwards():
+    """Linux lets a process map only so many pieces of code, and each kernel takes some."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def thorough_tests_keep_no_programs(request):
+    if request.node.get_closest_marker("thorough"):
+        request.getfixturevalue("programs_dropped_afterwards")
+
+
 @pytest.fixture
 def save(tmp_path):
     def save(content, name="prices.csv"):

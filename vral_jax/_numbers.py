@@ -151,6 +151,14 @@ def freeze(tree: PyTree) -> PyTree:
     )
 
 
+def renewed(tree: Tree) -> Tree:
+    """The same with new views of its NumPy arrays.
+
+    JAX remembers how it converted an array object, even after `jax_enable_x64` changes.
+    """
+    return jax.tree.map(lambda v: v.view() if type(v) is np.ndarray else v, tree)
+
+
 @custom_vmap
 def anywhere(flag: Flag) -> Flag:
     """Whether `flag` holds for any member of a batch. A `cond` on it stays a branch."""

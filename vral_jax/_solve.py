@@ -1,15 +1,17 @@
 """`solve`: one `lax.scan` over a solver's `init` and `step`."""
 
+import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._cache.jit import CachedJit
 from ._cache.options import quick_to_compile
 from ._derivatives.implicit import Implicit, attach_derivatives
+from ._derivatives.rules import is_differentiated
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.members import gains_by_turns, run_by_turns
 from ._loop.solver import AbstractSolver, run
-from ._numbers import freeze, is_traced
+from ._numbers import freeze, is_traced, renewed
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
@@ -50,16 +52,20 @@ def solve(
         raise ValueError(f"solver must be an instance such as VRAL(), got {solver!r}.")
     if not isinstance(adjoint, Implicit | Unrolled):
         raise ValueError(f"adjoint must be Implicit() or Unrolled(), got {adjoint!r}.")
+    solver = renewed(solver)
     start = x0 if isinstance(x0, Solution) else as_start(x0)
     oracle = Oracle(
         problem, start.x if isinstance(start, Solution) else start, args=args, key=key
     )
     if isinstance(adjoint, Unrolled):
         solution = run_unrolled(solver, oracle, start, progress)
+    elif is_traced((oracle, solver)):
+        flag = is_differentiated((oracle, solver))
+        marked = eqx.tree_at(lambda o: o.is_differentiated, freeze(oracle), flag)
+        solution = _solution(freeze(solver), marked, freeze(start), progress)
+        solution = attach_derivatives(adjoint, solver, oracle, solution)
     else:
-        solution = _solution(freeze(solver), freeze(oracle), freeze(start), progress)
-        if is_traced((oracle, solver)):
-            solution = attach_derivatives(adjoint, solver, oracle, solution)
+        solution = _solution(solver, oracle, freeze(start), progress)
     solution = with_places(solution, oracle)
     if not throw:
         return solution

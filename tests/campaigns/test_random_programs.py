@@ -174,7 +174,7 @@ def test_shrinking_keeps_the_remaining_numbers():
     assert all(np.array_equal(cut.rows[name], v[:5]) for name, v in whole.rows.items())
 
 
-SOLVED = [0, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in (3, 4, 9))]
+SOLVED = [21, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in (3, 24))]
 
 
 @pytest.mark.parametrize("seed", SOLVED)

@@ -93,9 +93,12 @@ def squared_error(x, sample, args):
     ("x64", "dtype"), [(True, np.float32), (True, np.float64), (False, np.float32)]
 )
 def test_one_row_of_mixed_dtypes_works_in_that_of_the_start(x64, dtype):
+    solver = vral.VRAL()
+    remembering = jax.jit(lambda: jax.jit(lambda s: 2 * s.confidence)(solver))
+    assert remembering() == 1.9
     with jax.enable_x64(x64):
         rows = {"a": np.float32([1]), "b": np.float64([2]), "c": np.int32([6])}
         problem = vral.Problem(squared_error, data=vral.Dataset(rows))
-        solution = vral.solve(problem, dtype(0))
+        solution = vral.solve(problem, dtype(0), solver)
         assert solution.x.dtype == solution.objective.dtype == dtype
         assert solution.objective == pytest.approx(14, rel=1e-3)

@@ -52,7 +52,7 @@ def test_no_released_name_argument_or_flag_is_broken(released):
 
 
 def test_moves_and_additions_are_no_breaks(released, edited):
-    for old, new in {"_outer": "_methods", "_oracle": "_terms", "_cli": "_shell"}.items():
+    for old, new in {"_solvers": "_methods", "_oracle": "_terms", "_cli": "_shell"}.items():
         (edited / "vral_jax" / old).rename(edited / "vral_jax" / new)
         replace(edited, f".{old}.", f".{new}.")
     replace(edited, "AbstractStochastic", "Batched")

@@ -39,6 +39,13 @@ def test_objective_that_falls_for_ever_is_unbounded(cost):
     assert solve(problem, np.zeros(2)).status == vral.Status.unbounded
 
 
+def test_fall_along_a_limit_that_resists_is_unbounded_at_a_feasible_point():
+    problem = linear_program([1, -1], [[-1, 0], [0, -1], [-1, -1]], [3, 0, -1])
+    solution = solve(problem, np.zeros(2))
+    assert solution.status == vral.Status.unbounded
+    assert solution.x[0] == pytest.approx(-3, rel=1e-5)
+
+
 def test_distant_optimum_is_not_unbounded():
     problem = linear_program([-1, 0], [[1, 0], [0, -1], [-1, -1]], [1e9, 0, -1])
     assert vral.solve(problem, np.zeros(2), TIGHT).objective == pytest.approx(

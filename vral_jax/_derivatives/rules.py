@@ -1,4 +1,4 @@
-"""Small differentiation rules, each of which leaves values as they are."""
+"""Small differentiation rules, which add no arithmetic to the values."""
 
 import equinox as eqx
 import jax
@@ -18,6 +18,17 @@ def graft(value: PyTree, carrier: PyTree) -> PyTree:
 @graft.defjvp
 def _graft_jvp(primals: tuple, tangents: tuple) -> tuple:
     return graft(*primals), tangents[1]
+
+
+@eqx.filter_custom_jvp
+def is_differentiated(inputs: PyTree) -> Flag:
+    """Whether any of `inputs` has a tangent. Under `jit` that is known only later."""
+    return jnp.array(False)
+
+
+@is_differentiated.def_jvp
+def _is_differentiated_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return jnp.array(True), None
 
 
 def witness(inputs: PyTree, like: Scalar) -> Scalar:

@@ -42,6 +42,10 @@ class Tolerances(eqx.Module):
             jnp.abs(value) > self.objective_floor, relative, self.objective_floor
         )
 
+    def times(self, factor: Scalar) -> "Tolerances":
+        rtol, floor = factor * self.rtol, factor * self.objective_floor
+        return Tolerances(rtol, floor, self.sizes, factor * self.constraints)
+
     def in_sample(self, oracle: Oracle) -> "Tolerances":
         """The part that is left for the error on the sample itself."""
         share = 1.0 if oracle.reader.is_exact else _IN_SAMPLE_SHARE

@@ -34,6 +34,7 @@ class Oracle(eqx.Module):
     reader: Reader
     domain: Domain
     survey: Survey | None  # if any measure has a `given`
+    is_differentiated: Flag | np.ndarray
 
     def __init__(
         self,
@@ -62,6 +63,7 @@ class Oracle(eqx.Module):
         constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
         self.reader = Reader.of(source, row + derivatives, sum(map(np.size, constants)))
         self.functions, self.survey = surveyed(functions, self.limits, self.reader)
+        self.is_differentiated = np.array(False)
 
     @property
     def dtype(self) -> jnp.dtype:

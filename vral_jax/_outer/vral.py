@@ -56,6 +56,8 @@ class VRAL(AbstractSolver):
     Args:
         rtol: the relative error allowed in the objective and in each constraint. The
             default is 1e-4 in float64, 1e-3 in float32, and 1e-2 with a `Sampler`.
+            On that default, a solve that is differentiated goes further, as far as the
+            precision allows, because derivatives need more digits than values.
         smoothing: an η, in the units of each kink's argument, at which to stop. The
             problem smoothed by it is then the one that is solved and differentiated.
         max_steps: K, the most outer steps.
@@ -146,8 +148,11 @@ class VRAL(AbstractSolver):
     def _options(self, oracle: Oracle) -> adaptive.Options:
         assert isinstance(self.schedule, AdaptiveSchedule)
         rtol, confidence, _, most_samples, floor, _ = self._remit(oracle)
+        # The solves of `Proximal`, which have a pull, are too many to sharpen.
+        may = self.rtol is None and oracle.reader.is_exact and oracle.functions.pull is None
+        sharpens = jnp.asarray(may and oracle.is_differentiated)
         return adaptive.Options(
-            self.schedule, rtol, confidence, floor, most_samples, self.max_steps
+            self.schedule, rtol, confidence, floor, most_samples, self.max_steps, sharpens
         )
 
     def _remit(self, oracle: Oracle) -> Remit:

@@ -1,5 +1,6 @@
 """After each outer step: is the solve over, how did it end, and what is its answer?"""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._problem.projections import Vector
 from .._rows.sample import Count
+from .._smoothing.interpreter import PerSite
 from .._status import Status
 from .audit import Audit, audit
 from .confidence import Sampling, assess_sample, confirmed
@@ -35,6 +37,7 @@ class Standard(NamedTuple):
     most_samples: int
     bottom: Scalar  # an objective below this is taken to fall without end
     is_last_step: Flag
+    is_finest: Flag  # whether no tighter tolerances will follow once these are met
 
 
 class Answer(eqx.Module):
@@ -42,6 +45,7 @@ class Answer(eqx.Module):
 
     point: Vector
     multipliers: PerConstraint
+    widths: PerSite
     samples: Count
     error: Scalar
     ceilings: PerMeasure  # on the measures less their limits, if it is within tolerance
@@ -56,6 +60,7 @@ class Verdict(eqx.Module):
     done: Flag
     answer: Answer  # the best so far
     gap: Scalar
+    is_met: Flag  # whether this very step is within its tolerances
     sampling: Sampling
     shortfall: Shortfall
     patience: Patience
@@ -83,9 +88,19 @@ def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) 
         status=Status.where(empty, Status.infeasible, status),
         done=invalid | empty,
         answer=Answer(
-            at.point, zeros[1:], samples, infinity, zeros, infinity, -infinity, no, none[1:]
+            point=at.point,
+            multipliers=zeros[1:],
+            widths=at.widths,
+            samples=samples,
+            error=infinity,
+            ceilings=zeros,
+            objective=infinity,
+            lower_bound=-infinity,
+            is_proven=no,
+            conflict=none[1:],
         ),
         gap=infinity,
+        is_met=no,
         sampling=Sampling.unknown(zeros[1:]),
         shortfall=Shortfall(jnp.zeros_like(at.widths), zeros[1:], zeros[0]),
         patience=Patience.full(zeros),
@@ -127,8 +142,9 @@ def judge(
     )
     is_endless = is_unbounded(evidence, standard.bottom)
     is_news = is_claimed | is_endless | ~found.is_sound
-    # A proof stands even if the steps that were to sharpen it fail.
+    # A verdict stands even if the steps that were to sharpen it fail.
     was_infeasible = (before.status == Status.infeasible) & ~is_news
+    was_solved = (before.status == Status.solved) & ~is_solved
     status = _first_that_holds(
         (was_infeasible, Status.infeasible),
         (is_undefined, Status.nonfinite),
@@ -138,20 +154,29 @@ def judge(
         (is_stalled, Status.stalled),
     )
     is_open = (status == Status.out_of_budget) | is_infeasible & ~conflict.is_pinned
+    is_over = jnp.where(is_solved, standard.is_finest, ~is_open | is_stalled)
     answer = _answer(evidence, optimality, conflict, found)
-    keeps_old = was_infeasible | (before.answer.error < answer.error) & ~is_news
+    # What is promised stays the same while the answer is sharpened.
+    ceilings = select(
+        before.status == Status.solved, before.answer.ceilings, answer.ceilings
+    )
+    answer = dataclasses.replace(answer, ceilings=ceilings)
+    keeps_old = was_infeasible | was_solved
+    keeps_old |= (before.answer.error < answer.error) & ~is_news
+    is_fresh = is_refuted | is_jammed | is_solved
     # Narrower bands mend a function that smoothing has bent or spoilt.
     narrower = jax.tree.map(jnp.zeros_like, shortfall)._replace(
         smoothing=jnp.ones_like(at.widths)
     )
     return Verdict(
-        status=status,
-        done=~is_open | is_solved | is_stalled | is_out_of_draws,
+        status=Status.where(was_solved, Status.solved, status),
+        done=is_over | is_out_of_draws,
         answer=select(keeps_old, before.answer, answer),
         gap=jnp.maximum(found.gap, 0) + sampling.gap,
+        is_met=is_solved,
         sampling=sampling,
         shortfall=select(is_refuted, narrower, shortfall),
-        patience=select(is_refuted | is_jammed, Patience.full(at.exact), patience),
+        patience=select(is_fresh, Patience.full(at.exact), patience),
         steady_gap=optimality.steady,
         steady_conflict=conflict.steady,
         refutations=refutations,
@@ -205,6 +230,7 @@ def _answer(
     return Answer(
         point=at.point,
         multipliers=multipliers,
+        widths=at.widths,
         samples=sampling.count,
         error=jnp.where(found.is_sound & ~evidence.is_early, error, jnp.inf),
         ceilings=jnp.where(subproblem.floor is None and is_exact, ceilings, jnp.inf),

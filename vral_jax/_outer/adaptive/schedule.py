@@ -52,6 +52,7 @@ class Progress(NamedTuple):
     sampling_error: Scalar  # as a multiple of its tolerance
     converged: Flag  # whether step 1 reached its accuracy
     ran_away: Flag  # whether the point outgrew the scales
+    sunk_growth: Scalar  # by which factor, if the objective is below the bottom; else 0
     multiplier_growth: PerConstraint  # the factor on each, or 0 if it was 0
     shortfall: Shortfall
     earlier: Shortfall
@@ -110,6 +111,9 @@ def next_stage(stage: Stage, progress: Progress) -> Stage:
     samples = jnp.clip(jnp.minimum(asked, 2**30).astype(most.dtype), least, most)
     is_climbing = grows & (progress.multiplier_growth > _CLIMBING)
     early = stage.penalty * jnp.where(is_climbing, _PENALTY_GROWTH, _EARLY_PENALTY_GROWTH)
+    # A fall proves nothing until the point is feasible, and it may overflow in a few steps.
+    leap = 2 * progress.sunk_growth * error * stage.penalty
+    early = jnp.maximum(early, jnp.minimum(leap, jnp.finfo(leap.dtype).max ** 0.5))
     return Stage(
         jnp.where(grows, samples, stage.samples),
         jnp.where(grows | progress.ran_away, early, penalty),

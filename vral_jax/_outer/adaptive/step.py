@@ -45,6 +45,11 @@ _ROWS_PER_VARIABLE = 10
 _DEPTH = {4: 1e6, 8: 1e13}
 # Step 1 stops when its own error is this share of the outer step's other errors.
 _ACCURACY = 0.15
+# A derivative is right only once the bands hold no row but those that are on a kink. So a
+# solve that is differentiated goes on: this often, its tolerance falls by this factor, by
+# the bytes of a float. Each tolerance that it meets leaves an answer to fall back on.
+# In float32, bands that are any narrower spoil the derivative's linear solve.
+_SHARPENINGS, _SHARPER = 2, {4: 0.15, 8: 3e-3}
 
 
 class Options(NamedTuple):
@@ -54,6 +59,7 @@ class Options(NamedTuple):
     floor: Scalar | None  # the smoothing at which the user stops
     most_samples: int
     most_steps: int
+    sharpens: Flag  # whether to go beyond `rtol`, for the sake of derivatives
 
     def widths(self, stage: Stage, scales: Scales) -> PerSite:
         widths = stage.smoothing * scales.kink
@@ -77,6 +83,7 @@ class AdaptiveState(eqx.Module):
     stage: Stage
     scales: Scales
     tolerances: Tolerances
+    sharpenings: Count  # that are left
     verdict: Verdict
     first_point: Vector
     bottom: Scalar  # an objective below this is taken to fall without end
@@ -113,6 +120,7 @@ def first_state(
         scales=scales,
         # Until the first step has measured them at its answer, the scales stand in.
         tolerances=Tolerances.at(oracle, options.rtol, scales.measure, scales.measure),
+        sharpenings=jnp.int32(_SHARPENINGS * options.sharpens),
         verdict=opening_verdict(at, stage.samples, invalid, empty),
         first_point=point,
         bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
@@ -178,11 +186,12 @@ class AdaptiveStep:
         is_void = (wide == 0) & (at.deviation <= jnp.abs(at.exact) / 100)
         wide = jnp.where(is_void, state.scales.measure, wide)
         standard = Standard(
-            tolerances=Tolerances.at(oracle, options.rtol, size, wide),
+            tolerances=Tolerances.at(oracle, state.tolerances.rtol, size, wide),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
             is_last_step=state.work.steps + 1 == options.most_steps,
+            is_finest=state.sharpenings == 0,
         )
         verdict = judge(state.verdict, self.subproblem, found, standard)
         progress = self._progress(found, verdict)
@@ -198,13 +207,15 @@ class AdaptiveStep:
             is_reset, is_fresh = is_reset | is_jammed, is_fresh | is_jammed
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
         multipliers = jnp.where(is_reset, 0, multipliers)
+        factor = jnp.where(verdict.is_met, _SHARPER[point.dtype.itemsize], 1)
         new = dataclasses.replace(
             state,
             at=dataclasses.replace(at, point=point, widths=widths),
             multipliers=jnp.where(at.is_spoilt, state.multipliers, multipliers),
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=scales,
-            tolerances=standard.tolerances,
+            tolerances=standard.tolerances.times(factor.astype(oracle.dtype)),
+            sharpenings=state.sharpenings - verdict.is_met.astype(jnp.int32),
             verdict=verdict,
             work=self._work(found, verdict),
         )
@@ -220,11 +231,13 @@ class AdaptiveStep:
                 self.state.first_point - at.point
             )
             inset_error /= self.state.tolerances.objective(at.exact[0])
+        is_sunk = sampling.is_representative & (at.exact[0] < self.state.bottom)
         return Progress(
             needs_samples=~sampling.is_enough & can_grow & is_open,
             sampling_error=sampling.error,
             converged=found.converged | verdict.is_refuted,
             ran_away=self.subproblem.has_run_away(at),
+            sunk_growth=jnp.where(is_sunk, self.state.scales.growth(at.point), 0),
             multiplier_growth=ratio(found.certificate.multipliers, self.state.multipliers),
             shortfall=verdict.shortfall,
             earlier=self.state.verdict.shortfall,
@@ -265,7 +278,7 @@ def finish(
         # Rounding in a step can leave the point an ulp outside its set.
         point=oracle.domain.restore(answer.point),
         multipliers=answer.multipliers,
-        widths=state.at.widths,
+        widths=answer.widths,
         profile=options.profile(state.scales),
         penalty=_strength(state.stage, state.scales),
         samples=answer.samples,
