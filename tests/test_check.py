@@ -9,6 +9,7 @@ from benchmarks.samplers import shortage
 from tests.cases import loss
 
 
+@pytest.mark.thorough
 def test_bounds_cover_the_truth_and_slater_bounds_the_multiplier():
     known, stock = shortage(1.0, 0.2), 1.8
     keys = jax.random.split(jax.random.key(0), 200)

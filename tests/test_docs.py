@@ -13,7 +13,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def case(page):
-    marks = [pytest.mark.thorough] if page.stem in ("estimators", "modelling") else []
+    is_long = page.stem in ("derivatives", "estimators", "modelling", "sampling")
+    marks = [pytest.mark.thorough] if is_long else []
     return pytest.param(page, id=page.name, marks=marks)
 
 

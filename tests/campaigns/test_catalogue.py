@@ -26,7 +26,7 @@ def test_manual_shows_every_entry():
     assert [e for e in ENTRIES.values() if f"| `{e.cvxpy}` | `{e.jax}` |" not in page] == []
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", KINDS)
 def test_optimum_is_cvxpys_under_a_limit(kind):
     solution, optimum = Trial.of(KINDS[kind], seed=1).outcome(ROLES[1])

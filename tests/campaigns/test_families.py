@@ -17,9 +17,14 @@ def check(family, count, dtype=np.float64, **options):
         assert (outcome.status, outcome.fault) == (outcome.truth.status, None), index
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("family", FAMILIES)
 def test_family_agrees_with_clarabel(family):
     check(family, 6 if family == "portfolio" else 12)
+
+
+def test_limit_that_rounding_alone_meets_at_the_start_gets_a_true_scale():
+    check("dominance", 3)
 
 
 def test_matrix_free_solver_agrees_with_clarabel():

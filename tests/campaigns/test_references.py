@@ -28,6 +28,7 @@ def test_deterministic_problem(name):
     np.testing.assert_allclose(check(reference).x, reference.x, atol=5e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FROM_DATA)
 def test_real_data(name, real_data):
     assert check(FROM_DATA[name]()).gap_is_proven

@@ -77,7 +77,8 @@ def sorted_cvar(losses, level, weights):
     return shares @ losses[order] / (1 - level)
 
 
-@pytest.mark.parametrize("dense", [True, pytest.param(False, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("dense", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
 def test_cvar_portfolio_with_weights_on_both_bounds(dense):
     rng = np.random.default_rng(0)
     inputs = {
@@ -153,7 +154,7 @@ def test_constrained_lasso_in_its_penalty():
     assert np.sum(np.abs(check(ours, twin, inputs, step=1e-4)["x"]) < 1e-6) >= 3
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_l1_logistic_regression_in_a_ball():
     table, target = regression()
     signed = table * np.sign(target)[:, None]

@@ -31,6 +31,7 @@ def test_curvatures_over_six_decades_are_right_and_none_at_all_is_nan(dense):
     np.testing.assert_allclose(flat[2:], np.eye(7)[2:], atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_shortage_has_the_derivatives_of_its_closed_form():
     def results(inputs):
         s = vral.solve(shortage(*inputs).problem, 0.0, key=jax.random.key(0))
@@ -46,7 +47,7 @@ def test_shortage_has_the_derivatives_of_its_closed_form():
     np.testing.assert_allclose(found[2], expected[2], rtol=0.05)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_smoothed_mode_is_informative_where_the_exact_problem_is_flat():
     rows = np.random.default_rng(0).standard_normal((40, 3)) * np.array([1, 2, 3])
 

@@ -103,11 +103,21 @@ TRANSFORMATIONS = {
 }
 
 
-@pytest.mark.parametrize("kind", DATA)
-@pytest.mark.parametrize("name", TRANSFORMATIONS)
-def test_transformation_agrees_with_the_closed_form(name, kind):
-    # By turns, so that each solver meets each transformation and each kind of data.
-    is_dense = (list(DATA).index(kind) + list(TRANSFORMATIONS).index(name)) % 2 == 0
+IN_CI = dict(zip(TRANSFORMATIONS, ["weighted", "none", "draws", "rows"], strict=True))
+
+
+def case(row, name, column, kind):
+    """The solvers take turns, so each meets each transformation and each kind of data."""
+    marks = [] if IN_CI[name] == kind else [pytest.mark.exhaustive]
+    is_dense = (row + column) % 2 == 0
+    return pytest.param(name, kind, is_dense, id=f"{name}-{kind}", marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "is_dense"),
+    [case(*t, *d) for t in enumerate(TRANSFORMATIONS) for d in enumerate(DATA)],
+)
+def test_transformation_agrees_with_the_closed_form(name, kind, is_dense):
     data, moments = DATA[kind]
     found = TRANSFORMATIONS[name](lambda root: solved(root, data, is_dense))
     expected = TRANSFORMATIONS[name](lambda root: closed_form(root, *moments))

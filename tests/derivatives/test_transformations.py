@@ -82,6 +82,7 @@ def test_first_derivatives_in_float32():
     np.testing.assert_allclose([by_limit, *by_row], [10, 0, 0, 0, 5], atol=0.05)
 
 
+@pytest.mark.thorough
 def test_failed_member_is_nan_and_leaves_the_others_alone():
     limits = jnp.array([0.05, -0.01, 0.2, jnp.nan])
 

@@ -132,7 +132,7 @@ def test_several_limits_groups_and_turnover_match_cvxpy(seed):
         model.set_params(group_limits={"pair": (["d", "a"], 0.6, 0.7)}).fit(frame)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_sp500_reaches_the_optima_of_an_interior_point_solver(real_data):
     returns = sp500_returns()
     model = CVaRPortfolio(0.025).fit(returns)

@@ -73,7 +73,7 @@ def test_a_constraint_brings_in_columns_that_the_data_would_not():
     assert (found, row @ ours.coef_) == pytest.approx((least, 20), rel=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("density", [0.1, 0.9])
 def test_a_narrow_classifier_reaches_clarabels_optimum(density):
     X, y = uneven(400, 40, density)

@@ -10,6 +10,7 @@ import vral_jax as vral
 from tests.cases import loss
 
 
+@pytest.mark.thorough
 def test_entropic_risk_under_a_composite_limit_agrees_with_clarabel():
     rows = np.random.default_rng(0).normal([0.1, 0.2, 0.4], [1, 2, 3], (1500, 3))
 

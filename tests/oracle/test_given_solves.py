@@ -184,7 +184,7 @@ def reserve(data):
 RESERVE = 4 + norm.pdf(norm.ppf(LEVEL)) / (1 - LEVEL)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_samplers_rare_regime_is_met_at_the_confidence():
     solver = vral.VRAL(0.1, max_samples=2**19)
     for seed in range(3):
@@ -201,7 +201,7 @@ def test_a_samplers_rare_regime_is_met_at_the_confidence():
         vral.solve(reserve(vral.Sampler(draw)), 0.0, solver, args=0.0, key=key)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_baseline_reaches_the_answer_on_batches_that_often_miss_the_regime():
     solver = vral.APriD(40_000, step_size=0.1, rtol=0.2, max_samples=2**17)
     problem, key = reserve(vral.Sampler(draw)), jax.random.key(0)

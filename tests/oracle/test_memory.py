@@ -54,7 +54,7 @@ def test_gradient_in_a_matrix_needs_a_small_multiple_of_it():
     assert np.sum(gradient * returns) == pytest.approx(float(optimum), rel=1e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_many_constraints_on_one_return_need_no_array_of_all_three_sizes():
     returns = np.random.default_rng(0).normal(0.1, 1, (1000, 100))
     problem, start = dominating(returns, returns.mean(axis=1)), np.full(100, 0.01)
@@ -63,7 +63,7 @@ def test_many_constraints_on_one_return_need_no_array_of_all_three_sizes():
     assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, start), True).values()) / used < 3
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_sp100_dominance_reaches_the_published_optimum(real_data):
     reference = sp100()
     solution = vral.solve(reference.problem, reference.start, vral.VRAL(1e-5))

@@ -29,6 +29,7 @@ def test_rows_on_four_devices_and_only_sums_between_them():
     assert 0 < found["largest_message"] < RETURNS.size / 20
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("method", "rtol"), [("VRAL", 0.01), ("SLPMM", 0.05)])
 def test_draws_on_four_devices(method, rtol):
     [found] = run(["draws", method])

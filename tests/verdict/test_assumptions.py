@@ -139,3 +139,18 @@ def test_jump_or_concave_kink_fails_with_its_name_and_line(fn, name):
     line = fn.__code__.co_firstlineno + 1
     assert solution.status == vral.Status.stalled
     assert re.search(rf"kink at .*{name} \(test_assumptions.py:{line}\)", solution.message)
+
+
+@pytest.mark.thorough
+def test_rounding_far_below_a_limit_is_no_sign_of_concavity():
+    slopes = np.linspace(0.5, 1.5, 20)
+
+    def cancelling(x, *_):
+        return jax.nn.softplus(slopes * x) - slopes * x
+
+    problem = vral.Problem(
+        lambda x, *_: (x - 25) ** 2 + 1,
+        constraints={"tail": vral.Mean(cancelling, 0.5)},
+        domain=vral.Box(20, 30),
+    )
+    assert vral.solve(problem, 25.0).objective == pytest.approx(1, rel=1e-4)

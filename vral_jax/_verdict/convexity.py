@@ -73,5 +73,7 @@ def _above_chords(
     # A chord may be too short to show the size of the terms that cancel, so the other
     # chords' sizes count too, as far as they agree.
     typical = jnp.min(sizes[1:, 1:], axis=1, keepdims=True)
+    # They may also cancel unseen, which cannot matter to a value far below its limit.
+    typical = jnp.maximum(typical, finite_or(jnp.abs(oracle.limits.value), 0)[None, None])
     allowed = epsilon(point) ** 0.5 * jnp.maximum(sizes[1:], typical)
     return jnp.any(finite_or(above, 0) > allowed, (0, 1))
