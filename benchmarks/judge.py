@@ -1,5 +1,6 @@
 """Judge an answer without the solver: in float64, from the problem's own functions."""
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -79,14 +80,19 @@ def violation(problem: vral.Problem, x, args=None, zero: float = 1.0) -> float:
     return float(np.max(excesses))
 
 
-def projected(domain, x):
-    """The nearest point of a set, or of a pytree of sets."""
+@eqx.filter_jit
+def _projected(domain, x):
     return jax.tree.map(
         lambda part, point: part.project(point),
         domain,
-        in_float64(x),
+        x,
         is_leaf=lambda node: isinstance(node, vral.AbstractSet),
     )
+
+
+def projected(domain, x):
+    """The nearest point of a set, or of a pytree of sets."""
+    return _projected(domain, in_float64(x))
 
 
 def distance_from_domain(problem: vral.Problem, x) -> float:

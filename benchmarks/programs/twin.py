@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 
+from ..judge import projected
 from .atoms import ATOMS
 from .expressions import Affine, Apply, Join, Node, Variable
 from .numbers import GROUPS, Numbers
@@ -56,7 +57,7 @@ class Twin:
         for region in self.numbers.regions:
             block, value = region.block, self._blocks[region.block.key].value
             value = (region.inside if value is None else value).reshape(block.shape)
-            point.append(np.ravel(region.ours(np.ones(block.size)).project(value)))
+            point.append(np.ravel(projected(region.ours(np.ones(block.size)), value)))
         return point
 
     def values_at(self, point: Point) -> ByName:
