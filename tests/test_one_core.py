@@ -1,4 +1,4 @@
-"""The error under `jit` comes from a callback, which must not wait for a second thread."""
+"""The error under `jit` comes from a callback, which must work without a second thread."""
 
 import os
 import subprocess
@@ -34,6 +34,20 @@ for second in (-1.0, 0.2, -1.0):
         print("solved")
     except Exception as error:
         print("infeasible" if "infeasible" in str(error) else error)
+
+
+def free(centre):
+    problem = vral.Problem(lambda x, *_: jnp.abs(x - centre).sum() + 1)
+    return vral.solve(problem, jnp.zeros(2)).x.sum()
+
+
+# Without constraints the program has empty arrays, on which XLA can trip.
+slopes = jax.jit(jax.vmap(jax.grad(free)))
+print(round(float(slopes(jnp.ones(2))[0])))
+try:
+    jax.block_until_ready(slopes(jnp.array([1, jnp.nan])))
+except Exception as error:
+    print("nonfinite" if "nonfinite" in str(error) else error)
 """
 
 
@@ -41,4 +55,4 @@ for second in (-1.0, 0.2, -1.0):
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen")
 def test_a_failure_under_jit_raises_on_one_core():
     printed = subprocess.check_output([sys.executable, "-c", PROGRAM], timeout=180)
-    assert printed.split() == [b"infeasible", b"solved", b"infeasible"]
+    assert printed.split() == b"infeasible solved infeasible 2 nonfinite".split()

@@ -110,7 +110,10 @@ class Conditions(eqx.Module):
         )
 
     def split(self, unknown: Unknown) -> tuple[Vector, PerConstraint]:
-        return unknown[: self.metric.size], unknown[self.metric.size :]
+        size = self.metric.size
+        # After an empty slice of a concatenation, XLA fails to prepare calls to the host.
+        rest = unknown[size:] if unknown.size > size else jnp.zeros(0, unknown.dtype)
+        return unknown[:size], rest
 
     def sample(self, oracle: Oracle) -> Sample:
         return oracle.reader.whole(self.count, self.most_samples)

@@ -64,12 +64,6 @@ UNKNOWN |= _names("""
     select_and_scatter select_and_scatter_add swap tridiagonal
 """)
 
-# On a CPU, these are calls to a library.
-LAPACK = _names("""
-    cholesky eig eigh hessenberg householder_product lu ormqr qr schur svd triangular_solve
-    tridiagonal tridiagonal_solve
-""")
-
 # Of all the above, those whose entries each depend on the operands' entries in that place.
 POINTWISE = COMPARISONS | STEPS
 POINTWISE |= _names("""

@@ -5,7 +5,6 @@ two closures that differ only in their numbers share one compiled solve.
 """
 
 import dataclasses
-import functools
 import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
@@ -187,7 +186,5 @@ def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
 
 def bind(equation: JaxprEqn, operands: Sequence[Operand]) -> Sequence[Any]:
     primitive = equation.primitive
-    apply = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
-    # XLA loses a LAPACK call's settings if its function also calls one with empty results.
-    result = (jax.jit(apply) if primitive.name in primitives.LAPACK else apply)(*operands)
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]

@@ -77,8 +77,8 @@ def _separated(step: Step, matrix: Array, width: Array) -> Array:
     """`matrix`, moved by a constant so that no two of its values are equal."""
     fixed, width = jax.lax.stop_gradient((matrix, width))
     if step.name == "eigh":
-        triangle = "L" if step.params["lower"] else "U"
-        values, left = jnp.linalg.eigh(fixed, triangle, symmetrize_input=False)
+        lower = step.params["lower"]
+        left, values = jax.lax.linalg.eigh(fixed, lower=lower, symmetrize_input=False)
         right = jnp.conj(left.mT)
     else:
         left, values, right = jnp.linalg.svd(fixed, full_matrices=False)
