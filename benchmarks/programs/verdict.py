@@ -73,6 +73,9 @@ class Judge(NamedTuple):
         program, x = self.program, judge.in_float64(x)
         ones = program.ours([np.ones(b.size) for b in program.numbers.structure.blocks])
         own = jax.tree.map(np.abs, x)
+        if term.role != "objective":
+            start = judge.projected(program.problem.domain, program.start)
+            ones = jax.tree.map(lambda one, far: np.maximum(one, abs(far)), ones, start)
 
         def size_of(reach: Any, step: float) -> np.ndarray:
             terms = program.problem, program.measure(term), x, reach, step, program.args

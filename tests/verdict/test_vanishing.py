@@ -38,3 +38,13 @@ def test_norm_that_is_limited_to_zero():
     )
     objective = vral.solve(problem, np.zeros(4)).objective
     assert objective == pytest.approx(ROWS[0] @ ROWS[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("start", [[10, 50, -50], [100, 50, -50], [1000, 0, 0]])
+def test_optimum_is_not_taken_for_zero_after_a_start_high_on_a_steep_term(start):
+    def objective(x, *_):
+        return (x[0] - 1) ** 8 + jnp.abs(x[1] - 2) + jnp.abs(x[1] - 3) + jnp.abs(x[2])
+
+    solution = vral.solve(vral.Problem(objective), np.array(start, float), throw=False)
+    is_right = solution.objective == pytest.approx(1, rel=1e-4)
+    assert is_right or solution.status != vral.Status.solved

@@ -31,9 +31,12 @@ class Tolerances(eqx.Module):
         zero = epsilon(size) ** (1 / 3) if oracle.reader.is_exact else _SAMPLED_ZERO
         share = _ZERO_LIMIT_SHARE if oracle.reader.is_exact else 1.0
         tiny = jnp.finfo(size.dtype).tiny ** 0.75
+        # `wide` dates from the start, where a steep term may have dwarfed the optimum. So
+        # it lets no value count as 0 that is above `rtol` in the user's own units.
+        naught = jnp.minimum(zero * wide, jnp.maximum(zero * size, 1))
         limit = jnp.abs(oracle.limits.value)
-        scale = jnp.where(limit > zero * size, limit, share * size + zero * wide)
-        return cls(rtol, rtol * zero * wide[0] + tiny, size, rtol * scale[1:] + tiny)
+        scale = jnp.where(limit > zero * size, limit, share * size + naught)
+        return cls(rtol, rtol * naught[0] + tiny, size, rtol * scale[1:] + tiny)
 
     def objective(self, value: Scalar) -> Scalar:
         """Relative to the optimum, unless the value cannot be told from 0."""

@@ -45,7 +45,7 @@ def starting_point(oracle: Oracle, x: Vector) -> Vector:
 
 
 def own_sizes(
-    oracle: Oracle, point: Vector, variable: Vector
+    oracle: Oracle, point: Vector, variable: Vector, start: Vector | float = 0.0
 ) -> tuple[PerMeasure, PerMeasure]:
     """How large the parts of each measure are at `point`.
 
@@ -55,6 +55,9 @@ def own_sizes(
     pilot, step = pilot_of(oracle), epsilon(point) ** 0.25
     # A distant start inflates the scales, so they shrink with the point.
     variable = variable * jnp.clip(jnp.max(jnp.abs(point) / variable), _MOST_SHRINK, 1)
+    # Beside a term that is steep there, it inflates those of mild ones beyond any reason.
+    most = jnp.maximum(jnp.abs(start), jnp.abs(point))
+    variable = jnp.where(start == 0, variable, jnp.minimum(variable, most))
     moves = (
         step * noise((2, PROBES, point.size), point) * jnp.stack([point, variable])[:, None]
     )

@@ -181,7 +181,8 @@ class AdaptiveStep:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
         # One variable's growth is no reason to judge the others more loosely.
-        size, wide = own_sizes(oracle, at.point, state.scales.variable / state.scales.grown)
+        variable = state.scales.variable / state.scales.grown
+        size, wide = own_sizes(oracle, at.point, variable, state.first_point)
         # A function that is 0 all around the point, and on every row, has no size there.
         is_void = (wide == 0) & (at.deviation <= jnp.abs(at.exact) / 100)
         wide = jnp.where(is_void, state.scales.measure, wide)
