@@ -64,8 +64,11 @@ def size_of_terms(problem: vral.Problem, measure, x, reach, step, args=None) -> 
 
     values, weights = terms(flat)
     moves = step * np.diag(ravel_pytree(in_float64(reach))[0])
-    parts = [values, *((terms(flat + move)[0] - values) / step for move in moves)]
-    sizes = np.nan_to_num(np.abs(parts), posinf=0).sum(axis=0)
+    sizes = np.nan_to_num(np.abs(values), posinf=0)
+    for move in moves:
+        # At a tie, a maximum responds in one direction only.
+        changes = [np.abs(terms(flat + way * move)[0] - values) for way in (1, -1)]
+        sizes = sizes + np.nan_to_num(changes, posinf=0).max(axis=0) / step
     return _average(measure, sizes, weights)
 
 

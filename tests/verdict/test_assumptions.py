@@ -154,3 +154,16 @@ def test_rounding_far_below_a_limit_is_no_sign_of_concavity():
         domain=vral.Box(20, 30),
     )
     assert vral.solve(problem, 25.0).objective == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_where_a_loss_is_flat_at_zero_is_no_sign_of_concavity(seed):
+    weights = np.random.default_rng(seed).standard_normal((3, 4))
+
+    def hinge(x, *_):
+        scores = weights @ x
+        return jnp.max(scores + 1 - jax.nn.one_hot(0, 3)) - scores[0]
+
+    solution = vral.solve(vral.Problem(hinge, domain=vral.Box(-60, 60)), np.zeros(4))
+    assert solution.objective == pytest.approx(0, abs=1e-8)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._numbers import epsilon, finite_or, noise
+from .._oracle.limits import PerMeasure
 from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import PILOT_ROWS
@@ -20,7 +21,12 @@ _SHARES = 2.0 ** np.arange(-7, 1)
 
 
 def bends_down(
-    oracle: Oracle, count: Count, point: Vector, start: Vector, reach: Vector
+    oracle: Oracle,
+    count: Count,
+    point: Vector,
+    start: Vector,
+    reach: Vector,
+    scales: PerMeasure,
 ) -> Bool[Array, " measures"]:
     """The measures that rise above a chord, which proves that they are not convex.
 
@@ -33,10 +39,14 @@ def bends_down(
     if oracle.functions.pull is not None or _is_convex_by_form(oracle):
         return none
 
+    # Terms may cancel unseen, so a bend must also matter beside the limit and the scale.
+    eps, limits = epsilon(point), finite_or(jnp.abs(oracle.limits.value), 0)
+    least = eps**0.5 * limits + eps**0.75 * scales
+
     def look(state: tuple) -> tuple:
         rows = enough_rows(oracle, jnp.where(state[0] == 0, PILOT_ROWS, count))
         sample = oracle.reader.choose(rows)
-        return state[0] + 1, _above_chords(oracle, sample, point, start, reach)
+        return state[0] + 1, _above_chords(oracle, sample, point, start, reach, least)
 
     return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
 
@@ -53,7 +63,12 @@ def _is_convex_by_form(oracle: Oracle) -> bool:
 
 
 def _above_chords(
-    oracle: Oracle, sample: Sample, point: Vector, start: Vector, reach: Vector
+    oracle: Oracle,
+    sample: Sample,
+    point: Vector,
+    start: Vector,
+    reach: Vector,
+    least: PerMeasure,
 ) -> Bool[Array, " measures"]:
     # At a flat point the reach can be far off, so the user's own units are tried too.
     lengths = jnp.stack([reach, jnp.where(jnp.abs(point) < 1, 1, jnp.abs(point))])
@@ -73,7 +88,5 @@ def _above_chords(
     # A chord may be too short to show the size of the terms that cancel, so the other
     # chords' sizes count too, as far as they agree.
     typical = jnp.min(sizes[1:, 1:], axis=1, keepdims=True)
-    # They may also cancel unseen, which cannot matter to a value far below its limit.
-    typical = jnp.maximum(typical, finite_or(jnp.abs(oracle.limits.value), 0)[None, None])
-    allowed = epsilon(point) ** 0.5 * jnp.maximum(sizes[1:], typical)
+    allowed = epsilon(point) ** 0.5 * jnp.maximum(sizes[1:], typical) + least[None, None]
     return jnp.any(finite_or(above, 0) > allowed, (0, 1))

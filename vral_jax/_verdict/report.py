@@ -10,6 +10,7 @@ from .._loop.solver import Work
 from .._numbers import Flag, Scalar, select
 from .._oracle.exact import moments, with_best_thresholds
 from .._oracle.functions import Placed
+from .._oracle.limits import PerMeasure
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._solution import History, Restart, Solution
@@ -31,6 +32,7 @@ def make_solution(
     restart: Restart,
     *,
     start: Vector,
+    scales: PerMeasure,
     is_defined: Bool[Array, " measures"],
     rtol: Scalar,
     confidence: Scalar,
@@ -58,7 +60,7 @@ def make_solution(
     # `solved` must hold for the very numbers that are returned.
     refuted = (verdict.status == Status.solved) & ~jnp.all(measures <= answer.ceilings)
     probed = sample.count if oracle.reader.is_exact else jnp.int32(_PROBED_DRAWS)
-    bent = bends_down(oracle, probed, point, start, restart.reach)
+    bent = bends_down(oracle, probed, point, start, restart.reach, scales)
     # Of the verdicts, only these two rest on values alone.
     is_seen = (verdict.status == Status.unbounded) | (verdict.status == Status.nonfinite)
     status = Status.where(

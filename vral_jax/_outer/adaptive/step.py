@@ -292,6 +292,7 @@ def finish(
         history,
         restart,
         start=state.first_point,
+        scales=state.scales.measure,
         is_defined=state.at.is_defined,
         rtol=options.rtol,
         confidence=options.confidence,
