@@ -1,6 +1,7 @@
 """Turn a jaxpr into a `Program`, with its calls inlined and its numbers set apart."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, cast
@@ -26,7 +27,7 @@ from .program import (
     open_jaxpr,
     types_of,
 )
-from .restatements import restated_function, restated_pick
+from .restatements import jaxpr_of, restated_function, restated_pick
 
 # A derivative rule is set aside if, as in `relu`, its function holds nothing but these.
 _BARE_KINK = {"abs", "max", "min", "neg", "convert_element_type", "broadcast_in_dim"}
@@ -142,6 +143,8 @@ class _Builder:
                     body = varies and restated_function(label, step) or body
                 return self.inline(body, operands, steps, origin)
             step = called
+        elif name == primitives.COMPOUND:
+            return self.inline(_expanded(step), operands, steps, step.origin)
         elif self.merges and (pick := restated_pick(step, steps.values(), self.zeros)):
             return self.inline(pick, operands[:1], steps, step.origin)
         else:
@@ -213,6 +216,13 @@ def _name(equation: core.JaxprEqn) -> str:
 
 def _callee(equation: core.JaxprEqn) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def _expanded(step: Step) -> core.ClosedJaxpr:
+    """What a primitive of `jax.experimental.hijax` stands for."""
+    primitive = cast(Any, step.equation.primitive)
+    expand = functools.partial(primitive.to_lojax, **step.params)
+    return jaxpr_of(expand, step.operand_types)
 
 
 def _bodies(name: str, params: dict[str, Any]) -> Sequence[Any]:

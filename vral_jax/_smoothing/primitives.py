@@ -20,6 +20,8 @@ ORDERINGS = _names("eigh sort svd top_k")
 CALLS = _names("call checkpoint closed_call eval_jaxpr jit remat2")
 CONTROL = _names("cond scan while")
 CUSTOM = _names("custom_jvp_call custom_vjp_call")
+# From JAX 0.12 on, `searchsorted` and others are one primitive that expands into many.
+COMPOUND = "call_hi_primitive"
 
 # Smooth inside their domains, on whose edge the slope is infinite. Division is too.
 SINGULAR = _names("""

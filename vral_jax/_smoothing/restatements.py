@@ -23,7 +23,7 @@ def restated_function(name: str, call: Step) -> ClosedJaxpr | None:
         a, b = (jnp.broadcast_to(v, result.shape).astype(result.dtype) for v in sides)
         return jnp.sqrt(a**2 + b**2)
 
-    return _traced(norm, call.operand_types)
+    return jaxpr_of(norm, call.operand_types)
 
 
 def restated_pick(
@@ -58,7 +58,7 @@ def restated_pick(
             places = bind(move.equation, [places])[0]
         return bind(step.equation, [ordered, places])
 
-    return _traced(pick, step.operand_types[:1])
+    return jaxpr_of(pick, step.operand_types[:1])
 
 
 def _wraps_negatives(choice: Step, makers: dict[int, Step], zeros: set[int]) -> bool:
@@ -75,5 +75,5 @@ def _ranks(ranking: Step, slot: int, makers: dict[int, Step]) -> bool:
     return ranking.inputs[0] == slot and names == ["iota"] * (ranking.name == "sort")
 
 
-def _traced(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
+def jaxpr_of(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
     return jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))

@@ -85,6 +85,13 @@ class _Search(NamedTuple):
         is_flat = not bending or step.name in primitives.STEPS
         return _Link(stride, frozenset(others), bool(switched) or step.is_switch, is_flat)
 
+    def guards_a_domain(self, whole: Step) -> bool:
+        """Whether it reads an infinity or NaN, other than to answer a NaN with."""
+        steps = whole.chain.block.steps if whole.chain else ()
+        is_nan = {s.outputs[0] for s in steps if s.name == "ne" and len({*s.inputs}) == 1}
+        others = (step for step in steps if is_nan.isdisjoint(step.inputs))
+        return any(self.unbounded.intersection(step.inputs) for step in others)
+
     def chain_step(self, root: int, links: dict[int, _Link], end: int, last: Step) -> Step:
         needed, steps = {end}, []
         for step in reversed(self.steps):
@@ -178,6 +185,6 @@ def _replaced(
             and math.prod(kind.shape)
             if links[slot].is_switched and not links[slot].is_flat
         ]
-        chains = [chain for chain in chains if search.unbounded.isdisjoint(chain.inputs)]
+        chains = [chain for chain in chains if not search.guards_a_domain(chain)]
         steps += chains if len(chains) == len(step.outputs) else [step, *chains]
     return tuple(steps)
