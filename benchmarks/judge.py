@@ -24,6 +24,7 @@ def in_float64(x):
 
 def _by_row(problem: vral.Problem, fn, given, x, args) -> tuple[np.ndarray, np.ndarray]:
     """The values of `fn` and their weights. A problem without data has one row."""
+    x = jax.tree.map(jax.numpy.asarray, x)
     if problem.data is None:
         return np.asarray(fn(x, None, args))[None], np.ones(1)
     values = np.asarray(jax.vmap(lambda row: fn(x, row, args))(problem.data.rows))
