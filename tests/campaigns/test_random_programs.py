@@ -184,3 +184,12 @@ def test_structure_agrees_with_clarabel(seed):
         program = program_of(structure, index)
         if (reference := reference_of(program)).status:
             assert failure_of(outcome_of(program, reference)) is None, index
+
+
+@pytest.mark.thorough
+def test_descent_without_end_beside_an_exponential_is_not_called_solved():
+    for index in 0, 2, 7:
+        program = program_of(structure_of(7039), index)
+        reference = reference_of(program)
+        assert reference.status == "unbounded"
+        assert outcome_of(program, reference).status in ("unbounded", "stalled")

@@ -48,3 +48,15 @@ def test_optimum_is_not_taken_for_zero_after_a_start_high_on_a_steep_term(start)
     solution = vral.solve(vral.Problem(objective), np.array(start, float), throw=False)
     is_right = solution.objective == pytest.approx(1, rel=1e-4)
     assert is_right or solution.status != vral.Status.solved
+
+
+def test_row_of_zeros_may_miss_its_limit_by_the_rounding_of_the_other_rows():
+    def equations(x, _, miss):
+        return 1e5 * (jnp.array([[0.0, 0], [1, 1]]) @ x - jnp.array([miss, 1]))
+
+    problem = vral.Problem(lambda x, *_: x @ x, equalities={"rows": equations})
+    assert vral.solve(problem, np.zeros(2), args=np.array(1e-17)).x == pytest.approx(
+        [0.5, 0.5], rel=1e-3
+    )
+    solution = vral.solve(problem, np.zeros(2), args=np.array(1e-5), throw=False)
+    assert solution.status == vral.Status.infeasible

@@ -70,6 +70,11 @@ class Evaluation(eqx.Module):
         )
 
     @property
+    def magnitude(self) -> PerMeasure:
+        """That of the values and of their slopes times the point."""
+        return self.rounding / (_ROUNDING * epsilon(self.point))
+
+    @property
     def doubt(self) -> PerMeasure:
         """A plane above the exact value supports nothing, and may be as wrong again.
 

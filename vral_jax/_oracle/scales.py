@@ -58,14 +58,14 @@ class Scales(eqx.Module):
 def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     """Estimate the variables' scales, then probe with them, and do both once more."""
     functions, pilot, limits = oracle.functions, pilot_of(oracle), oracle.limits.value
-    directions = noise((PROBES, point.size), point)
+    terms, directions = list(functions.placed()), noise((PROBES, point.size), point)
     # With the last against the others, one of them crosses any kink that the point is on.
     against = -jnp.sum(directions[:-1], axis=0) / (PROBES - 1) ** 0.5
     steps = directions.at[-1].set(against) / point.size**0.5
     steps = jnp.concatenate([0 * steps[:1], steps, _NEAR * steps])
 
     def respond(point: Vector) -> tuple[PerMeasure, PerKink]:
-        parts = [p.rowwise(point, functions.hairline, pilot) for p in functions.placed()]
+        parts = [p.rowwise(point, functions.hairline, pilot) for p in terms]
         sizes = jnp.concatenate([cast(Array, part.sizes) for part in parts], 1)
         values = functions.integrands(point, None, pilot)
         return pilot.weights @ values, pilot.weights @ sizes
@@ -103,8 +103,11 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         values, sizes = jax.vmap(respond)(points)
         change = _tamed(jnp.abs(values[1:] - values[:1]))
         own_size = jnp.abs(values[0]) + finite_or(jnp.abs(limits), 0)
-        change = jnp.where(change > _ROUNDING * epsilon(point) * abs(values[0]), change, 0)
+        change = jnp.where(change > _ROUNDING * epsilon(point) * own_size, change, 0)
         kink, profile = _by_site(oracle, _tamed(sizes[1:]))
+        # A constant entry of a vector, as from a row of zeros, may be the others' rounding.
+        fellows = [jnp.max(change[p.measures]).repeat(p.term.size) for p in terms]
+        own_size = jnp.maximum(own_size, jnp.concatenate(fellows))
         measure = _positive_or(change, _positive_or(own_size, 1))
         return Scales(variable, measure, kink, profile, known.grown)
 
