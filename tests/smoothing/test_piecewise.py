@@ -90,6 +90,15 @@ def test_choice_between_two_varying_values_is_their_maximum():
     np.testing.assert_allclose([value, *slope], [0.5625, 0.75, 0.25])
 
 
+def test_kink_behind_the_guard_of_a_domain_is_smoothed():
+    def hinge(x):
+        z = jax.nn.logsumexp(x, b=jnp.array([0.25, 0.75]))
+        return z * (z >= 0)
+
+    value, slope = jax.value_and_grad(vral.smooth(hinge, 1.0))(jnp.zeros(2))
+    np.testing.assert_allclose([value, *slope], [0.25, 0.125, 0.375])
+
+
 def test_parabola_and_jump_stay_as_they_are():
     x = jnp.array([-0.1, 0.1])
     for fn in (lambda x: jnp.where(x < 5, x**2, 10 * x - 25), lambda x: (x > 0) * (1 + x)):

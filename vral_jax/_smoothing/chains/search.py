@@ -48,7 +48,7 @@ class _Search(NamedTuple):
             source, kind = next(iter(sources.items()))
             is_single = may_merge or len({self._top(s) for s in sources}) == 1
             is_kept = stride_after(step, {source: 1}, math.prod(kind.shape)) is not None
-            if not (is_single and is_kept) or step.name not in _UPWARD:
+            if not (is_single and is_kept) or step.name not in _UPWARD or self.guards(step):
                 break
             slot, found = source, (source, kind) if is_floating(kind) else found
         return found
@@ -85,12 +85,20 @@ class _Search(NamedTuple):
         is_flat = not bending or step.name in primitives.STEPS
         return _Link(stride, frozenset(others), bool(switched) or step.is_switch, is_flat)
 
-    def guards_a_domain(self, whole: Step) -> bool:
+    def guards(self, step: Step) -> bool:
         """Whether it reads an infinity or NaN, other than to answer a NaN with."""
-        steps = whole.chain.block.steps if whole.chain else ()
-        is_nan = {s.outputs[0] for s in steps if s.name == "ne" and len({*s.inputs}) == 1}
-        others = (step for step in steps if is_nan.isdisjoint(step.inputs))
-        return any(self.unbounded.intersection(step.inputs) for step in others)
+        if self.unbounded.isdisjoint(step.inputs):
+            return False
+        tests = (s for s in self.steps if s.name == "ne" and len({*s.inputs}) == 1)
+        return not any(test.outputs[0] in step.inputs for test in tests)
+
+    def behind_guards(self, links: dict[int, _Link]) -> set[int]:
+        slots: set[int] = set()
+        for step in self.steps:
+            is_guard = self.guards(step) and links.keys() & step.inputs
+            if is_guard or slots.intersection(step.inputs):
+                slots.update(step.outputs)
+        return slots
 
     def chain_step(self, root: int, links: dict[int, _Link], end: int, last: Step) -> Step:
         needed, steps = {end}, []
@@ -141,7 +149,8 @@ def with_chains(block: Block, kinds: Mapping[int, Kind], unbounded: set[int]) ->
         )
         if switch.is_switch and operand and switch.outputs[0] not in done:
             root, links = _best_chain(search, *operand)
-            done.update(links)
+            # A switch behind a guard has a chain of its own, which starts there.
+            done.update(links.keys() - search.behind_guards(links))
             search = search._replace(steps=_replaced(search, root, links, block))
     needed = reaching(dataclasses.replace(block, steps=search.steps), None)
     steps = tuple(
@@ -185,6 +194,10 @@ def _replaced(
             and math.prod(kind.shape)
             if links[slot].is_switched and not links[slot].is_flat
         ]
-        chains = [chain for chain in chains if not search.guards_a_domain(chain)]
+        chains = [
+            whole
+            for whole in chains
+            if whole.chain and not any(map(search.guards, whole.chain.block.steps))
+        ]
         steps += chains if len(chains) == len(step.outputs) else [step, *chains]
     return tuple(steps)
