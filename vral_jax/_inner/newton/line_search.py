@@ -16,6 +16,8 @@ _SUFFICIENT = 0.1
 # Trials stay this share of the bracket away from its ends.
 _MARGIN = 1e-3
 _MAX_TRIALS = 10
+# In a long sum of like terms, rounding errors pile up to this many times their usual size.
+_LONG_SUM = 64
 # This share of a step stops short of the edge of a function's domain.
 NEARLY_ALL = 0.99
 
@@ -60,7 +62,10 @@ def line_search(
         length, trials = state.following, state.last.trials + 1
         new_value, new_slope, new_result = try_length(length)
         finite = jnp.isfinite(new_value) & jnp.isfinite(new_slope)
-        no_worse = finite & (new_value <= value + noise)
+        # A convex function has risen by no more than its slope there allows.
+        climb = new_value - value
+        climb = jnp.minimum(climb, jnp.maximum(length * new_slope, climb / _LONG_SUM))
+        no_worse = finite & (climb <= noise)
         full_step_serves = (length >= NEARLY_ALL) & (
             (new_slope <= 0)
             | (new_value <= value + _SUFFICIENT * slope)
