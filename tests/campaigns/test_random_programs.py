@@ -193,3 +193,10 @@ def test_descent_without_end_beside_an_exponential_is_not_called_solved():
         reference = reference_of(program)
         assert reference.status == "unbounded"
         assert outcome_of(program, reference).status in ("unbounded", "stalled")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("index", [0, 8])
+def test_climbing_multipliers_are_not_taken_for_a_jam_on_an_edge(index):
+    program = program_of(structure_of(8004), index)
+    assert failure_of(outcome_of(program, reference_of(program))) is None

@@ -131,10 +131,11 @@ def judge(
     found = audit(evidence, optimality, conflict.is_found, is_claimed | is_ending)
     is_refuted = is_claimed & ~found.is_sound | at.is_spoilt
     refutations = before.refutations + is_refuted.astype(jnp.int32)
+    is_stuck = jnp.isfinite(result.remaining) | ~result.converged
+    is_jammed = patience.is_spent | patience.is_tried & is_stuck & (conflict.steady == 0)
+    is_jammed &= ~before.was_jammed & subproblem.oracle.functions.traits.has_edge
     is_stalled = jnp.where(is_refuted, refutations >= _REFUTATIONS, patience.is_spent)
-    is_stalled |= found.is_hopeless
-    has_edge = subproblem.oracle.functions.traits.has_edge
-    is_jammed = patience.is_tried & ~before.was_jammed & has_edge
+    is_stalled = is_stalled & ~is_jammed | found.is_hopeless
     is_undefined = ~at.is_finite & (is_stalled | ~at.is_spoilt)
 
     is_solved, is_infeasible = (
