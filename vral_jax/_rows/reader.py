@@ -27,6 +27,8 @@ class _Lengths(NamedTuple):
 _ON_CPU = _Lengths(2**20, 2**12, 2**8)
 # Each turn of a loop waits for the host, so there are as few as memory allows.
 _ON_ACCELERATOR = _Lengths(2**24, 2**16, 2**12)
+# A block holds as many numbers as this many points.
+_POINTS_PER_BLOCK = 64
 # Below this many rows, dispatch dominates.
 _LEAST_ROWS = 64
 # Streams of draws, apart from the first few, which are the solvers' own.
@@ -42,17 +44,18 @@ class Reader(eqx.Module):
     is_reversible: bool = eqx.field(static=True, default=False)  # loops have set lengths
 
     @classmethod
-    def of(cls, source: Source, footprint: int, shared: int) -> "Reader":
+    def of(cls, source: Source, footprint: int, shared: int, variables: int) -> "Reader":
         """Each row takes `footprint` numbers, and each chunk also reads `shared` ones.
 
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
-        not dominate.
+        not dominate, and a block of sparse rows that the `variables` do not.
         """
         numbers, most, block = (
             _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
         )
         cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
+        block = max(block, _POINTS_PER_BLOCK * variables // footprint)
         return cls(source, source.chunk_size(rows), min(cached, block))
 
     @property
