@@ -16,18 +16,22 @@ from .program import (
     OPAQUE_MARKER,
     WIDTH_MARKER,
     Block,
+    Operand,
     Program,
     Slots,
     Step,
 )
 from .rules.base import Uses
 from .rules.table import RULES
+from .signs import is_clear_of_its_edge, signs_of
 
 _KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.DISCRETE
 _KNOWN |= {JAX_FUNCTION, OPAQUE_MARKER, WIDTH_MARKER}
 
 
-def mark_kinks(program: Program, variables: Slots, sample: Slots, kind: Kind) -> Program:
+def mark_kinks(
+    program: Program, constants: list[Operand], variables: Slots, sample: Slots, kind: Kind
+) -> Program:
     """Number the kinks through which `variables`, of that `kind`, reach the result."""
     kinds = dependence(program, variables, kind)
     block, entries = _numbered(program, kinds)
@@ -44,6 +48,8 @@ def mark_kinks(program: Program, variables: Slots, sample: Slots, kind: Kind) ->
     varying.update(_bending(on_path, kinds))
     unknown = [(name, step) for step in on_path if (name := _unknown(step))]
     rough = [step for step in on_path if step.site is not None]
+    numbers = dict(zip(program.constants, constants, strict=True))
+    signs = signs_of(block.walk(), numbers, varying)
     neck, neck_size = _neck(block, variables)
     return dataclasses.replace(
         program,
@@ -56,6 +62,7 @@ def mark_kinks(program: Program, variables: Slots, sample: Slots, kind: Kind) ->
         has_edge=any(
             varying.intersection(step.inputs) and is_singular(step, varying)
             for step in on_path + pieces
+            if not is_clear_of_its_edge(step, signs)
         ),
         unknown=tuple(sorted({name for name, _ in unknown})),
         rules=tuple(sorted(set(filter(None, map(_rule, on_path + pieces))))),

@@ -110,7 +110,7 @@ def trace(fn: Callable, *arguments: PyTree, kind: Kind = Kind.GENERAL) -> Traced
         program, constants = _with_pieces_joined(closed, counts[0])
     slots = program.block.inputs
     program = mark_kinks(
-        program, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
+        program, constants, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
     )
     results, result_tree = jax.tree.flatten(result)
     result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
