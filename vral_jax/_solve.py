@@ -58,22 +58,25 @@ def solve(
         problem, start.x if isinstance(start, Solution) else start, args=args, key=key
     )
     if isinstance(adjoint, Unrolled):
-        solution = run_unrolled(solver, oracle, start, progress)
+        solution = _guarded(run_unrolled(solver, oracle, start, progress), throw)
     elif is_traced((oracle, solver)):
         flag = is_differentiated((oracle, solver))
         marked = eqx.tree_at(lambda o: o.is_differentiated, freeze(oracle), flag)
         solution = _solution(freeze(solver), marked, freeze(start), progress)
-        solution = attach_derivatives(adjoint, solver, oracle, solution)
+        # The guard comes first, or a program that keeps only a slope would drop it.
+        solution = attach_derivatives(adjoint, solver, oracle, _guarded(solution, throw))
     else:
-        solution = _solution(solver, oracle, freeze(start), progress)
+        solution = _guarded(_solution(solver, oracle, freeze(start), progress), throw)
     solution = with_places(solution, oracle)
-    if not throw:
-        return solution
-    failed = has_failed(solution.status)
-    if is_traced(failed):
-        return solution.status.error_if(solution, failed)
-    if failed:
+    if throw and not is_traced(solution.status) and has_failed(solution.status):
         raise SolveError(solution)
+    return solution
+
+
+def _guarded(solution: Solution, throw: bool) -> Solution:
+    """A failure that is known only at run time raises where the solution is used."""
+    if throw and is_traced(solution.status):
+        return solution.status.error_if(solution, has_failed(solution.status))
     return solution
 
 
