@@ -53,6 +53,9 @@ def case_of(family: str, seed: int, index: int) -> Case:
 def solve_twin(twin: cp.Problem) -> Truth:
     """The first clear verdict of an independent solver. Its point is left in `twin`."""
     for solver, options in _ATTEMPTS:
+        # CVXPY evaluates atoms at an earlier point, and raises if that gives NaN.
+        for variable in twin.variables():
+            variable.value = None
         try:
             with warnings.catch_warnings(action="ignore"):
                 value = twin.solve(solver, warm_start=False, **options)
