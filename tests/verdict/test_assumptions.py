@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from jax.scipy.special import xlogy
 
@@ -23,6 +23,8 @@ def solve(objective, x0, **parts):
 
 
 @given(start=st.floats(-3, 3), tilt=st.floats(-0.5, 0.5))
+@example(start=0.0, tilt=1e-55)
+@example(start=1.0, tilt=1e-4)
 def test_local_minimum_is_not_called_solved(start, tilt):
     solution = solve(lambda x, _: (x**2 - 1) ** 2 + tilt * x + 1, start)
     if solution.status == vral.Status.solved:

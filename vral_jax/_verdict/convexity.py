@@ -40,8 +40,9 @@ def bends_down(
         return none
 
     # Terms may cancel unseen, so a bend must also matter beside the limit and the scale.
+    # A start on a flat spot inflates the scale, so its part is bounded in the user's units.
     eps, limits = epsilon(point), finite_or(jnp.abs(oracle.limits.value), 0)
-    least = eps**0.5 * limits + eps**0.75 * scales
+    least = eps**0.5 * limits + jnp.minimum(eps**0.75 * scales, eps**0.125)
 
     def look(state: tuple) -> tuple:
         rows = enough_rows(oracle, jnp.where(state[0] == 0, PILOT_ROWS, count))
