@@ -1,5 +1,6 @@
 """Optima at which every term is 0, so that nothing there gives the tolerance a size."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -60,3 +61,10 @@ def test_row_of_zeros_may_miss_its_limit_by_the_rounding_of_the_other_rows():
     )
     solution = vral.solve(problem, np.zeros(2), args=np.array(1e-5), throw=False)
     assert solution.status == vral.Status.infeasible
+
+
+@pytest.mark.parametrize("loss", [jax.nn.softplus, jnp.exp])
+def test_loss_on_separable_rows_is_followed_down_to_zero(loss):
+    signed = ROWS * np.sign(ROWS @ np.arange(1.0, 5))[:, None]
+    problem = vral.Problem(lambda x, row, _: loss(-row @ x), data=vral.Dataset(signed))
+    assert 0 <= vral.solve(problem, np.zeros(4)).objective < 1e-9

@@ -4,8 +4,12 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._numbers import Scalar, epsilon
+from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
+from .._oracle.pilot import own_sizes
+from .._oracle.scales import Scales
+from .._problem.projections import Vector
 
 # A limit of 0 is judged against this share of its constraint's own size.
 _ZERO_LIMIT_SHARE = 1e-2
@@ -13,6 +17,10 @@ _ZERO_LIMIT_SHARE = 1e-2
 _SAMPLED_ZERO = 1e-2
 # With a sampler, solving the sample may use this share of the tolerance.
 _IN_SAMPLE_SHARE = 0.1
+# A size above 1 is at most this many times the magnitude at the point itself.
+_MOST_SIZE = 100.0
+# A measure has faded away below this share of its scale, and of 1 in the user's units.
+_FADED = 1e-12
 
 
 class Tolerances(eqx.Module):
@@ -54,3 +62,20 @@ class Tolerances(eqx.Module):
         share = 1.0 if oracle.reader.is_exact else _IN_SAMPLE_SHARE
         scaled = (share * self.rtol, self.objective_floor, self.sizes)
         return Tolerances(*scaled, share * self.constraints)
+
+
+def sizes_at(
+    oracle: Oracle, at: Evaluation, scales: Scales, start: Vector
+) -> tuple[PerMeasure, PerMeasure]:
+    """`own_sizes`, mended by what a whole pass and the scales show."""
+    # One variable's growth is no reason to judge the others more loosely.
+    size, wide = own_sizes(oracle, at.point, scales.variable / scales.grown, start)
+    # Sizes come from secants, which an exponential nearby can inflate without limit.
+    size = jnp.minimum(size, jnp.maximum(_MOST_SIZE * at.magnitude, 1))
+    # A function that is 0 all around the point, and on every row, has no size there.
+    is_void = (wide == size) & (size <= epsilon(size) * scales.measure)
+    is_void &= at.deviation <= jnp.abs(at.exact) / 100
+    # Nor has one that only tends to 0, as the logistic loss does on separable rows.
+    least = _FADED * jnp.minimum(scales.measure / scales.grown, 1)
+    is_void |= jnp.maximum(wide, at.magnitude) <= least
+    return size, jnp.where(is_void, scales.measure / scales.grown, wide)

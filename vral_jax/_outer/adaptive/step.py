@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._duality.lagrangian import Penalty
-from ..._duality.tolerances import Tolerances
+from ..._duality.tolerances import Tolerances, sizes_at
 from ..._inner.newton.iteration import minimise
 from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.subproblem import InnerResult, Subproblem
 from ..._loop.solver import Iterate, Work, first_iterate
-from ..._numbers import Flag, Scalar, epsilon, ratio, select
+from ..._numbers import Flag, Scalar, ratio, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
-from ..._oracle.pilot import own_sizes, pilot_of
+from ..._oracle.pilot import pilot_of
 from ..._oracle.scales import Scales, measure_scales
 from ..._oracle.shares import first_rows, with_shares
 from ..._problem.domain import Domain, Inset
@@ -45,8 +45,6 @@ _ROWS_PER_VARIABLE = 10
 _DEPTH = {4: 1e6, 8: 1e13}
 # Step 1 stops when its own error is this share of the outer step's other errors.
 _ACCURACY = 0.15
-# A size above 1 is at most this many times the magnitude at the point itself.
-_MOST_SIZE = 100.0
 # A derivative is right only once the bands hold no row but those that are on a kink. So a
 # solve that is differentiated goes on: this often, its tolerance falls by this factor, by
 # the bytes of a float. Each tolerance that it meets leaves an answer to fall back on.
@@ -182,17 +180,9 @@ class AdaptiveStep:
     ) -> tuple[AdaptiveState, History]:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
-        # One variable's growth is no reason to judge the others more loosely.
-        variable = state.scales.variable / state.scales.grown
-        size, wide = own_sizes(oracle, at.point, variable, state.first_point)
-        # Sizes come from secants, which an exponential nearby can inflate without limit.
-        size = jnp.minimum(size, jnp.maximum(_MOST_SIZE * at.magnitude, 1))
-        # A function that is 0 all around the point, and on every row, has no size there.
-        is_void = (wide == size) & (size <= epsilon(size) * state.scales.measure)
-        is_void &= at.deviation <= jnp.abs(at.exact) / 100
-        wide = jnp.where(is_void, state.scales.measure, wide)
+        sizes = sizes_at(oracle, at, state.scales, state.first_point)
         standard = Standard(
-            tolerances=Tolerances.at(oracle, state.tolerances.rtol, size, wide),
+            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
