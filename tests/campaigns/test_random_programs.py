@@ -200,3 +200,9 @@ def test_descent_without_end_beside_an_exponential_is_not_called_solved():
 def test_climbing_multipliers_are_not_taken_for_a_jam_on_an_edge(index):
     program = program_of(structure_of(8004), index)
     assert failure_of(outcome_of(program, reference_of(program))) is None
+
+
+@pytest.mark.exhaustive
+def test_composite_that_is_zero_everywhere_gets_no_scale_from_its_rounding():
+    program = program_of(structure_of(9302), 12)
+    assert failure_of(outcome_of(program, reference_of(program))) is None

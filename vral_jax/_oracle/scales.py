@@ -103,6 +103,7 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         values, sizes = jax.vmap(respond)(points)
         change = _tamed(jnp.abs(values[1:] - values[:1]))
         own_size = jnp.abs(values[0]) + finite_or(jnp.abs(limits), 0)
+        own_size += jnp.concatenate([_inner_size(p, point, pilot) for p in terms])
         change = jnp.where(change > _ROUNDING * epsilon(point) * own_size, change, 0)
         kink, profile = _by_site(oracle, _tamed(sizes[1:]))
         # A constant entry of a vector, as from a row of zeros, may be the others' rounding.
@@ -115,6 +116,13 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     ones = jnp.ones_like(limits)
     unknown = Scales(jnp.abs(point), ones, functions.hairline, flat, ones[0])
     return jax.lax.fori_loop(0, 2, refine, unknown)
+
+
+def _inner_size(placed: Placed, point: Vector, pilot: Chunk) -> Float[Array, " entries"]:
+    """A composite rounds as its inner mean does, even where its own value is 0."""
+    if placed.term.outer is not None:
+        placed = placed._replace(term=placed.centred_on(point, None, pilot))
+    return placed.inner_size()
 
 
 def _tamed(responses: Float[Array, "probes k"]) -> Float[Array, " k"]:
