@@ -203,6 +203,14 @@ def test_climbing_multipliers_are_not_taken_for_a_jam_on_an_edge(index):
 
 
 @pytest.mark.exhaustive
-def test_composite_that_is_zero_everywhere_gets_no_scale_from_its_rounding():
-    program = program_of(structure_of(9302), 12)
+@pytest.mark.parametrize(
+    ("structure", "index"),
+    [
+        pytest.param(9302, 12, id="a composite that is 0 everywhere"),
+        pytest.param(9423, 6, id="a composite that is 0 at the start"),
+        pytest.param(9064, 21, id="slopes that cancel at the start"),
+    ],
+)
+def test_no_scale_comes_from_rounding(structure, index):
+    program = program_of(structure_of(structure), index)
     assert failure_of(outcome_of(program, reference_of(program))) is None

@@ -68,3 +68,14 @@ def test_loss_on_separable_rows_is_followed_down_to_zero(loss):
     signed = ROWS * np.sign(ROWS @ np.arange(1.0, 5))[:, None]
     problem = vral.Problem(lambda x, row, _: loss(-row @ x), data=vral.Dataset(signed))
     assert 0 <= vral.solve(problem, np.zeros(4)).objective < 1e-9
+
+
+def test_scales_that_are_far_too_small_do_not_prove_a_conflict():
+    def tiny_at_the_start(x, *_):
+        return jnp.abs(x - 1e-40).sum()
+
+    equalities = {"total": lambda x, *_: x.sum() - 1}
+    problem = vral.Problem(tiny_at_the_start, equalities=equalities)
+    solution = vral.solve(problem, np.zeros(2), throw=False)
+    assert solution.status != vral.Status.infeasible
+    assert solution.status != vral.Status.solved or abs(solution.objective - 1) < 1e-3

@@ -19,6 +19,8 @@ _SAMPLED_ZERO = 1e-2
 _IN_SAMPLE_SHARE = 0.1
 # A size above 1 is at most this many times the magnitude at the point itself.
 _MOST_SIZE = 100.0
+# A constant within this many epsilons of its scale is rounding.
+_ROUNDING = 16
 # A measure has faded away below this share of its scale, and of 1 in the user's units.
 _FADED = 1e-12
 
@@ -73,7 +75,7 @@ def sizes_at(
     # Sizes come from secants, which an exponential nearby can inflate without limit.
     size = jnp.minimum(size, jnp.maximum(_MOST_SIZE * at.magnitude, 1))
     # A function that is 0 all around the point, and on every row, has no size there.
-    is_void = (wide == size) & (size <= epsilon(size) * scales.measure)
+    is_void = (wide == size) & (size <= _ROUNDING * epsilon(size) * scales.measure)
     is_void &= at.deviation <= jnp.abs(at.exact) / 100
     # Nor has one that only tends to 0, as the logistic loss does on separable rows.
     least = _FADED * jnp.minimum(scales.measure / scales.grown, 1)

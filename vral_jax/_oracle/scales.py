@@ -28,6 +28,9 @@ _FIRST_PROBE = 0.3
 _NEAR = 0.1
 # A change below this many epsilons of a value is rounding, as on a set of one point.
 _ROUNDING = 16
+# A slope that is only rounding gives a scale that is off by many orders. Each further
+# round halves that, until no scale changes by more than this factor.
+_SETTLED, _MOST_ROUNDS = 100.0, 8
 # Scales are revised once the point is this many times larger than they are.
 _OUTGROWN = 10.0
 
@@ -56,7 +59,7 @@ class Scales(eqx.Module):
 
 
 def measure_scales(oracle: Oracle, point: Vector) -> Scales:
-    """Estimate the variables' scales, then probe with them, and do both once more."""
+    """Estimate the variables' scales, probe with them, and repeat until they settle."""
     functions, pilot, limits = oracle.functions, pilot_of(oracle), oracle.limits.value
     terms, directions = list(functions.placed()), noise((PROBES, point.size), point)
     # With the last against the others, one of them crosses any kink that the point is on.
@@ -115,7 +118,16 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     flat = jnp.ones(sum(functions.entries), oracle.dtype)
     ones = jnp.ones_like(limits)
     unknown = Scales(jnp.abs(point), ones, functions.hairline, flat, ones[0])
-    return jax.lax.fori_loop(0, 2, refine, unknown)
+
+    def repeat(state: tuple) -> tuple:
+        index, known, _ = state
+        new = refine(index, known)
+        change = jnp.max(jnp.abs(jnp.log(new.variable / known.variable)))
+        is_far = (change > jnp.log(_SETTLED)) & (index + 1 < _MOST_ROUNDS)
+        return index + 1, new, (index == 0) | is_far
+
+    start = jnp.int32(0), unknown, jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[2], repeat, start)[1]
 
 
 def _inner_size(placed: Placed, point: Vector, pilot: Chunk) -> Float[Array, " entries"]:
@@ -173,7 +185,11 @@ def _variable_scales(
         demand = (
             jnp.abs(limit) if placed.term.role == "equality" else jnp.maximum(-limit, 0)
         )
-        size = jnp.linalg.norm(mix * (jnp.sqrt(of_values) + demand))
+        values = jnp.sqrt(of_values)
+        if placed.term.outer is not None:
+            rounding = _ROUNDING * epsilon(point) * _inner_size(placed, point, pilot)
+            values = jnp.where(values > rounding, values, 0)
+        size = jnp.linalg.norm(mix * (values + demand))
         size += jnp.linalg.norm(slopes[1] * point)
         cap = jnp.linalg.norm(mix * finite_or(limit, 0))
         sizes = jnp.stack([size, cap, jnp.ones_like(cap)])

@@ -31,6 +31,9 @@ _MOST_ROUNDS, _MOST_NUMBERS = 64, 2**23
 _ROUNDING_POWER = 2 / 3
 # An estimated gap may be too small by this share of the tolerance.
 _ESTIMATE_SLACK = 0.1
+# A conflict's plane is followed down from this share of its height. Its multipliers are
+# never exact, so it may fall by the second share of its terms' changes and still stand.
+_FIRST_FALL, _UNCANCELLED = 1 / 16, 1e-2
 # Users' rules are tested with bands of at least this share of their arguments' size.
 _RULE_WIDTH = 1e-3
 
@@ -51,7 +54,7 @@ class _Findings(NamedTuple):
     best: Vector  # where that was seen
     contradicted: PerMeasureFlag
     has_faulty_rule: PerMeasureFlag
-    is_feasible: Flag  # whether any point met the constraints
+    is_feasible: Flag  # whether any point met the constraints, or their weighted sum
 
     def joined(self, other: "_Findings") -> "_Findings":
         least, best = select(self.least <= other.least, self[:2], other[:2])
@@ -65,7 +68,7 @@ def audit(
     at, subproblem = evidence.at, evidence.subproblem
     multipliers = evidence.certificate.multipliers
     is_due &= at.is_finite & subproblem.is_wanted
-    found = _search(evidence, is_due)
+    found = _search(evidence, claims_conflict, is_due)
     is_used = with_objective(multipliers, jnp.where(claims_conflict, 0, 1)) != 0
     contradicted = (found.contradicted | found.has_faulty_rule) & is_used
     gain = at.exact[0] - with_objective(multipliers) @ at.floor_bias - found.least
@@ -94,7 +97,7 @@ def _merit(evidence: Evidence, values: PerMeasure) -> Scalar:
     return values[0] + penalty.value(values[1:])
 
 
-def _search(evidence: Evidence, is_due: Flag) -> _Findings:
+def _search(evidence: Evidence, claims_conflict: Flag, is_due: Flag) -> _Findings:
     at, subproblem = evidence.at, evidence.subproblem
     traits, none = subproblem.oracle.functions.traits, jnp.zeros(at.exact.shape, bool)
     infinity = jnp.full((), jnp.inf, at.point.dtype)
@@ -105,7 +108,13 @@ def _search(evidence: Evidence, is_due: Flag) -> _Findings:
 
     def search() -> _Findings:
         reach, wide = subproblem.reach(at.point), None
-        first = first_moves(evidence.certificate.bound.free_slope, evidence.allowed, reach)
+        bound, conflict = evidence.certificate.bound, evidence.certificate.conflict
+        slope, fall = select(
+            claims_conflict,
+            (conflict.free_slope, _FIRST_FALL * conflict.height),
+            (bound.free_slope, evidence.allowed),
+        )
+        first = first_moves(slope, fall, reach)
         if not (traits.has_unknown or traits.has_rules):
             return _probe(evidence, first, None)
         if traits.has_rules:
@@ -129,7 +138,8 @@ def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findin
     points = jax.vmap(oracle.domain.project)(at.point[None] + moves)
     values, sizes = values_at(oracle, evidence.subproblem.sample, points)
     values = oracle.limits.subtract(values)
-    sizes += evidence.tolerances.sizes[None] + jnp.abs(moves) @ jnp.abs(at.jacobian).T
+    changes = jnp.abs(moves) @ jnp.abs(at.jacobian).T
+    sizes += evidence.tolerances.sizes[None] + changes
     blur = epsilon(points) ** _ROUNDING_POWER * sizes + at.rounding[None]
 
     def exceeds_blur(excess: Values) -> PerMeasureFlag:
@@ -145,6 +155,8 @@ def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findin
     merits = finite_or(merits, jnp.inf)
     best = jnp.argmin(merits)
     is_met = jnp.all(jax.vmap(oracle.limits.violations)(values[:, 1:]) == 0, axis=1)
+    weights = with_objective(evidence.certificate.multipliers, 0)
+    is_met |= values @ weights + (blur + _UNCANCELLED * changes) @ jnp.abs(weights) < 0
     contradicted, is_faulty = map(exceeds_blur, (planes - values, of_rules))
     return _Findings(merits[best], points[best], contradicted, is_faulty, jnp.any(is_met))
 
