@@ -46,6 +46,12 @@ def test_fall_along_a_limit_that_resists_is_unbounded_at_a_feasible_point():
     assert solution.x[0] == pytest.approx(-3, rel=1e-5)
 
 
+@pytest.mark.parametrize("miss", [1.0, 1e-3])
+def test_limits_that_conflict_beside_an_endless_fall_are_infeasible(miss):
+    problem = linear_program([-1, -1], [[1, -1], [-1, 1], [-1, 0]], [1, -1 - miss, 0])
+    assert solve(problem, np.zeros(2)).status == vral.Status.infeasible
+
+
 def test_distant_optimum_is_not_unbounded():
     problem = linear_program([-1, 0], [[1, 0], [0, -1], [-1, -1]], [1e9, 0, -1])
     assert vral.solve(problem, np.zeros(2), TIGHT).objective == pytest.approx(

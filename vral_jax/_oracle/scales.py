@@ -53,7 +53,9 @@ class Scales(eqx.Module):
         return self.variable * self.growth(point) + jnp.abs(point)
 
     def grown_to(self, point: Vector) -> "Scales":
-        growth = self.growth(point)
+        return self.times(self.growth(point))
+
+    def times(self, growth: Scalar) -> "Scales":
         grown = jax.tree.map(lambda size: growth * size, self)
         return dataclasses.replace(grown, profile=self.profile)
 

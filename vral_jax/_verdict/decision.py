@@ -22,7 +22,7 @@ from .audit import Audit, audit
 from .confidence import Sampling, assess_sample, confirmed
 from .evidence import Evidence, Streak
 from .infeasibility import Conflict, find_conflict
-from .optimality import Optimality, assess_optimality, is_unbounded
+from .optimality import Optimality, assess_optimality, is_feasible, is_unbounded
 from .shortfall import Patience, Shortfall, measure_shortfall
 
 # Steps that may be refuted, each followed by narrower bands, before the solve ends.
@@ -70,12 +70,13 @@ class Verdict(eqx.Module):
     is_refuted: Flag  # whether this step must be redone, with narrower bands
     is_jammed: Flag  # whether the next step must start afresh, further inside the domain
     was_jammed: Flag
+    is_recalled: Flag  # whether it must go back to the start, and seek only feasibility
     contradicted: Bool[Array, " measures"]  # those that the audit found fault with
     restart: Vector  # where the next step starts
 
     @property
     def is_moved(self) -> Flag:
-        return self.is_refuted | self.is_jammed
+        return self.is_refuted | self.is_jammed | self.is_recalled
 
 
 def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) -> Verdict:
@@ -110,6 +111,7 @@ def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) 
         is_refuted=no,
         is_jammed=no,
         was_jammed=no,
+        is_recalled=no,
         contradicted=none,
         restart=at.point,
     )
@@ -146,7 +148,10 @@ def judge(
     # A verdict stands even if the steps that were to sharpen it fail.
     was_infeasible = (before.status == Status.infeasible) & ~is_news
     was_solved = (before.status == Status.solved) & ~is_solved
+    # So far out, rounding hides a conflict. So the limits are tried again near the start.
+    was_endless = before.status == Status.unbounded
     status = _first_that_holds(
+        (was_endless & ~is_infeasible, Status.unbounded),
         (was_infeasible, Status.infeasible),
         (is_undefined, Status.nonfinite),
         (is_solved, Status.solved),
@@ -154,17 +159,20 @@ def judge(
         (is_endless, Status.unbounded),
         (is_stalled, Status.stalled),
     )
+    is_recalled = (status == Status.unbounded) & ~was_endless & (at.exact.size > 1)
     is_open = (status == Status.out_of_budget) | is_infeasible & ~conflict.is_pinned
     is_over = jnp.where(is_solved, standard.is_finest, ~is_open | is_stalled)
+    is_tried = is_feasible(evidence) | is_infeasible | is_stalled | is_undefined
+    is_over = jnp.where(was_endless, is_tried, is_over & ~is_recalled)
     answer = _answer(evidence, optimality, conflict, found)
     # What is promised stays the same while the answer is sharpened.
     ceilings = select(
         before.status == Status.solved, before.answer.ceilings, answer.ceilings
     )
     answer = dataclasses.replace(answer, ceilings=ceilings)
-    keeps_old = was_infeasible | was_solved
+    keeps_old = was_infeasible | was_solved | was_endless & ~is_infeasible
     keeps_old |= (before.answer.error < answer.error) & ~is_news
-    is_fresh = is_refuted | is_jammed | is_solved
+    is_fresh = is_refuted | is_jammed | is_solved | is_recalled
     # Narrower bands mend a function that smoothing has bent or spoilt.
     narrower = jax.tree.map(jnp.zeros_like, shortfall)._replace(
         smoothing=jnp.ones_like(at.widths)
@@ -184,6 +192,7 @@ def judge(
         is_refuted=is_refuted,
         is_jammed=is_jammed,
         was_jammed=before.was_jammed | is_jammed,
+        is_recalled=is_recalled,
         contradicted=found.contradicted,
         restart=jnp.where(is_refuted, found.best, at.point),
     )

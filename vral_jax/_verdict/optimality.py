@@ -43,11 +43,10 @@ def assess_optimality(evidence: Evidence, steady: Streak) -> Optimality:
 
 def is_unbounded(evidence: Evidence, bottom: Scalar) -> Flag:
     """Whether a feasible point is below the `bottom`, with no bound in sight."""
-    at, certificate, sampling = evidence.at, evidence.certificate, evidence.sampling
-    slack = evidence.tolerances.constraints + at.rounding[1:] + sampling.margins
-    is_sunk = sampling.is_representative & (at.exact[0] < bottom)
-    return (
-        is_sunk
-        & jnp.isinf(certificate.bound.drop)
-        & jnp.all(certificate.violation <= slack)
-    )
+    is_sunk = evidence.sampling.is_representative & (evidence.at.exact[0] < bottom)
+    return is_sunk & jnp.isinf(evidence.certificate.bound.drop) & is_feasible(evidence)
+
+
+def is_feasible(evidence: Evidence) -> Flag:
+    slack = evidence.tolerances.constraints + evidence.at.rounding[1:]
+    return jnp.all(evidence.certificate.violation <= slack + evidence.sampling.margins)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..._numbers import Flag, Scalar, Setting, as_setting
+from ..._numbers import Flag, Scalar, Setting, as_setting, epsilon
 from ..._oracle.limits import PerConstraint
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerSite
@@ -93,6 +93,12 @@ def first_stage(
 def stage_after_jam(schedule: AdaptiveSchedule, stage: Stage) -> Stage:
     first = first_stage(schedule, stage.samples, stage.penalty, stage.smoothing)
     return first._replace(inset=first.inset + _FIRST_INSET)
+
+
+def stage_for_limits_alone(schedule: AdaptiveSchedule, stage: Stage) -> Stage:
+    """Beside this penalty the objective is lost in rounding, until the limits are met."""
+    first = first_stage(schedule, stage.samples, stage.penalty, stage.smoothing)
+    return first._replace(penalty=first.penalty / epsilon(first.inset) ** 2)
 
 
 def next_stage(stage: Stage, progress: Progress) -> Stage:

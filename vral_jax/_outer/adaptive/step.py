@@ -37,6 +37,7 @@ from .schedule import (
     is_valid,
     next_stage,
     stage_after_jam,
+    stage_for_limits_alone,
 )
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
@@ -201,6 +202,11 @@ class AdaptiveStep:
             stage = select(is_jammed, stage_after_jam(options.schedule, stage), stage)
             point += jnp.where(is_jammed, stage.inset * (state.first_point - point), 0)
             is_reset, is_fresh = is_reset | is_jammed, is_fresh | is_jammed
+        if oracle.limits.size > 1:
+            alone = stage_for_limits_alone(options.schedule, stage)
+            back = state.first_point, alone, scales.times(1 / scales.grown)
+            point, stage, scales = select(verdict.is_recalled, back, (point, stage, scales))
+            is_reset, is_fresh = (v | verdict.is_recalled for v in (is_reset, is_fresh))
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
         multipliers = jnp.where(is_reset, 0, multipliers)
         factor = jnp.where(verdict.is_met, _SHARPER[point.dtype.itemsize], 1)
