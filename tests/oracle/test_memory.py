@@ -68,3 +68,16 @@ def test_sp100_dominance_reaches_the_published_optimum(real_data):
     reference = sp100()
     solution = vral.solve(reference.problem, reference.start, vral.VRAL(1e-5))
     assert solution.objective == pytest.approx(reference.optimum, rel=1e-5)
+
+
+@pytest.mark.thorough
+def test_sparse_rows_get_no_dense_gradient_each():
+    def squared_error(x, row, args):
+        return (x[row[0]] @ row[1] - 1) ** 2
+
+    def solve(*rows):
+        problem = vral.Problem(squared_error, data=vral.Dataset(rows))
+        return vral.solve(problem, jnp.zeros(50_000), throw=False).x
+
+    rows = (jax.ShapeDtypeStruct((100_000, 50), kind) for kind in (jnp.int32, jnp.float64))
+    assert compiled(solve, *rows)[1] < 0.5e9

@@ -225,7 +225,9 @@ def _mean_squares(
 
         return list(map(of_term, oracle.functions.placed(), mixes)), None
 
-    return oracle.reader.mean(sample, summarise)[0]
+    # Each row has a whole gradient here, however few entries it holds.
+    reader = oracle.reader.with_chunks_within(_SURVEY_NUMBERS // oracle.size)
+    return reader.mean(sample, summarise)[0]
 
 
 def _mix(

@@ -106,6 +106,11 @@ class Reader(eqx.Module):
 
         return on_devices(self.source, sample, of_part, *own)
 
+    def with_chunks_within(self, rows: int) -> "Reader":
+        if (rows := max(rows, _LEAST_ROWS)) >= self.chunk:
+            return self
+        return dataclasses.replace(self, chunk=self.source.chunk_size(rows))
+
     def on_stream(self, use: int, step: Count | int) -> "Reader":
         """Samples that are independent of any other `use` or `step`."""
         return dataclasses.replace(self, source=self.source.on_stream(use, step))
