@@ -42,12 +42,13 @@ def _average(measure, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.tensordot(weights, values, 1)
 
 
-def measured(problem: vral.Problem, measure, x, args=None) -> np.ndarray:
+def measured(problem: vral.Problem, measure, x, args=None, blur=0.0) -> np.ndarray:
+    """A composite's inner mean is first raised by the share `blur`."""
     average = _average(
         measure, *_by_row(problem, measure.fn, measure.given, in_float64(x), args)
     )
     is_composite = isinstance(measure, vral.Composite)
-    return np.asarray(measure.outer(average)) if is_composite else average
+    return np.asarray(measure.outer(average * (1 + blur))) if is_composite else average
 
 
 def size_of_terms(problem: vral.Problem, measure, x, reach, step, args=None) -> np.ndarray:

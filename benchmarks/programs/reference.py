@@ -7,7 +7,7 @@ import numpy as np
 
 from ..campaign import solve_twin
 from .program import FARTHEST, Program
-from .twin import Point
+from .twin import ByName, Point
 
 # With no slack the solvers may fail until the limits are relaxed by a trace.
 _TRACES = (0, 1e-9, 1e-8)
@@ -46,6 +46,15 @@ def _is_resolved(limit: np.ndarray) -> bool:
     return bool(np.all((limit == 0) | (np.abs(limit) > _LEAST_LIMIT)))
 
 
+def _has_empty_equality(program: Program, point: Point, values: ByName) -> bool:
+    """With no variable in it, c − c = 0 holds or fails by how JAX rounds it."""
+    names = [t.name for t in program.terms if t.role == "equality" and t.holds_limit]
+    rng = program.numbers.rng("elsewhere")
+    moved = [part + rng.standard_normal(part.size) for part in point]
+    elsewhere = program.values_at(program.ours(moved)) if names else {}
+    return any(np.array_equal(elsewhere[name], values[name]) for name in names)
+
+
 def _with_error(program: Program, optimum: float, trace: float) -> Reference:
     """The error of the solve just made: its own, and what its violations may gain it."""
     point = program.twin.answer()
@@ -59,6 +68,8 @@ def _with_error(program: Program, optimum: float, trace: float) -> Reference:
     if not excess <= _MOST_EXCESS or max(np.abs(w).max() for w in point) > FARTHEST:
         return Reference(None)
     if not all(map(_is_resolved, program.limits.values())):
+        return Reference(None)
+    if _has_empty_equality(program, point, values):
         return Reference(None)
     error = abs(values[program.terms[0].name] - optimum)
     error += _LEAST_ERROR[0] * abs(optimum) + _LEAST_ERROR[1]

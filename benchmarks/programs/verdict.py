@@ -22,6 +22,8 @@ _SIZE_MARGIN = 2.0
 _ZERO_LIMIT_SHARE = 1e-2
 # The length of a secant, as a share of the variables' sizes.
 _SECANT = 0.1
+# The epsilons by which a mean may be off.
+_ROUNDING = 16
 
 
 class Claim(NamedTuple):
@@ -87,9 +89,19 @@ class Judge(NamedTuple):
         size = size_of(own, small)
         return size, self.epsilon ** (1 / 3) * wide
 
+    def _rounding(self, x: Any) -> np.ndarray:
+        """A composite objective, such as the logarithm of 1, rounds as its inner mean."""
+        program, term = self.program, self.program.terms[0]
+        terms = program.problem, program.measure(term), x, program.args
+        blurred = judge.measured(*terms, blur=_ROUNDING * self.epsilon)
+        return np.abs(blurred - judge.measured(*terms)) / program.numbers.unit(term)
+
+    def _limit(self, term: Term) -> np.ndarray:
+        return np.abs(self.program.limits[term.name]) * (not term.holds_limit)
+
     def _allowed(self, term: Term, x: Any) -> np.ndarray:
-        limit = np.abs(self.program.limits[term.name]) * (not term.holds_limit)
-        size, zero = self._sizes(term, x)
+        """At least `rtol` times the limit, which is far quicker to find."""
+        limit, (size, zero) = self._limit(term), self._sizes(term, x)
         floor = np.maximum(limit, _ZERO_LIMIT_SHARE * size + zero)
         return self.rtol * np.where(limit > self.epsilon ** (1 / 3) * size, limit, floor)
 
@@ -101,10 +113,12 @@ class Judge(NamedTuple):
         ):
             return f"outside the set: by {distance:.1e}"
         values = program.values_at(x)
-        allowed = {term.name: self._allowed(term, x) for term in program.terms[1:]}
-        for name, excess in program.excesses(values).items():
-            if not np.all(excess <= allowed[name]):
-                return f"limit passed: {name} by {excess}, with {allowed[name]} allowed"
+        limited, excesses = program.terms[1:], program.excesses(values).values()
+        for term, excess in zip(limited, excesses, strict=True):
+            if np.all(excess <= self.rtol * self._limit(term)):
+                continue
+            if not np.all(excess <= (most := self._allowed(term, x))):
+                return f"limit passed: {term.name} by {excess}, with {most} allowed"
         if truth == "infeasible":
             # The point itself shows that the limits are missed by less than the tolerance.
             return None
@@ -112,15 +126,15 @@ class Judge(NamedTuple):
         tolerance = error + self.rtol * abs(optimum)
         if abs(objective - optimum) <= tolerance:
             return None
-        floor = self.rtol * self._sizes(program.terms[0], x)[1]
+        floor = self.rtol * self._sizes(program.terms[0], x)[1] + self._rounding(x)
         tolerance += floor if abs(optimum) <= 2 * floor + error else 0
         if not objective <= optimum + tolerance:
             return f"objective too high: {objective:.9g} against {optimum:.9g}"
+        if objective >= optimum - tolerance:
+            return None
         # If the relaxed twin fails its optimum is NaN, and nothing is shown to be wrong.
-        if (
-            objective < optimum - tolerance
-            and objective < self._relaxed(allowed)[1] - tolerance
-        ):
+        allowed = {term.name: self._allowed(term, x) for term in limited}
+        if objective < self._relaxed(allowed).optimum - tolerance:
             return f"objective too low: {objective:.9g} against {optimum:.9g}"
         return None
 
