@@ -85,7 +85,7 @@ def smooth_without_data(rows):
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="counted on JAX 0.10")
 @pytest.mark.parametrize(
     ("solve", "equations"),
-    [(portfolio, 6070), (hinge_under_a_limit, 6860), (smooth_without_data, 3920)],
+    [(portfolio, 6270), (hinge_under_a_limit, 6860), (smooth_without_data, 3920)],
 )
 def test_size_of_the_program_changes_only_by_decision(solve, equations):
     """The first call's wait is about proportional to it."""

@@ -144,6 +144,13 @@ def noise(shape: tuple[int, ...], like: Array) -> Array:
     return jnp.asarray(values, like.dtype)
 
 
+def second_derivative(fn: Callable[[Array], Array], at: Array, direction: Array) -> Array:
+    def slope(at: Array) -> Array:
+        return jax.jvp(fn, (at,), (direction,))[1]
+
+    return jax.jvp(slope, (at,), (direction,))[1]
+
+
 def freeze(tree: PyTree) -> PyTree:
     """`stop_gradient` on the leaves that could carry one."""
     return jax.tree.map(

@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._numbers import Scalar, epsilon
+from .._numbers import Number, Scalar, epsilon
 from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import own_sizes
-from .._oracle.scales import Scales
+from .._oracle.scales import Scales, is_rounding
 from .._problem.projections import Vector
 
 # A limit of 0 is judged against this share of its constraint's own size.
@@ -19,8 +19,8 @@ _SAMPLED_ZERO = 1e-2
 _IN_SAMPLE_SHARE = 0.1
 # A size above 1 is at most this many times the magnitude at the point itself.
 _MOST_SIZE = 100.0
-# A constant within this many epsilons of its scale is rounding.
-_ROUNDING = 16
+# An objective within this many of its own rounding errors cannot be told from 0.
+_BLURRED = 4
 # A measure has faded away below this share of its scale, and of 1 in the user's units.
 _FADED = 1e-12
 
@@ -35,9 +35,15 @@ class Tolerances(eqx.Module):
 
     @classmethod
     def at(
-        cls, oracle: Oracle, rtol: Scalar, size: PerMeasure, wide: PerMeasure
+        cls,
+        oracle: Oracle,
+        rtol: Scalar,
+        size: PerMeasure,
+        wide: PerMeasure,
+        rounding: Number = 0.0,
     ) -> "Tolerances":
-        """`size` and `wide` are the measures' `own_sizes` at the point."""
+        """`size` and `wide` are the measures' `own_sizes` at the point, and `rounding` is
+        the objective's."""
         zero = epsilon(size) ** (1 / 3) if oracle.reader.is_exact else _SAMPLED_ZERO
         share = _ZERO_LIMIT_SHARE if oracle.reader.is_exact else 1.0
         tiny = jnp.finfo(size.dtype).tiny ** 0.75
@@ -46,7 +52,8 @@ class Tolerances(eqx.Module):
         naught = jnp.minimum(zero * wide, jnp.maximum(zero * size, 1))
         limit = jnp.abs(oracle.limits.value)
         scale = jnp.where(limit > zero * size, limit, share * size + naught)
-        return cls(rtol, rtol * naught[0] + tiny, size, rtol * scale[1:] + tiny)
+        floor = jnp.maximum(rtol * naught[0] + tiny, _BLURRED * rounding)
+        return cls(rtol, floor, size, rtol * scale[1:] + tiny)
 
     def objective(self, value: Scalar) -> Scalar:
         """Relative to the optimum, unless the value cannot be told from 0."""
@@ -71,13 +78,14 @@ def sizes_at(
 ) -> tuple[PerMeasure, PerMeasure]:
     """`own_sizes`, mended by what a whole pass and the scales show."""
     # One variable's growth is no reason to judge the others more loosely.
-    size, wide = own_sizes(oracle, at.point, scales.variable / scales.grown, start)
+    scales = scales.as_measured()
+    size, wide = own_sizes(oracle, at.point, scales.variable, start)
     # Sizes come from secants, which an exponential nearby can inflate without limit.
     size = jnp.minimum(size, jnp.maximum(_MOST_SIZE * at.magnitude, 1))
     # A function that is 0 all around the point, and on every row, has no size there.
-    is_void = (wide == size) & (size <= _ROUNDING * epsilon(size) * scales.measure)
+    is_void = (wide == size) & is_rounding(size, scales.measure)
     is_void &= at.deviation <= jnp.abs(at.exact) / 100
     # Nor has one that only tends to 0, as the logistic loss does on separable rows.
-    least = _FADED * jnp.minimum(scales.measure / scales.grown, 1)
+    least = _FADED * jnp.minimum(scales.measure, 1)
     is_void |= jnp.maximum(wide, at.magnitude) <= least
-    return size, jnp.where(is_void, scales.measure / scales.grown, wide)
+    return size, jnp.where(is_void, scales.measure, wide)

@@ -1,7 +1,6 @@
 """Values, gradients and supporting planes of every measure, from one pass."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Flag, Scalar, epsilon, finite_or, ratio
+from .._numbers import Flag, Scalar, epsilon, finite_or, ratio, second_derivative
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
@@ -43,7 +42,7 @@ class Evaluation(eqx.Module):
     lower: PerMeasure
     lower_jacobian: Jacobian
     deviation: PerMeasure  # of the exact integrand over samples, under any condition
-    rounding: PerMeasure
+    magnitude: PerMeasure  # of the values, and of their slopes times the point
     curvature_scores: Float[Array, " tracked"]
     floor_bias: PerMeasure  # how far `above_floor` has raised `lower`
 
@@ -70,9 +69,8 @@ class Evaluation(eqx.Module):
         )
 
     @property
-    def magnitude(self) -> PerMeasure:
-        """That of the values and of their slopes times the point."""
-        return self.rounding / (_ROUNDING * epsilon(self.point))
+    def rounding(self) -> PerMeasure:
+        return _ROUNDING * epsilon(self.point) * self.magnitude
 
     @property
     def doubt(self) -> PerMeasure:
@@ -134,7 +132,7 @@ def evaluate(
             jnp.concatenate([chunk.weights @ each.integrand for each in exact]),
             jnp.concatenate([chunk.weights @ each.to_square**2 for each in exact]),
         ]
-        scores = finite_or(_second_derivative(emphasised, point, probe), 0)
+        scores = finite_or(second_derivative(emphasised, point, probe), 0)
         return ([_linearise(p, point, widths, chunk) for p in terms], moments), scores
 
     (parts, (exact, square)), scores = oracle.reader.mean(sample, summarise)
@@ -160,7 +158,7 @@ def evaluate(
         lower=less_limit(lower),
         lower_jacobian=masked(lower_jacobian),
         deviation=jnp.where(binds, jnp.sqrt(jnp.maximum(square - exact**2, 0)), 0),
-        rounding=jnp.where(binds, _ROUNDING * epsilon(point) * size, 0),
+        magnitude=jnp.where(binds, size, 0),
         curvature_scores=scores,
         floor_bias=jnp.zeros_like(size),
     )
@@ -202,13 +200,6 @@ def _for_scores(
     return placed._replace(term=dataclasses.replace(placed.term, shared=tangent))
 
 
-def _second_derivative(fn: Callable, point: Vector, direction: Vector) -> Array:
-    def slope(point: Vector) -> Scalar:
-        return jax.jvp(fn, (point,), (direction,))[1]
-
-    return jax.jvp(slope, (point,), (direction,))[1]
-
-
 def _split(
     placed: Placed, part: _Linearised, point: Vector
 ) -> tuple[_Linearised, Array, Array]:
@@ -225,10 +216,8 @@ def _split(
     mass = tail * (1 - jnp.diagonal(own.jacobian[:, placed.thresholds]))
     blend = jnp.maximum(ratio(tail - mass, jnp.maximum(1 - mass, 0)), 0)
     keep = jnp.where(mass > tail, ratio(tail, mass), 1 - blend)
-    value = (
-        threshold
-        + keep * (own.at_zero_width - threshold)
-        + blend / tail * (plain.at_zero_width - threshold)
-    )
-    slope = keep[:, None] * own.jacobian + (blend / tail)[:, None] * plain.jacobian
+    blend /= tail
+    value = keep * own.at_zero_width + blend * plain.at_zero_width
+    value += (1 - keep - blend) * threshold
+    slope = keep[:, None] * own.jacobian + blend[:, None] * plain.jacobian
     return own, value, slope.at[:, placed.thresholds].set(0)

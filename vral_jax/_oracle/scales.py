@@ -1,14 +1,16 @@
 """The natural size of each variable, measure and kink, from a pilot sample."""
 
 import dataclasses
+import math
 from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar, epsilon, finite_or, noise, ratio
+from .._numbers import Flag, Scalar, epsilon, finite_or, noise, ratio
 from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
@@ -29,7 +31,7 @@ _NEAR = 0.1
 # A change below this many epsilons of a value is rounding, as on a set of one point.
 _ROUNDING = 16
 # A slope that is only rounding gives a scale that is off by many orders. Each further
-# round halves that, until no scale changes by more than this factor.
+# round halves that, until no scale is off by more than this factor.
 _SETTLED, _MOST_ROUNDS = 100.0, 8
 # Scales are revised once the point is this many times larger than they are.
 _OUTGROWN = 10.0
@@ -53,11 +55,18 @@ class Scales(eqx.Module):
         return self.variable * self.growth(point) + jnp.abs(point)
 
     def grown_to(self, point: Vector) -> "Scales":
-        return self.times(self.growth(point))
+        return self._times(self.growth(point))
 
-    def times(self, growth: Scalar) -> "Scales":
+    def as_measured(self) -> "Scales":
+        return self._times(1 / self.grown)
+
+    def _times(self, growth: Scalar) -> "Scales":
         grown = jax.tree.map(lambda size: growth * size, self)
         return dataclasses.replace(grown, profile=self.profile)
+
+
+def is_rounding(change: Array, value: Array) -> Bool[Array, "..."]:
+    return change <= _ROUNDING * epsilon(change) * value
 
 
 def measure_scales(oracle: Oracle, point: Vector) -> Scales:
@@ -68,19 +77,23 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
     against = -jnp.sum(directions[:-1], axis=0) / (PROBES - 1) ** 0.5
     steps = directions.at[-1].set(against) / point.size**0.5
     steps = jnp.concatenate([0 * steps[:1], steps, _NEAR * steps])
+    is_start = np.arange(len(steps)) == 0
+    inner = jnp.concatenate([_inner_size(p, point, pilot) for p in terms])
 
-    def respond(point: Vector) -> tuple[PerMeasure, PerKink]:
-        parts = [p.rowwise(point, functions.hairline, pilot) for p in terms]
+    def respond(point: Vector, widths: PerSite) -> tuple[PerMeasure, PerMeasure, PerKink]:
+        parts = [p.rowwise(point, widths, pilot) for p in terms]
         sizes = jnp.concatenate([cast(Array, part.sizes) for part in parts], 1)
+        smoothed = jnp.concatenate([part.integrand for part in parts], 1)
         values = functions.integrands(point, None, pilot)
-        return pilot.weights @ values, pilot.weights @ sizes
+        return pilot.weights @ values, pilot.weights @ smoothed, pilot.weights @ sizes
 
     def within(target: Vector) -> Vector:
         """On the edge of a function's domain, its slope says nothing of its scale."""
         nearest = oracle.domain.project(target)
         return nearest + _NEAR * (point - nearest) if functions.traits.has_edge else nearest
 
-    def refine(index: Array, known: Scales) -> Scales:
+    def refine(index: Array, known: Scales) -> tuple[Scales, Flag]:
+        """Better scales, and whether they are still far from their own estimate."""
         first = index == 0
         offset = jnp.where(
             first, _FIRST_PROBE * point * directions[0], known.variable * steps[1]
@@ -91,31 +104,41 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         if oracle.survey is not None:
             count = jnp.maximum(count, enough_rows(oracle, PILOT_ROWS))
         sample = oracle.reader.choose(count)
-        most, guess = _variable_scales(profiled, pilot, sample, point, probe, known.kink)
+        most, guess = _variable_scales(
+            profiled, pilot, sample, point, probe, known.kink, inner
+        )
         # A slope that grows with distance overshoots, then undershoots by as much.
         variable = jnp.where(first, guess, jnp.sqrt(guess) * jnp.sqrt(known.variable))
         variable = jnp.minimum(variable, most)
+        off = finite_or(jnp.abs(jnp.log(variable / guess)), 0)
+        is_far = jnp.any(off > math.log(_SETTLED))
         filled = _positive_or(variable, _positive_or(known.variable, _typical(variable)))
         if functions.tails:
             # A threshold is in the units of its loss, and not in those of the variables.
-            moved = point + filled * steps[1]
+            moved, own = point + filled * steps[1], slice(oracle.layout.size, None)
             losses = functions.mean_loss(jnp.abs(functions.losses(moved, pilot)), pilot)
-            own = slice(oracle.layout.size, None)
-            filled = filled.at[own].set(_positive_or(losses, filled[own]))
-        variable = _positive_or(variable, filled)
+            sizes = _threshold_scales(
+                oracle, variable[own], _positive_or(losses, filled[own])
+            )
+            filled = filled.at[own].set(sizes)
+        variable = filled
 
         points = jax.vmap(within)(point[None] + variable[None] * steps)
-        values, sizes = jax.vmap(respond)(points)
-        change = _tamed(jnp.abs(values[1:] - values[:1]))
+        widths = jnp.where(is_start[:, None], known.kink[None], functions.hairline[None])
+        values, smoothed, sizes = jax.vmap(respond)(points, widths)
+        changes = jnp.abs(values[1:] - values[:1])
         own_size = jnp.abs(values[0]) + finite_or(jnp.abs(limits), 0)
-        own_size += jnp.concatenate([_inner_size(p, point, pilot) for p in terms])
-        change = jnp.where(change > _ROUNDING * epsilon(point) * own_size, change, 0)
+        # Terms that cancel all around the start still show their size through the bands.
+        own_size += inner + finite_or(jnp.abs(smoothed[0] - values[0]), 0)
+        change = _tamed(jnp.where(is_rounding(changes, own_size[None]), 0, changes))
         kink, profile = _by_site(oracle, _tamed(sizes[1:]))
         # A constant entry of a vector, as from a row of zeros, may be the others' rounding.
-        fellows = [jnp.max(change[p.measures]).repeat(p.term.size) for p in terms]
-        own_size = jnp.maximum(own_size, jnp.concatenate(fellows))
+        fellows = jnp.concatenate(
+            [jnp.max(change[p.measures]).repeat(p.term.size) for p in terms]
+        )
+        own_size = jnp.where(own_size > epsilon(point) ** 0.5 * fellows, own_size, fellows)
         measure = _positive_or(change, _positive_or(own_size, 1))
-        return Scales(variable, measure, kink, profile, known.grown)
+        return Scales(variable, measure, kink, profile, known.grown), first | is_far
 
     flat = jnp.ones(sum(functions.entries), oracle.dtype)
     ones = jnp.ones_like(limits)
@@ -123,13 +146,19 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
 
     def repeat(state: tuple) -> tuple:
         index, known, _ = state
-        new = refine(index, known)
-        change = jnp.max(jnp.abs(jnp.log(new.variable / known.variable)))
-        is_far = (change > jnp.log(_SETTLED)) & (index + 1 < _MOST_ROUNDS)
-        return index + 1, new, (index == 0) | is_far
+        new, is_far = refine(index, known)
+        return index + 1, new, is_far & (index + 1 < _MOST_ROUNDS)
 
     start = jnp.int32(0), unknown, jnp.array(True)
     return jax.lax.while_loop(lambda state: state[2], repeat, start)[1]
+
+
+def _threshold_scales(oracle: Oracle, by_slope: Vector, losses: Vector) -> Vector:
+    """A threshold starts among its losses, and ends near its limit."""
+    risks = [p for p in oracle.functions.placed() if p.term.tail is not None]
+    limits = jnp.concatenate([oracle.limits.value[placed.measures] for placed in risks])
+    scales = jnp.minimum(_positive_or(by_slope, losses), _OUTGROWN * losses)
+    return jnp.maximum(scales, finite_or(jnp.abs(limits), 0) * epsilon(limits) ** 0.5)
 
 
 def _inner_size(placed: Placed, point: Vector, pilot: Chunk) -> Float[Array, " entries"]:
@@ -168,6 +197,7 @@ def _variable_scales(
     point: Vector,
     probe: Vector,
     widths: PerSite,
+    inner: PerMeasure,
 ) -> Float[Array, "2 n"]:
     """The least, over terms, of a term's size over its slope. Infinite where unknown.
 
@@ -189,8 +219,7 @@ def _variable_scales(
         )
         values = jnp.sqrt(of_values)
         if placed.term.outer is not None:
-            rounding = _ROUNDING * epsilon(point) * _inner_size(placed, point, pilot)
-            values = jnp.where(values > rounding, values, 0)
+            values = jnp.where(is_rounding(values, inner[placed.measures]), 0, values)
         size = jnp.linalg.norm(mix * (values + demand))
         size += jnp.linalg.norm(slopes[1] * point)
         cap = jnp.linalg.norm(mix * finite_or(limit, 0))

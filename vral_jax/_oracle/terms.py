@@ -228,15 +228,20 @@ class Term(eqx.Module):
             return Result(value, value, sizes)
         # XLA sums slowly over rows that have a last axis of 1, so scalars stay scalars.
         threshold, gain = threshold.reshape(self.shape), 1 / self.tail.reshape(self.shape)
-        excess = value.reshape(self.shape) - threshold
+        loss, width = value.reshape(self.shape), 0
+        excess = loss - threshold
         if widths is None or sizes is None:
-            return Result(jnp.ravel(threshold + gain * jnp.maximum(excess, 0)), value, None)
-        width = widths[self._own_kinks :].reshape(self.shape)
-        beyond = kinks.maximum(excess, jnp.zeros_like(excess), width)
+            beyond = jnp.maximum(excess, 0)
+        else:
+            width = widths[self._own_kinks :].reshape(self.shape)
+            beyond = kinks.maximum(excess, jnp.zeros_like(excess), width)
+            sizes = jnp.append(sizes, jnp.abs(excess))
+        # This is threshold + gain × beyond. At level 0 the threshold may lie far below
+        # every loss, and that form would lose the losses' digits.
+        total = jnp.where(excess > width, loss, threshold + beyond) + (gain - 1) * beyond
         if not style.centred:
-            beyond -= kinks.MAXIMUM_BETA * width
-        sizes = jnp.append(sizes, jnp.abs(excess))
-        return Result(jnp.ravel(threshold + gain * beyond), value, sizes)
+            total -= gain * kinks.MAXIMUM_BETA * width
+        return Result(jnp.ravel(total), value, sizes)
 
 
 def label_of(name: str, role: Role) -> str:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numbers import Scalar, ratio, select
+from .._numbers import Scalar, ratio, reduce_together, select
 from .reader import Reader
 from .sample import Count, Integer, Sample, chunk_count, chunk_positions
 
@@ -20,6 +20,8 @@ _LEAST_ROWS = 1024
 _PRODUCT_ADVANTAGE = 8
 # The shares of the top score above which rows might all be kept.
 _CUTS = 8.0 ** -np.arange(8)
+# Its multiples spread evenly over the unit interval.
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class CurvedRows(eqx.Module):
@@ -51,12 +53,17 @@ def _wanted(variables: int, rows: Integer) -> Integer:
 
 
 def select_rows(
-    reader: Reader, sample: Sample, scores: Float[Array, " tracked"], variables: int
+    reader: Reader,
+    sample: Sample,
+    scores: Float[Array, " tracked"],
+    variables: int,
+    turn: Count | int = 0,
 ) -> tuple[Totals, CurvedRows]:
     """Keep the rows whose curvature is above the least, or an importance sample of them.
 
     A regulariser gives all rows the same curvature, so one row stands for all those
-    that have the least.
+    that have the least. Each `turn` has another sample, so that Newton's steps do not
+    repeat one error.
     """
     source, chunk = reader.source, reader.chunk
     if source.tracked <= reader.block:
@@ -91,9 +98,9 @@ def select_rows(
         _, weights, score = read(index)
         curved = ((weights > 0) & (score > least)).astype(zero.dtype)
         excess = jnp.where(curved > 0, weights * (score - least), 0)
-        parts = jnp.stack([curved, excess, weights * curved, weights])
-        capped = jnp.minimum(excess[None], cuts[:, None])
-        return totals + jnp.sum(jnp.concatenate([parts, capped]), axis=1)
+        parts = curved, excess, weights * curved, weights
+        parts += tuple(jnp.minimum(excess, top * float(cut)) for cut in _CUTS)
+        return totals + jnp.stack(reduce_together(0, *((jax.lax.add, 0, p) for p in parts)))
 
     totals = jax.lax.fori_loop(0, chunks, tally, jnp.zeros(4 + cuts.size, zero.dtype))
     (curved_count, excess, curved_weight, weight), capped = totals[:4], totals[4:]
@@ -127,7 +134,8 @@ def select_rows(
             kept_weights.at[slot].set(ratio(weights, chance), mode="drop"),
         )
 
-    start = (zero + 0.5, jnp.full(capacity, plain_row), jnp.zeros(capacity, zero.dtype))
+    offset = (0.5 + _GOLDEN * jnp.asarray(turn, zero.dtype)) % 1
+    start = (offset, jnp.full(capacity, plain_row), jnp.zeros(capacity, zero.dtype))
     reached, positions, weights = jax.lax.fori_loop(0, chunks, pick, start)
     weights = ratio(weights * curved_weight, jnp.sum(weights))
     weights = weights.at[0].set(weight - curved_weight)

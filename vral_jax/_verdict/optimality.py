@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._numbers import Flag, Scalar
+from .edges import is_near_edge
 from .evidence import Evidence, Streak, extended
 
 # Steps in a row for which an estimate from Newton's model must hold.
@@ -25,7 +26,9 @@ def assess_optimality(evidence: Evidence, steady: Streak) -> Optimality:
     if traits.has_unknown or traits.has_edge:
         # Newton's model cannot see past a kink that is not smoothed, such as that of a
         # geometric mean at 0. A plane can.
-        remaining = jnp.maximum(remaining, certificate.bound.near_drop)
+        drop = certificate.bound.near_drop
+        is_blind = traits.has_unknown or is_near_edge(evidence, remaining < drop)
+        remaining = jnp.where(is_blind, jnp.maximum(remaining, drop), remaining)
     bound, estimate = certificate.proven_gap, certificate.estimated_gap(remaining)
     gaps = jnp.stack([bound, certificate.estimated_gap(), estimate])
     errors = certificate.error(gaps, evidence.tolerances)

@@ -57,7 +57,12 @@ def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
     def iterate(state: _State) -> _State:
         state, is_dense = _move(subproblem, state), isinstance(solver, Newton)
         plan = plan_step(
-            subproblem, state.at, state.model.multipliers, state.radius, is_dense
+            subproblem,
+            state.at,
+            state.model.multipliers,
+            state.radius,
+            is_dense,
+            state.iterations,
         )
         return _decide(subproblem, state, plan, solver.max_iterations)
 

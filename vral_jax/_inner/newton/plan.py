@@ -34,6 +34,7 @@ def plan_step(
     estimate: PerConstraint,
     radius: Scalar,
     is_dense: bool,
+    turn: Count,
 ) -> Plan:
     """`estimate` is the last model's multipliers, steadier than the penalty's slope.
 
@@ -43,7 +44,9 @@ def plan_step(
     """
     domain, penalty = subproblem.domain, subproblem.penalty
     reach, eps = subproblem.reach(at.point), epsilon(at.point)
-    hessian, drift, kinks, curved = _curvature(subproblem, at, estimate, radius, is_dense)
+    hessian, drift, kinks, curved = _curvature(
+        subproblem, at, estimate, radius, is_dense, turn
+    )
     slopes = domain.along(at.jacobian, at.point)
     gradient, jacobian = slopes[0] + drift, slopes[1:]
     constraints = at.value[1:] + at.width_slope[1:] @ (subproblem.widths / at.widths - 1)
@@ -72,13 +75,14 @@ def _curvature(
     estimate: PerConstraint,
     radius: Scalar,
     is_dense: bool,
+    turn: Count,
 ) -> tuple[Hessian, Vector, KinkModel, Count]:
     """Besides, how the gradient drifts with the widths, and the rows that were read."""
     penalty = subproblem.penalty
     least = jnp.where(penalty.is_equality, -jnp.inf, _LEAST_WEIGHT * penalty.multipliers)
     weights = with_objective(jnp.maximum(estimate, least))
     products, curved, held = hessian_at(
-        subproblem.oracle, subproblem.sample, at, weights, holds_kinks=True
+        subproblem.oracle, subproblem.sample, at, weights, holds_kinks=True, turn=turn
     )
     assert held is not None
     if not is_dense:

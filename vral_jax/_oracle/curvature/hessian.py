@@ -47,12 +47,13 @@ def hessian_at(
     evaluation: Evaluation,
     multipliers: PerMeasure,
     holds_kinks: bool = False,
+    turn: Count | int = 0,
 ) -> Curvature:
     """Products with the Hessian of Σ multipliers · measures.
 
     The part that reads no sample is differentiated once, and not with each block of rows.
     """
-    select = functools.partial(select_rows, variables=oracle.size)
+    select = functools.partial(select_rows, variables=oracle.size, turn=turn)
     totals, curved = oracle.reader.on_devices(sample, select, evaluation.curvature_scores)
     point, widths = evaluation.point, evaluation.widths
     sample = with_shares(oracle, sample)

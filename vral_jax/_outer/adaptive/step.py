@@ -183,7 +183,7 @@ class AdaptiveStep:
         oracle, state, options = self.oracle, self.state, self.options
         sizes = sizes_at(oracle, at, state.scales, state.first_point)
         standard = Standard(
-            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes),
+            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, at.rounding[0]),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
@@ -204,7 +204,7 @@ class AdaptiveStep:
             is_reset, is_fresh = is_reset | is_jammed, is_fresh | is_jammed
         if oracle.limits.size > 1:
             alone = stage_for_limits_alone(options.schedule, stage)
-            back = state.first_point, alone, scales.times(1 / scales.grown)
+            back = state.first_point, alone, scales.as_measured()
             point, stage, scales = select(verdict.is_recalled, back, (point, stage, scales))
             is_reset, is_fresh = (v | verdict.is_recalled for v in (is_reset, is_fresh))
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
