@@ -18,6 +18,9 @@ Number = Array | float
 Setting = Array | npt.ArrayLike  # a number as the user gives it
 Tree = TypeVar("Tree")
 
+# A change below this many epsilons of a value is rounding, as on a set of one point.
+_ROUNDING = 16
+
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value is unknown until the program runs."""
@@ -106,6 +109,10 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def is_rounding(change: Array, value: Array) -> Bool[Array, "..."]:
+    return change <= _ROUNDING * epsilon(change) * value
+
+
 def ratio(numerator: Number, denominator: Array, otherwise: Number = 0.0) -> Array:
     """Divide, giving `otherwise` where dividing by zero."""
     return jnp.where(denominator == 0, otherwise, numerator / denominator)
@@ -130,6 +137,10 @@ def reduce_together(axis: int, *parts: tuple[Callable, float, Array]) -> list[Ar
 
 def finite_or(value: Array, otherwise: Number) -> Array:
     return jnp.where(jnp.isfinite(value), value, otherwise)
+
+
+def positive_or(value: Array, otherwise: Number) -> Array:
+    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:

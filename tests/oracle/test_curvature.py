@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import vral_jax as vral
 from vral_jax._oracle.curvature.hessian import hessian_at
 from vral_jax._oracle.evaluation import evaluate
-from vral_jax._oracle.scales import measure_scales
+from vral_jax._oracle.scales.probing import measure_scales
+from vral_jax._rows.selection import select_rows
 
 WIDTH = 0.5
 
@@ -67,3 +68,32 @@ def test_a_threshold_that_starts_at_zero_gets_the_scale_of_its_loss():
     )
     of_x, of_threshold = variable_scales(vral.Oracle(problem, 0.0))
     assert of_threshold / of_x == pytest.approx(1e-6, rel=0.7)
+
+
+def test_entry_that_only_rare_rows_move_is_not_scaled_by_the_common_ones():
+    rows = np.random.default_rng(0).uniform(0, 1, (3000, 2))
+    rows[1] = -30
+    levels, limits = np.array([-20.0, 1]), np.array([1e-5, 1])
+    shortfall = vral.Mean(lambda w, row, _: jnp.maximum(levels - row @ w, 0), limits)
+    problem = vral.Problem(
+        lambda w, row, _: -row @ w,
+        constraints={"shortfall": shortfall},
+        data=vral.Dataset(rows),
+        domain=vral.Simplex(),
+    )
+    start = jnp.full(2, 0.5)
+    scales = jax.jit(measure_scales)(vral.Oracle(problem, start), start)
+    assert scales.measure[1] == pytest.approx(limits[0])
+
+
+def test_each_turn_samples_other_rows_with_the_same_total_weight():
+    rows = np.zeros((20_000, 2))
+    problem = vral.Problem(lambda x, row, _: row @ x, data=vral.Dataset(rows))
+    reader = vral.Oracle(problem, rows[0]).reader
+    scores = jnp.asarray(np.random.default_rng(0).uniform(size=reader.per_row))
+    select = jax.jit(
+        lambda turn: select_rows(reader, reader.choose(20_000), scores, 2, turn)
+    )
+    first, second = (select(turn)[1] for turn in (0, 1))
+    assert len(np.intersect1d(first.positions, second.positions)) < first.count / 2
+    assert [first.weights.sum(), second.weights.sum()] == pytest.approx([20_000] * 2)

@@ -102,3 +102,13 @@ def test_one_row_of_mixed_dtypes_works_in_that_of_the_start(x64, dtype):
         solution = vral.solve(problem, dtype(0), solver)
         assert solution.x.dtype == solution.objective.dtype == dtype
         assert solution.objective == pytest.approx(14, rel=1e-3)
+
+
+@pytest.mark.parametrize("widths", [None, np.ones(1)])
+def test_cvar_at_level_zero_keeps_its_digits_beside_a_distant_threshold(widths):
+    losses = np.array([1e-9, 2e-9, 6e-9])
+    risk = vral.CVaR(lambda x, loss, _: x * loss, 0.0)
+    oracle = vral.Oracle(vral.Problem(risk, data=vral.Dataset(losses)), 1.0)
+    chunk = oracle.reader.take(oracle.reader.choose(3), jnp.arange(3))
+    values = oracle.functions.integrands(jnp.array([1, -1e9]), widths, chunk)
+    assert values.ravel().tolist() == losses.tolist()

@@ -35,3 +35,16 @@ def test_limit_at_the_least_variance(seed):
     )
     solution = vral.solve(problem, np.full(3, 1 / 3))
     assert solution.objective == pytest.approx(-mean @ safest / safest.sum(), rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(4))
+def test_limit_on_reciprocals_that_only_equal_weights_meet(seed):
+    """The edge at 0 is far away, so Newton's model may vouch for the gap."""
+    costs = np.random.default_rng(seed).uniform(1, 2, 4)
+    limits = {"spread": vral.Mean(lambda w, *_: jnp.max(1 / w), 4)}
+    problem = vral.Problem(
+        lambda w, *_: costs @ w, constraints=limits, domain=vral.Simplex()
+    )
+    solution = vral.solve(problem, np.arange(1, 5) / 10, vral.VRAL(1e-7))
+    assert solution.objective == pytest.approx(costs.mean(), rel=1e-7)

@@ -79,3 +79,10 @@ def test_scales_that_are_far_too_small_do_not_prove_a_conflict():
     solution = vral.solve(problem, np.zeros(2), throw=False)
     assert solution.status != vral.Status.infeasible
     assert solution.status != vral.Status.solved or abs(solution.objective - 1) < 1e-3
+
+
+def test_logarithm_of_a_mean_that_reaches_one_in_float32():
+    entropic = vral.Composite(jnp.log, lambda x, row, _: jnp.exp((row @ (x - 1)) ** 4))
+    problem = vral.Problem(entropic, data=vral.Dataset(ROWS / 4))
+    solution = vral.solve(problem, np.zeros(4, np.float32))
+    assert abs(solution.objective) < 32 * np.finfo(np.float32).eps

@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._numbers import Number, Scalar, epsilon
+from .._numbers import Number, Scalar, epsilon, is_rounding
 from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import own_sizes
-from .._oracle.scales import Scales, is_rounding
+from .._oracle.scales.sizes import Scales
 from .._problem.projections import Vector
 
 # A limit of 0 is judged against this share of its constraint's own size.

@@ -13,7 +13,7 @@ from .._numbers import Flag, Scalar, epsilon, noise
 from .._oracle.evaluation import Evaluation, evaluate
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
-from .._oracle.scales import Scales
+from .._oracle.scales.sizes import Scales
 from .._problem.domain import Domain
 from .._problem.projections import Vector
 from .._rows.sample import Sample

@@ -19,7 +19,8 @@ from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._oracle.pilot import pilot_of
-from ..._oracle.scales import Scales, measure_scales
+from ..._oracle.scales.probing import measure_scales
+from ..._oracle.scales.sizes import Scales
 from ..._oracle.shares import first_rows, with_shares
 from ..._problem.domain import Domain, Inset
 from ..._problem.projections import Vector

@@ -20,7 +20,8 @@ from ..._oracle.composites import centred_at
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
-from ..._oracle.scales import Scales, measure_scales
+from ..._oracle.scales.probing import measure_scales
+from ..._oracle.scales.sizes import Scales
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite, Style

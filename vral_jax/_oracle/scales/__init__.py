@@ -1,0 +1,1 @@
+"""The natural size of each variable, measure and kink."""
