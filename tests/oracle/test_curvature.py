@@ -97,3 +97,12 @@ def test_each_turn_samples_other_rows_with_the_same_total_weight():
     first, second = (select(turn)[1] for turn in (0, 1))
     assert len(np.intersect1d(first.positions, second.positions)) < first.count / 2
     assert [first.weights.sum(), second.weights.sum()] == pytest.approx([20_000] * 2)
+
+
+def test_maximum_of_entries_that_differ_by_rounding_takes_its_scale_from_their_size():
+    def twice(x, *_):
+        return jnp.max(jnp.stack([1e3 * (x + 0.3), 1e3 * x + 300]))
+
+    oracle = vral.Oracle(vral.Problem(twice), 0.7)
+    (width,) = jax.jit(measure_scales)(oracle, jnp.array([0.7])).kink
+    assert 100 < width < 1e4

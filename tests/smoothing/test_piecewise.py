@@ -131,3 +131,26 @@ def plane_and_function(knots, slopes, z, width, y):
 def test_tangent_at_no_width_supports_the_function(knots, slopes, z, width, y):
     plane, exact = plane_and_function(knots, slopes, z, width, y)
     assert plane <= exact + 1e-9
+
+
+NORMS = {
+    "of pieces": lambda x: jnp.sqrt(jnp.sum(jnp.where(x > 0, x, 0) ** 2)),
+    "of products": lambda x: jnp.linalg.norm(x * (x >= 0)),
+    "under pieces": lambda x: jax.nn.leaky_relu(jnp.sqrt(x[0] ** 2 + x[1] ** 2) + 9) - 9,
+}
+
+
+@pytest.mark.parametrize("name", NORMS)
+def test_norm_beside_pieces_keeps_its_own_smoothing(name):
+    apex = np.zeros(2) if name == "under pieces" else np.full(2, -3.0)
+    value, slope = jax.value_and_grad(vral.smooth(NORMS[name], 0.5))(apex)
+    assert value == pytest.approx(0.25)
+    assert slope.tolist() == [0, 0]
+
+
+def test_huber_loss_of_a_norm_is_still_one_piecewise_function():
+    def huber(x):
+        square = x @ x
+        return jnp.where(jnp.sqrt(square) < 1, square / 2, jnp.sqrt(square) - 0.5)
+
+    assert trace(huber, np.zeros(2)).program.unknown == ()

@@ -81,6 +81,8 @@ def exponent(step: Step, literals: Mapping[int, float]) -> float | None:
 def _result_kind(step: Step, operands: list[Kind], literals: Mapping[int, float]) -> Kind:
     if step.name == "stop_gradient" or not any(operands):
         return Kind.FIXED
+    if step.chain is not None and step.chain.is_square:
+        return Kind.SQUARES
     if exponent(step, literals) == 2 or (step.name in _PRODUCTS and all(operands)):
         return Kind.SQUARES
     if step.name in _KEEP_SQUARES or (step.name == "div" and not operands[1]):

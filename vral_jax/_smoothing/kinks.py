@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from .._numbers import finite_or, is_rounding
+
 Values = Float[Array, "..."]
 Width = Float[Array, "..."]  # one for all, or one for each entry of the result
 
@@ -71,6 +73,13 @@ def log_sum_exp(z: Values, width: Width, axes: tuple[int, ...]) -> Values:
     top = jax.lax.stop_gradient(jnp.max(z, axes, keepdims=True))
     terms = soft_terms(z - top, jnp.expand_dims(width, axes) if jnp.ndim(width) else width)
     return soft_top(jnp.squeeze(top, axes), jnp.sum(terms, axes), width)
+
+
+def spread(z: Values, axes: tuple[int, ...]) -> Values:
+    """How far entries lie below their greatest. If they agree, their size stands in."""
+    top = jnp.max(z, axes, keepdims=True)
+    below, size = jnp.mean(finite_or(top - z, 0), axes), jnp.abs(jnp.squeeze(top, axes))
+    return jnp.where(is_rounding(below, size), size, below)
 
 
 def soft_terms(below: Values, width: Width) -> Values:

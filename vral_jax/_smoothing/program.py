@@ -47,6 +47,7 @@ class Chain(NamedTuple):
     block: "Block"
     stride: int  # the results of one entry that lie together
     is_whole: bool  # whether no other input depends on the variable
+    is_square: bool  # whether a root of its sum is a norm
 
 
 class Origin(NamedTuple):

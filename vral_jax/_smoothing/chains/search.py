@@ -6,6 +6,7 @@ jumps of its parts, as in `sign(z) * z`, have cancelled by then.
 """
 
 import dataclasses
+import enum
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,11 +17,20 @@ from ..._numbers import is_floating
 from .. import primitives
 from ..dependence import Kind, is_singular, reaching
 from ..program import JAX_FUNCTION, PIECEWISE, Block, Chain, Step, Type
+from ..rules import norms
 from .strides import stride_after
 
 # In the place of a slot: a log, a root or the like, which a chain takes in only if it must.
 _SINGULAR = -1
 _UPWARD = primitives.POINTWISE | {"broadcast_in_dim", "reshape", "squeeze", JAX_FUNCTION}
+
+
+class _Height(enum.Enum):
+    """How far up a root is sought, in the order in which they are tried."""
+
+    BELOW_NORMS = enum.auto()  # which then keep their own smoothing
+    SINGLE = enum.auto()  # through steps whose varying operands have one source
+    MERGED = enum.auto()  # and up the first of several
 
 
 class _Link(NamedTuple):
@@ -36,13 +46,15 @@ class _Search(NamedTuple):
     steps: tuple[Step, ...]
     varying: set[int]
     unbounded: set[int]  # constants that hold an infinity or NaN
+    kinds: Mapping[int, Kind]
 
-    def root_of(self, slot: int, may_merge: bool) -> tuple[int, Type] | None:
-        """With `may_merge`, it is followed up the first of several varying operands."""
-        found = None
+    def root_of(self, slot: int, height: _Height) -> tuple[int, Type] | None:
+        found, may_merge = None, height == _Height.MERGED
         for step in reversed(self.steps):
             if slot not in step.outputs:
                 continue
+            if height == _Height.BELOW_NORMS and self._is_norm(step):
+                break
             pairs = zip(step.inputs, step.operand_types, strict=True)
             sources = {s: kind for s, kind in pairs if s in self.varying}
             source, kind = next(iter(sources.items()))
@@ -53,8 +65,11 @@ class _Search(NamedTuple):
             slot, found = source, (source, kind) if is_floating(kind) else found
         return found
 
+    def _is_norm(self, step: Step) -> bool:
+        return step.name in norms.NAMES and self.kinds[step.inputs[0]] == Kind.SQUARES
+
     def _top(self, slot: int) -> int:
-        return (self.root_of(slot, False) or (slot,))[0]
+        return (self.root_of(slot, _Height.SINGLE) or (slot,))[0]
 
     def follow(self, root: int, kind: Type) -> dict[int, _Link]:
         links, count = {root: _Link(1, frozenset(), False, False)}, math.prod(kind.shape)
@@ -120,6 +135,7 @@ class _Search(NamedTuple):
             Block(inputs, tuple(steps), (end,)),
             links[end].stride,
             is_whole=not links[end].others - {_SINGULAR},
+            is_square=self.kinds[end] == Kind.SQUARES,
         )
         return Step(
             PIECEWISE,
@@ -141,7 +157,7 @@ def with_chains(block: Block, kinds: Mapping[int, Kind], unbounded: set[int]) ->
             varying.update(step.outputs)
         elif unbounded.intersection(step.inputs):
             unbounded.update(step.outputs)
-    search, done = _Search(block.steps, varying, unbounded), set()
+    search, done = _Search(block.steps, varying, unbounded, kinds), set()
     for switch in block.steps:
         operands = zip(switch.inputs, switch.operand_types, strict=True)
         operand = next(
@@ -166,8 +182,8 @@ def with_chains(block: Block, kinds: Mapping[int, Kind], unbounded: set[int]) ->
 def _best_chain(search: _Search, slot: int, kind: Type) -> tuple[int, dict[int, _Link]]:
     """Look higher if the pieces read more than the root: `where(a > b, a - b, 0)`."""
     root, links = slot, {}
-    for may_merge in False, True:
-        root, root_type = search.root_of(slot, may_merge) or (slot, kind)
+    for height in _Height:
+        root, root_type = search.root_of(slot, height) or (slot, kind)
         links = search.follow(root, root_type)
         if not any(
             link.others - {_SINGULAR} for link in links.values() if link.is_switched

@@ -43,9 +43,8 @@ def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) ->
 
 
 def _over_axes(z: Array, axes: tuple[int, ...], width: Array) -> Smoothed:
-    spread = jnp.mean(finite_or(z - jnp.max(z, axes, keepdims=True), 0), axes)
     beta = kinks.log_sum_exp_beta(math.prod(z.shape[axis] for axis in axes))
-    return Smoothed([kinks.log_sum_exp(z, width, axes)], spread, beta)
+    return Smoothed([kinks.log_sum_exp(z, width, axes)], kinks.spread(z, axes), beta)
 
 
 def _windows(step: Step, z: Array) -> tuple[Array, tuple[int, ...]]:

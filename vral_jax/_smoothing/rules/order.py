@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numbers import finite_or
 from ..._problem.projections import onto_simplex
 from .. import kinks
 from ..program import Bands, Step
@@ -58,11 +57,7 @@ def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) ->
     ordered, *rest = exact(jax.lax.stop_gradient(operands))
     z, ordered = (sign * jnp.moveaxis(v, axis, -1) for v in (operands[0], ordered))
     value = sign * jnp.moveaxis(largest(z, ordered, width, step.bands.detail), -1, axis)
-    return Smoothed([value, *rest], spread(z))
-
-
-def spread(z: Entries) -> PerLine:
-    return jnp.mean(finite_or(z - jnp.max(z, -1, keepdims=True), 0), -1)
+    return Smoothed([value, *rest], kinks.spread(z, (-1,)))
 
 
 def largest(z: Entries, ordered: Entries, width: PerLine, span: Span) -> Entries:
