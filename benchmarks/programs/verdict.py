@@ -113,7 +113,7 @@ class Judge(NamedTuple):
         ):
             return f"outside the set: by {distance:.1e}"
         values = program.values_at(x)
-        limited, excesses = program.terms[1:], program.excesses(values).values()
+        limited, excesses = program.terms[1:], list(program.excesses(values).values())
         for term, excess in zip(limited, excesses, strict=True):
             if np.all(excess <= self.rtol * self._limit(term)):
                 continue
@@ -130,7 +130,9 @@ class Judge(NamedTuple):
         tolerance += floor if abs(optimum) <= 2 * floor + error else 0
         if not objective <= optimum + tolerance:
             return f"objective too high: {objective:.9g} against {optimum:.9g}"
-        if objective >= optimum - tolerance:
+        # A point that breaks nothing and beats the reference shows that one to be off.
+        is_feasible = distance == 0 and all(np.all(excess <= 0) for excess in excesses)
+        if is_feasible or objective >= optimum - tolerance:
             return None
         # If the relaxed twin fails its optimum is NaN, and nothing is shown to be wrong.
         allowed = {term.name: self._allowed(term, x) for term in limited}

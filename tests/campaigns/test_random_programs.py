@@ -138,6 +138,13 @@ def test_judge_notices_each_wrong_claim():
     assert Judge(program, Reference("unbounded", -np.inf)).fault(Claim("solved", best))
 
 
+def test_judge_does_not_blame_a_feasible_point_for_beating_the_reference():
+    program = in_a_disc("binding")
+    inner = 0.999 * answer_of(program, {"constraint_6": -1e-2})
+    too_high = Reference("solved", program.values_at(inner)["objective_2"] + 1)
+    assert Judge(program, too_high).fault(Claim("solved", inner)) is None
+
+
 def test_judge_allows_what_a_permitted_violation_gains():
     program = in_a_disc("least")
     reference = reference_of(program)
