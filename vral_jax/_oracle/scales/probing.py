@@ -65,7 +65,7 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
             first, _FIRST_PROBE * point * directions[0], known.variable * steps[1]
         )
         variable, is_far = _variables(probes, known, offset, first)
-        new = Scales(variable, *_responses(probes, variable, known.kink), known.grown)
+        new = Scales(variable, *_responses(probes, variable, known), known.grown)
         return index + 1, new, (first | is_far) & (index + 1 < _MOST_ROUNDS)
 
     flat = jnp.ones(sum(functions.entries), oracle.dtype)
@@ -107,32 +107,32 @@ def _variables(
 
 
 def _responses(
-    probes: _Probes, variable: Vector, bands: PerSite
+    probes: _Probes, variable: Vector, known: Scales
 ) -> tuple[PerMeasure, PerSite, PerKink]:
     """The scales of the measures and of the kinks, given those of the variables."""
     oracle, point, pilot, steps, inner = probes
     functions, terms = oracle.functions, list(oracle.functions.placed())
 
-    def respond(point: Vector, widths: PerSite) -> tuple[PerMeasure, PerMeasure, PerKink]:
-        parts = [p.rowwise(point, widths, pilot) for p in terms]
+    def respond(point: Vector, is_start: Flag) -> tuple[PerMeasure, PerMeasure, PerKink]:
+        widths = jnp.where(is_start, known.kink, functions.hairline)
+        banded = oracle.with_functions(profile=jnp.where(is_start, known.profile, 1))
+        parts = [p.rowwise(point, widths, pilot) for p in banded.functions.placed()]
         sizes = jnp.concatenate([cast(Array, part.sizes) for part in parts], 1)
         smoothed = jnp.concatenate([part.integrand for part in parts], 1)
         values = functions.integrands(point, None, pilot)
         return pilot.weights @ values, pilot.weights @ smoothed, pilot.weights @ sizes
 
     points = jax.vmap(probes.within)(point[None] + variable[None] * steps)
-    is_start = np.arange(len(steps)) == 0
-    widths = jnp.where(is_start[:, None], bands[None], functions.hairline[None])
-    values, smoothed, sizes = jax.vmap(respond)(points, widths)
-    own_size = jnp.abs(values[0]) + finite_or(jnp.abs(oracle.limits.value), 0)
+    values, smoothed, sizes = jax.vmap(respond)(points, np.arange(len(steps)) == 0)
+    own_size = jnp.abs(values[0]) + finite_or(jnp.abs(oracle.limits.value), 0) + inner
     # Terms that cancel all around the start still show their size through the bands.
-    own_size += inner + finite_or(jnp.abs(smoothed[0] - values[0]), 0)
+    hidden = finite_or(jnp.abs(smoothed[0] - values[0]), 0)
     changes = jnp.abs(values[1:] - values[:1])
-    change = _tamed(jnp.where(is_rounding(changes, own_size[None]), 0, changes))
+    change = _tamed(jnp.where(is_rounding(changes, (own_size + hidden)[None]), 0, changes))
     # A constant entry of a vector, as from a row of zeros, may be the others' rounding.
     # One that only rare rows move keeps its own size, or its penalty would be too soft.
     fellows = [jnp.max(change[p.measures]).repeat(p.term.size) for p in terms]
-    others = jnp.concatenate(fellows)
+    others = jnp.maximum(jnp.concatenate(fellows), hidden)
     own_size = jnp.where(own_size > epsilon(point) ** 0.5 * others, own_size, others)
     measure = positive_or(change, positive_or(own_size, 1))
     return measure, *_by_site(oracle, _tamed(sizes[1:]))
