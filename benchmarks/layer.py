@@ -1,4 +1,4 @@
-"""Gradients of many portfolios, beside cvxpylayers: `python -m benchmarks.layer`.
+"""Gradients of many portfolios, beside other layers: `python -m benchmarks.layer`.
 
 There are 32 windows of 250 days of S&P 500 returns in percent. Each portfolio minimises
 0.05‖w‖² − mean·w on the simplex, with CVaR₀.₉₅ at most that of equal weights. The loss
@@ -8,7 +8,10 @@ is Σ‖w‖², and its gradient is taken in the means and the limits.
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import moreau
+import moreau.jax
 import numpy as np
+import scipy.sparse
 from cvxpylayers.jax import CvxpyLayer
 
 from .timing import warm
@@ -37,6 +40,47 @@ def conic(assets: int) -> tuple:
         [rows, mean, limit],
         w,
     )
+
+
+def by_moreau(windows: np.ndarray, tolerance: float):
+    """The conic form by hand, in the weights, the threshold and each day's excess."""
+    assets = windows.shape[2]
+    size, days = assets + 1 + DAYS, np.eye(DAYS)
+    curvature = scipy.sparse.csr_array(
+        2 * AVERSION * np.eye(size, assets) @ np.eye(assets, size)
+    )
+
+    def matrix(rows: np.ndarray) -> np.ndarray:
+        return np.vstack(
+            [
+                np.r_[np.ones(assets), np.zeros(1 + DAYS)],
+                np.r_[np.zeros(assets), 1, np.full(DAYS, 1 / (DAYS * (1 - LEVEL)))],
+                -np.column_stack([rows, np.ones(DAYS), days]),
+                -np.delete(np.eye(size), assets, axis=0),
+            ]
+        )
+
+    is_entry = matrix(np.ones((DAYS, assets))) != 0
+    pattern, count = scipy.sparse.csr_array(is_entry), len(is_entry)
+    entries = jnp.asarray([matrix(rows)[is_entry] for rows in windows])
+    accuracy = moreau.IPMSettings(**dict.fromkeys(_EXACTING, tolerance))
+    solver = moreau.jax.Solver(
+        size,
+        count,
+        *(part for m in (curvature, pattern) for part in (m.indptr, m.indices)),
+        moreau.Cones(num_zero_cones=1, num_nonneg_cones=count - 1),
+        moreau.Settings(solver="ipm", ipm_settings=accuracy),
+    )
+
+    def weights(entries, mean, limit):
+        sides = jnp.zeros(count).at[0].set(1).at[1].set(limit)
+        slope = jnp.pad(-mean, (0, size - assets))
+        return solver.solve(jnp.asarray(curvature.data), entries, slope, sides).x[:assets]
+
+    def total(means, limits):
+        return jnp.sum(jax.vmap(weights)(entries, means, limits) ** 2)
+
+    return jax.jit(jax.value_and_grad(total, (0, 1)))
 
 
 def differences(windows, means, limits, direction, step=1e-6) -> np.ndarray:
@@ -75,6 +119,8 @@ def main() -> None:
     compiled = ours(windows)
     for rtol in (None, 1e-4, 1e-7):
         report(f"VR-AL, rtol={rtol}", compiled, rtol, repeats=5)
+    for tolerance in (1e-6, 1e-8, 1e-10):
+        report(f"Moreau, tolerance {tolerance}", by_moreau(windows, tolerance), repeats=5)
     problem, parameters, w = conic(means.shape[1])
     layer = CvxpyLayer(problem, parameters, [w])
     for settings in _PEER_SETTINGS:

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 import vral_jax as vral
 
 from ..timing import timed
-from . import classifiers, portfolios
+from . import classifiers, models, portfolios, regressions
 from .race import ACCURACY, Solved
 
 SIZES = 10_000, 30_000, 100_000, 300_000, 1_000_000
@@ -24,6 +24,14 @@ RACES = {
     "spambase": classifiers.Spambase,
     "S&P 100 dominance": portfolios.Dominance,
     "50,000 variables": classifiers.ManyVariables,
+    "Lasso": regressions.Lasso,
+    "quantile": regressions.Quantile,
+    "isotonic": models.Isotonic,
+    "transport plan": models.TransportPlan,
+    "transport prices": models.TransportPrices,
+    "multiclass": models.Multiclass,
+    "control": models.Control,
+    "power flow": models.PowerFlow,
 }
 # Warm runs are repeated until they have taken this many seconds, five times at most.
 _WARM_SECONDS = 6.0
