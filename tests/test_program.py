@@ -85,7 +85,7 @@ def smooth_without_data(rows):
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="counted on JAX 0.10")
 @pytest.mark.parametrize(
     ("solve", "equations"),
-    [(portfolio, 6270), (hinge_under_a_limit, 6860), (smooth_without_data, 3920)],
+    [(portfolio, 6750), (hinge_under_a_limit, 7860), (smooth_without_data, 4250)],
 )
 def test_size_of_the_program_changes_only_by_decision(solve, equations):
     """The first call's wait is about proportional to it."""
@@ -94,8 +94,8 @@ def test_size_of_the_program_changes_only_by_decision(solve, equations):
 
 
 def test_program_does_not_grow_with_steps_or_rows():
-    small = lowered(100_000, solver=vral.VRAL(max_steps=10))
-    large = lowered(10_000_000, solver=vral.VRAL(max_steps=1000))
+    small = lowered(1_000_000, solver=vral.VRAL(max_steps=10))
+    large = lowered(100_000_000, solver=vral.VRAL(max_steps=1000))
     assert large.count("\n") <= 1.01 * small.count("\n")
     assert len(large) <= 1.05 * len(small)
 

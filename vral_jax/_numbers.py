@@ -143,7 +143,7 @@ def positive_or(value: Array, otherwise: Number) -> Array:
     return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)
 
 
-def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+def select(condition: Flag | bool, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

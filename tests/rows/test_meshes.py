@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks.cuts import cutting_planes
-from benchmarks.problems import cvar
+from benchmarks.problems import cvar, factor_returns
 from benchmarks.samplers import shortage
+from benchmarks.speed.portfolios import BestMean
 from tests.rows.launch import loopback_port, run
-from tests.rows.worker import LIMIT, RETURNS
+from tests.rows.worker import LARGE, LIMIT, RETURNS
 
 pytestmark = pytest.mark.thorough
 
@@ -27,6 +28,17 @@ def test_rows_on_four_devices_and_only_sums_between_them():
     [found] = run(["rows"])
     check_portfolio(found)
     assert 0 < found["largest_message"] < RETURNS.size / 20
+
+
+def test_each_device_keeps_working_rows():
+    [found], returns = run(["many_rows"]), factor_returns(*LARGE)
+    race, weights = (
+        BestMean(returns, cvar(-returns.mean(axis=1), 0.95)),
+        np.array(found["x"]),
+    )
+    objective, violation = race.score(weights)
+    assert objective == pytest.approx(race.optimum(weights), rel=1e-4)
+    assert violation <= 1e-4 and found["passes"] < 14
 
 
 @pytest.mark.exhaustive

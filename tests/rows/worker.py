@@ -15,6 +15,7 @@ from vral_jax._models.portfolio import best_mean
 
 RETURNS = factor_returns(30_003, 6)
 LIMIT = cvar(-RETURNS.mean(axis=1), 0.95)
+LARGE = 400_001, 30
 
 
 def mesh():
@@ -44,6 +45,17 @@ def portfolio(returns):
 def rows():
     jax.config.update("jax_num_cpu_devices", 4)
     return portfolio(RETURNS)
+
+
+def many_rows():
+    """Enough for each device to keep working rows."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    returns = factor_returns(*LARGE)
+    problem = best_mean(
+        vral.Dataset(returns, mesh=mesh()), cvar(-returns.mean(axis=1), 0.95)
+    )
+    solution = vral.solve(problem, np.full(LARGE[1], 1 / LARGE[1]))
+    return {"x": solution.x.tolist(), "passes": float(solution.num_passes)}
 
 
 def draws(method):
@@ -106,5 +118,6 @@ def process(rank, port):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    task = {"rows": rows, "draws": draws, "groups": groups, "process": process}[sys.argv[1]]
+    tasks = rows, many_rows, draws, groups, process
+    task = {task.__name__: task for task in tasks}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

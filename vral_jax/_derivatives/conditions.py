@@ -14,7 +14,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._duality.lagrangian import with_objective
-from .._inner.newton.hessians import dense_hessian, probed_hessian
+from .._inner.newton.columns import hessian_matrix
+from .._inner.newton.hessians import dense_hessian, iterative_hessian, probe_diagonal
 from .._numbers import epsilon, finite_or, noise, ratio
 from .._oracle.composites import centred_at
 from .._oracle.curvature.hessian import hessian_at
@@ -69,8 +70,11 @@ class Conditions(eqx.Module):
         probe = reach * noise(point.shape, point)
         at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
         products = hessian_at(oracle, sample, at, weights).products
-        hold = dense_hessian if dense else probed_hessian
-        hessian, _ = hold(products, reach, jnp.zeros_like(inputs.widths))
+        arguments = products, reach, jnp.zeros_like(inputs.widths)
+        if dense:
+            hessian = dense_hessian(hessian_matrix(oracle, *arguments)[0])
+        else:
+            hessian = iterative_hessian(products, probe_diagonal(*arguments)[0])
 
         # Where nothing is curved, the slopes give the metric its size.
         slopes = jnp.abs(weights) @ jnp.abs(at.jacobian) @ reach

@@ -14,6 +14,7 @@ from .._oracle.evaluation import Evaluation, evaluate
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.scales.sizes import Scales
+from .._oracle.working_rows import WorkingRows
 from .._problem.domain import Domain
 from .._problem.projections import Vector
 from .._rows.sample import Sample
@@ -26,6 +27,11 @@ _RUNAWAY = 100.0
 # Lagrangian's plane must then fall by no more than the second share of that price.
 _CONFLICT_SCALE = 10.0
 _FLAT_SHARE = 1e-4
+
+
+def head_start(like: Array) -> float:
+    """The factor by which a sparse model needs the shared kinks' first bands narrowed."""
+    return epsilon(like) ** 0.4
 
 
 class Subproblem(eqx.Module):
@@ -44,22 +50,36 @@ class Subproblem(eqx.Module):
     accuracy: Scalar  # the error allowed, relative to the outer step's other errors
     is_final: Flag  # whether this sample can give the answer
     is_wanted: Flag  # false for a finished member of a batch, which should leave at once
+    has_head_start: Flag | bool = False  # whether bands are narrowed for a sparse model
 
     @property
     def too_wide(self) -> Bool[Array, " sites"]:
         """The kinks that have yet to come down to the floor."""
         return self.widths > (jnp.inf if self.floor is None else self.floor)
 
+    @property
+    def has_narrow_kinks(self) -> Flag:
+        """Whether the shared kinks hold their variables too tightly to affect others."""
+        is_narrow = self.widths <= head_start(self.widths) ** 0.8 * self.scales.kink
+        return jnp.all(is_narrow | ~self.oracle.functions.held_sites)
+
     def reach(self, point: Vector) -> Vector:
         return self.scales.reach(point)
 
     def evaluate(
-        self, point: Vector, widths: PerSite, multipliers: PerConstraint
+        self,
+        point: Vector,
+        widths: PerSite,
+        multipliers: PerConstraint,
+        rows: WorkingRows | None = None,
+        is_whole: Flag | bool = True,
     ) -> Evaluation:
         """One pass. `multipliers` only guide which rows count as curved."""
         emphasis = with_objective(jnp.abs(multipliers))
         probe = self.scales.variable * noise(point.shape, point)
-        at = evaluate(self.oracle, self.sample, point, widths, emphasis, probe)
+        at = evaluate(
+            self.oracle, self.sample, point, widths, emphasis, probe, rows, is_whole
+        )
         return at if self.floor is None else at.above_floor(self.floor)
 
     def value(self, at: Evaluation) -> Scalar:
@@ -116,3 +136,4 @@ class InnerResult(NamedTuple):
     converged: Flag
     iterations: Int[Array, ""]
     rows_read: Scalar
+    is_crowded: Flag  # whether it gave up because its head start was of no use

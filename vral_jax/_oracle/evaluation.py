@@ -1,22 +1,22 @@
 """Values, gradients and supporting planes of every measure, from one pass."""
 
 import dataclasses
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from .._numbers import Flag, Scalar, epsilon, finite_or, ratio, second_derivative
+from .._numbers import Flag, Scalar, epsilon, ratio
 from .._problem.projections import Vector
-from .._rows.sample import Chunk, Sample
+from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
 from .composites import centred_at
 from .functions import Placed
 from .limits import PerMeasure
-from .neck import Neck
 from .oracle import Oracle
+from .sums import Gauge, Linearised, Scores, read_sums
+from .working_rows import WorkingRows
 
 Jacobian = Float[Array, "measures n"]
 
@@ -43,8 +43,9 @@ class Evaluation(eqx.Module):
     lower_jacobian: Jacobian
     deviation: PerMeasure  # of the exact integrand over samples, under any condition
     magnitude: PerMeasure  # of the values, and of their slopes times the point
-    curvature_scores: Float[Array, " tracked"]
+    curvature_scores: Scores  # of the working rows, if there are any
     floor_bias: PerMeasure  # how far `above_floor` has raised `lower`
+    rows: WorkingRows | None = None
 
     @classmethod
     def blank(cls, oracle: Oracle, point: Vector, widths: PerSite) -> "Evaluation":
@@ -95,16 +96,6 @@ class Evaluation(eqx.Module):
         return jnp.all(self.is_defined)
 
 
-class _Linearised(NamedTuple):
-    value: Float[Array, " entries"]
-    jacobian: Float[Array, "entries n"]
-    width_slope: Float[Array, "entries sites"]
-
-    @property
-    def at_zero_width(self) -> Float[Array, " entries"]:
-        return self.value - jnp.sum(self.width_slope, axis=1)
-
-
 def evaluate(
     oracle: Oracle,
     sample: Sample,
@@ -112,30 +103,20 @@ def evaluate(
     widths: PerSite,
     emphasis: PerMeasure,
     probe: Vector,
+    rows: WorkingRows | None = None,
+    is_whole: Flag | bool = True,
 ) -> Evaluation:
-    """One pass. Each row is also scored by the curvature along `probe` of its
-    integrands, weighted by `emphasis`."""
+    """One pass, which also scores the rows: see `Gauge`.
+
+    Given working `rows`, it reads only those, unless it `is_whole`.
+    """
     oracle = centred_at(oracle, sample, point, widths)
-    terms = list(oracle.functions.placed())
-
-    # Terms stay apart here, since joining their integrands would copy them all.
-    def summarise(chunk: Chunk) -> tuple[PyTree, Array]:
-        def emphasised(moved: Vector) -> Array:
-            parts = [
-                p.rowwise(moved, widths, chunk).integrand @ emphasis[p.measures]
-                for p in (_for_scores(oracle, p, point, moved, widths) for p in terms)
-            ]
-            return sum(parts[1:], parts[0])
-
-        exact = [placed.rowwise(point, None, chunk) for placed in terms]
-        moments = [
-            jnp.concatenate([chunk.weights @ each.integrand for each in exact]),
-            jnp.concatenate([chunk.weights @ each.to_square**2 for each in exact]),
-        ]
-        scores = finite_or(second_derivative(emphasised, point, probe), 0)
-        return ([_linearise(p, point, widths, chunk) for p in terms], moments), scores
-
-    (parts, (exact, square)), scores = oracle.reader.mean(sample, summarise)
+    terms, gauge = list(oracle.functions.placed()), Gauge(emphasis, probe)
+    if rows is None:
+        sums, scores = read_sums(oracle, sample, point, widths, gauge)
+    else:
+        sums, scores, rows = rows.read(oracle, sample, point, widths, gauge, is_whole)
+    parts, exact, square = sums
     pieces = [_split(p, part, point) for p, part in zip(terms, parts, strict=True)]
     smoothed, lower, lower_jacobian = jax.tree.map(lambda *a: jnp.concatenate(a), *pieces)
 
@@ -146,7 +127,7 @@ def evaluate(
 
     jacobian = masked(smoothed.jacobian)
     bands = jnp.sum(jnp.abs(smoothed.width_slope), axis=1)
-    size = jnp.sqrt(square) + jnp.abs(jacobian) @ jnp.abs(point) + bands
+    size = jnp.sqrt(jnp.abs(square)) + jnp.abs(jacobian) @ jnp.abs(point) + bands
     size += jnp.concatenate([placed.inner_size() for placed in terms])
     return Evaluation(
         point=point,
@@ -161,48 +142,13 @@ def evaluate(
         magnitude=jnp.where(binds, size, 0),
         curvature_scores=scores,
         floor_bias=jnp.zeros_like(size),
+        rows=rows,
     )
 
 
-def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> _Linearised:
-    """The integrand's weighted sum and, for a CVaR, that of its loss after it."""
-    term = placed.term
-    if term.has_neck:
-        return _Linearised(*Neck(placed, chunk).slopes(point, widths))
-
-    def total(point: Vector, widths: PerSite) -> tuple[Array, Array]:
-        result = placed.rowwise(point, widths, chunk)
-        integrand = result.integrand
-        if term.tail is not None:
-            integrand = jnp.concatenate([integrand, result.weighted], axis=1)
-        value = chunk.weights @ integrand
-        return value, value
-
-    is_tall = term.size + term.thresholds > point.size + widths.size
-    differentiate = placed.functions.differentiate(is_tall)
-    slopes, value = differentiate(total, (0, 1), has_aux=True)(point, widths)
-    return _Linearised(value, slopes[0], slopes[1] * widths[None])
-
-
-def _for_scores(
-    oracle: Oracle, placed: Placed, point: Vector, moved: Vector, widths: PerSite
-) -> Placed:
-    """A regulariser would mark a condition's rows as curved, so take its tangent."""
-    if not placed.term.weighs_shared_part:
-        return placed
-    f, own = placed.functions, placed.kink_widths(widths)
-
-    def shared(point: Vector) -> list[Array]:
-        arguments = f.layout.unflatten(point), oracle.reader.source.example(), f.args
-        return placed.term.shared_part(arguments, own, f.style, None)[0]
-
-    tangent = jax.tree.map(jnp.add, *jax.jvp(shared, (point,), (moved - point,)))
-    return placed._replace(term=dataclasses.replace(placed.term, shared=tangent))
-
-
 def _split(
-    placed: Placed, part: _Linearised, point: Vector
-) -> tuple[_Linearised, Array, Array]:
+    placed: Placed, part: Linearised, point: Vector
+) -> tuple[Linearised, Array, Array]:
     """A term's own linearisation, and the value and slope of its supporting plane."""
     size, tail = placed.term.size, placed.term.tail
     if tail is None:

@@ -36,6 +36,7 @@ class Traits(NamedTuple):
     has_edge: bool
     has_unknown: bool
     has_rules: bool
+    is_polynomial: bool  # piecewise, and all of them
 
 
 class Functions(eqx.Module):
@@ -54,6 +55,7 @@ class Functions(eqx.Module):
             any(program.has_edge for program in programs),
             any(program.unknown for program in programs),
             any(program.rules for program in programs),
+            all(program.is_polynomial for program in programs),
         )
 
     @property

@@ -106,6 +106,12 @@ class Term(eqx.Module):
         return is_plain and 0 < _NECK_GAIN * program.neck_size <= self.size
 
     @property
+    def has_kinks_in_rows(self) -> bool:
+        steps = self.fn.program.block.walk()
+        is_own = any(step.site is not None and not step.is_shared for step in steps)
+        return is_own or self.tail is not None
+
+    @property
     def _is_split(self) -> bool:
         """Whether the steps that read no sample are differentiated apart from the rows."""
         program = self.fn.program

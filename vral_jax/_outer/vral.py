@@ -17,8 +17,10 @@ from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
 from .._verdict.comparison import certify, of_fixed_length
-from .adaptive import step as adaptive
+from .adaptive import state as adaptive
+from .adaptive.finish import finish
 from .adaptive.schedule import AdaptiveSchedule
+from .adaptive.step import AdaptiveStep
 from .paper import step as paper
 from .paper.schedule import PaperSchedule, sample_counts
 
@@ -126,7 +128,7 @@ class VRAL(AbstractSolver):
         inner = self.inner or by_size(oracle.size)
         if isinstance(state, adaptive.AdaptiveState):
             assert isinstance(inner, AbstractNewton)
-            return adaptive.AdaptiveStep(oracle, state, self._options(oracle), inner)
+            return AdaptiveStep(oracle, state, self._options(oracle), inner)
         assert isinstance(state, paper.PaperState) and isinstance(
             self.schedule, PaperSchedule
         )
@@ -134,15 +136,17 @@ class VRAL(AbstractSolver):
         return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
-        check_memory(oracle, isinstance(self.inner or by_size(oracle.size), Newton))
+        inner = self.inner or by_size(oracle.size)
+        check_memory(oracle, isinstance(inner, Newton))
         with jax.default_matmul_precision("highest"):
             if isinstance(self.schedule, AdaptiveSchedule):
-                return adaptive.first_state(oracle, start, self._options(oracle))
+                assert isinstance(inner, AbstractNewton)
+                return adaptive.first_state(oracle, start, self._options(oracle), inner)
             return paper.first_state(oracle, start)
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
         if isinstance(state, adaptive.AdaptiveState):
-            return adaptive.finish(oracle, state, self._options(oracle), history)
+            return finish(oracle, state, self._options(oracle), history)
         return judge_by_default(self, oracle, state, history)
 
     def _options(self, oracle: Oracle) -> adaptive.Options:

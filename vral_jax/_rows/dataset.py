@@ -127,9 +127,6 @@ class Rows(eqx.Module):
         rows = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), self.rows)
         return cast_floats(rows, self.dtype)
 
-    def take_run(self, sample: Sample, positions: Positions) -> PyTree:
-        return self.take(sample, positions)
-
 
 def _scramble(positions: Positions) -> Array:
     """A cheap integer hash: multiply by 2³²/φ and fold the high bits down, twice."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._numbers import Scalar, cast_floats
+from .._numbers import Scalar, anywhere, cast_floats
 from .._smoothing.tracing import Traced
 from .sample import (
     Chunk,
@@ -88,7 +88,8 @@ class Draws(eqx.Module):
             lambda e: jnp.zeros((slots, chunk, *e.shape), e.dtype), example
         )
         filled = jnp.minimum(chunk_count(sample.count, chunk), slots)
-        return Sample(sample.count, (jax.lax.fori_loop(0, filled, fill, empty), filled))
+        kept = jax.lax.fori_loop(0, filled, fill, empty)
+        return Sample(sample.count, (kept, filled * chunk))
 
     def whole(self, count: Count, chunk: int, most: int) -> Sample:
         """The draws of an answer, for derivatives."""
@@ -101,17 +102,16 @@ class Draws(eqx.Module):
         return cast_floats(self.draw(key, self.args)[0], self.dtype)
 
     def take(self, sample: Sample, positions: Positions) -> PyTree:
-        stream = jax.random.fold_in(self.key, self.size or sample.count)
-        return jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)
+        def drawn() -> PyTree:
+            stream = jax.random.fold_in(self.key, self.size or sample.count)
+            return jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)
 
-    def take_run(self, sample: Sample, positions: Positions) -> PyTree:
-        """`take` for the positions of one whole chunk."""
         if sample.detail is None:
-            return self.take(sample, positions)
-        kept, filled = sample.detail
-        index = positions[0] // len(positions)
-        return jax.lax.cond(
-            index < filled,
-            lambda: jax.tree.map(lambda store: store[index], kept),
-            lambda: self.take(sample, positions),
-        )
+            return drawn()
+        kept, count = sample.detail
+
+        def stored(store: Array) -> Array:
+            return jax.lax.collapse(store, 0, 2).at[positions].get(mode="clip")
+
+        is_drawn = anywhere(jnp.max(positions) >= count)
+        return jax.lax.cond(is_drawn, drawn, lambda: jax.tree.map(stored, kept))

@@ -20,13 +20,14 @@ class _Lengths(NamedTuple):
     numbers: int  # in a chunk
     rows: int  # the most in a chunk
     block: int  # the most that a Hessian reads at a time
+    columns: int  # of a Hessian that are formed at a time
 
 
 # A chunk stays in the last cache between its two readings, and a block is enough for fast
 # matrix products, with little padding when few rows are curved.
-_ON_CPU = _Lengths(2**20, 2**12, 2**8)
+_ON_CPU = _Lengths(2**20, 2**12, 2**8, 2**5)
 # Each turn of a loop waits for the host, so there are as few as memory allows.
-_ON_ACCELERATOR = _Lengths(2**24, 2**16, 2**12)
+_ON_ACCELERATOR = _Lengths(2**24, 2**16, 2**12, 2**10)
 # A block holds as many numbers as this many points.
 _POINTS_PER_BLOCK = 64
 # Below this many rows, dispatch dominates.
@@ -40,7 +41,8 @@ State = TypeVar("State")
 class Reader(eqx.Module):
     source: Source
     chunk: int = eqx.field(static=True)  # the rows that a pass reads at a time
-    block: int = eqx.field(static=True)  # and those that a Hessian does
+    block: int = eqx.field(static=True)  # and those that a Hessian does,
+    columns: int = eqx.field(static=True)  # for this many of its columns
     is_reversible: bool = eqx.field(static=True, default=False)  # loops have set lengths
 
     @classmethod
@@ -50,13 +52,13 @@ class Reader(eqx.Module):
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
         not dominate, and a block of sparse rows that the `variables` do not.
         """
-        numbers, most, block = (
+        numbers, most, block, columns = (
             _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
         )
         cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
         block = max(block, _POINTS_PER_BLOCK * variables // footprint)
-        return cls(source, source.chunk_size(rows), min(cached, block))
+        return cls(source, source.chunk_size(rows), min(cached, block), columns)
 
     @property
     def is_exact(self) -> bool:

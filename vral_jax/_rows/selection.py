@@ -1,16 +1,18 @@
 """The few rows that have curvature, and weights with which they stand for all."""
 
+import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._numbers import Scalar, ratio, reduce_together, select
+from .passes import locate
 from .reader import Reader
-from .sample import Count, Integer, Sample, chunk_count, chunk_positions
+from .sample import Count, Integer, Picks, Sample, chunk_count, chunk_positions
+from .spread import Spread
 
 # Rows for each variable, with which a sampled Hessian gives fast linear convergence.
 _ROWS_PER_VARIABLE = 10
@@ -18,18 +20,13 @@ _LEAST_ROWS = 1024
 # A matrix product does about this many times more arithmetic a second than a pass, so
 # that many rows in n of the sample cost no more than a pass does.
 _PRODUCT_ADVANTAGE = 8
+# Between the answers of two samples, about √(rows × variables) rows cross a kink. A working
+# set has this many times more, and the second share of them are far from any kink.
+_CROSSINGS, _FAR_SHARE = 5.0, 0.125
 # The shares of the top score above which rows might all be kept.
 _CUTS = 8.0 ** -np.arange(8)
 # Its multiples spread evenly over the unit interval.
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-class CurvedRows(eqx.Module):
-    """Positions in a sample, and weights with which they stand for all of it."""
-
-    positions: Int[Array, " capacity"]
-    weights: Float[Array, " capacity"]
-    count: Count
 
 
 class Totals(NamedTuple):
@@ -44,42 +41,78 @@ class Totals(NamedTuple):
         return jnp.sqrt(ratio(self.left_out, (self.left_out + kept) * kept))
 
 
-def _wanted(variables: int, rows: Integer) -> Integer:
-    least = max(_ROWS_PER_VARIABLE * variables, _LEAST_ROWS)
-    affordable = rows // max(variables // _PRODUCT_ADVANTAGE, 4)
-    if isinstance(affordable, int):
-        return max(least, affordable)
-    return jnp.maximum(least, affordable)
-
-
 def select_rows(
     reader: Reader,
     sample: Sample,
     scores: Float[Array, " tracked"],
     variables: int,
     turn: Count | int = 0,
-) -> tuple[Totals, CurvedRows]:
-    """Keep the rows whose curvature is above the least, or an importance sample of them.
+) -> tuple[Totals, Picks]:
+    """For a Hessian: the rows whose curvature is above the least, or a sample of them.
 
     A regulariser gives all rows the same curvature, so one row stands for all those
     that have the least. Each `turn` has another sample, so that Newton's steps do not
     repeat one error.
     """
-    source, chunk = reader.source, reader.chunk
+    source = reader.source
     if source.tracked <= reader.block:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
         totals = Totals(sample.count, jnp.zeros((), source.dtype), jnp.sum(weights))
-        return totals, CurvedRows(positions, weights, sample.count)
+        return totals, Picks(positions, weights, sample.count)
 
-    tracked = jnp.minimum(sample.count, source.tracked)
+    def wanted(rows: Integer) -> Integer:
+        least = max(_ROWS_PER_VARIABLE * variables, _LEAST_ROWS)
+        affordable = rows // max(variables // _PRODUCT_ADVANTAGE, 4)
+        if isinstance(affordable, int):
+            return max(least, affordable)
+        return jnp.maximum(least, affordable)
+
+    most = min(wanted(source.tracked), source.tracked)
+    capacity = chunk_count(most + 2, reader.block) * reader.block
+    # Of working rows, a greater share is taken, so that the Hessian holds their bands.
+    count = wanted(
+        jnp.minimum(jnp.minimum(sample.count, 2 * sample.length), source.tracked)
+    )
+    return _select(reader, sample, scores, count, capacity, turn, None)
+
+
+def working_count(reader: Reader, variables: int, rows: Integer) -> Integer:
+    """The size of a working set of these `rows`. Less than a chunk would cost as much."""
+    if isinstance(rows, int):
+        return max(reader.chunk, math.ceil(_CROSSINGS * math.sqrt(variables * rows)))
+    count = _CROSSINGS * jnp.sqrt(variables * rows.astype(reader.source.dtype))
+    return jnp.maximum(reader.chunk, count.astype(rows.dtype))
+
+
+def working_picks(
+    reader: Reader, sample: Sample, scores: Float[Array, " tracked"], variables: int
+) -> tuple[None, Picks]:
+    """Rows that are near a kink by their scores, and an even sample of the others."""
+    count = working_count(reader, variables, jnp.minimum(sample.count, scores.size)) - 2
+    capacity = working_count(reader, variables, scores.size)
+    return None, _select(reader, sample, scores, count, capacity, 0, _FAR_SHARE)[1]
+
+
+def _select(
+    reader: Reader,
+    sample: Sample,
+    scores: Float[Array, " tracked"],
+    count: Count,
+    capacity: int,
+    turn: Count | int,
+    flat_share: float | None,
+) -> tuple[Totals, Picks]:
+    """At most `count` picks, of which the `flat_share` go to rows of the least score."""
+    source, chunk = reader.source, reader.chunk
+    assert not isinstance(source, Spread)
+    tracked = jnp.minimum(sample.length, source.tracked)
     chunks = chunk_count(tracked, chunk)
     scores = scores.reshape(-1, chunk)
     zero = jnp.zeros((), source.dtype)
 
     def read(index: Count) -> tuple[Array, Array, Array]:
-        positions = chunk_positions(index, chunk)
-        return positions, source.weights(sample, positions), scores[index]
+        return *locate(source, sample, chunk_positions(index, chunk)), scores[index]
 
     def find_ends(index: Count, state: tuple) -> tuple:
         positions, weights, score = read(index)
@@ -104,23 +137,25 @@ def select_rows(
 
     totals = jax.lax.fori_loop(0, chunks, tally, jnp.zeros(4 + cuts.size, zero.dtype))
     (curved_count, excess, curved_weight, weight), capped = totals[:4], totals[4:]
-    wanted = jnp.asarray(_wanted(variables, tracked), zero.dtype)
+    wanted = (1 - (flat_share or 0)) * count.astype(zero.dtype)
+    # For a Hessian, half of the picks are even, because a probe can miss a row's curvature.
+    by_score = 0.5 if flat_share is None else 1
+    spare = count.astype(zero.dtype) - wanted
     # A row can be picked only once, so what the top rows cannot use goes to the next.
-    excess = jnp.min(jnp.where(capped < cuts * wanted / 2, capped, excess))
-    capacity = (
-        chunk_count(
-            min(_wanted(variables, source.tracked), source.tracked) + 2, reader.block
-        )
-        * reader.block
-    )
+    excess = jnp.min(jnp.where(capped < cuts * wanted * by_score, capped, excess))
 
     def pick(index: Count, state: tuple) -> tuple:
         reached, kept, kept_weights = state
         positions, weights, score = read(index)
-        # Half of the picks are uniform, because one probe can miss a row's curvature.
-        share = ratio(weights * (score - least), excess) + ratio(1, curved_count)
-        chance = jnp.where(curved_count <= wanted, 1, jnp.minimum(wanted * share / 2, 1))
+        share = ratio(by_score * weights * (score - least), excess)
+        share += ratio(1 - by_score, curved_count)
+        chance = jnp.where(curved_count <= wanted, 1, jnp.minimum(wanted * share, 1))
         chance = jnp.where((weights > 0) & (score > least), chance, 0)
+        if flat_share is not None:
+            even = jnp.minimum(ratio(spare * weights, weight - curved_weight), 1)
+            chance = jnp.where(score > least, chance, even)
+            # The sign marks the flat rows, whose weights are scaled apart.
+            weights = jnp.where(score > least, weights, -weights)
         # Systematic sampling: a row is picked where the running total passes an integer.
         running = reached + jnp.cumsum(chance)
         before = jnp.concatenate([reached[None], running[:-1]])
@@ -137,8 +172,10 @@ def select_rows(
     offset = (0.5 + _GOLDEN * jnp.asarray(turn, zero.dtype)) % 1
     start = (offset, jnp.full(capacity, plain_row), jnp.zeros(capacity, zero.dtype))
     reached, positions, weights = jax.lax.fori_loop(0, chunks, pick, start)
-    weights = ratio(weights * curved_weight, jnp.sum(weights))
-    weights = weights.at[0].set(weight - curved_weight)
+    own, flat = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
+    flat = flat.at[0].set(jnp.all(flat == 0).astype(flat.dtype))
+    weights = ratio(own * curved_weight, jnp.sum(own))
+    weights += flat * ((weight - curved_weight) / jnp.sum(flat))
     count = jnp.clip(reached.astype(jnp.int32) + 1, 1, capacity)
     left_out = jnp.maximum(curved_count - count.astype(zero.dtype), 0)
-    return Totals(count, left_out, weight), CurvedRows(positions, weights, count)
+    return Totals(count, left_out, weight), Picks(positions, weights, count)

@@ -95,7 +95,9 @@ class Spread(eqx.Module):
     def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
         """`each` for `fn(part, that part's sample, *own)`."""
         most = None if sample.most is None else self._most(sample.most)
-        return self.each(fn, dataclasses.replace(sample.detail, most=most), *own)
+        return self.each(
+            fn, dataclasses.replace(sample.detail, most=most, picks=sample.picks), *own
+        )
 
     def _share(self, count: Integer) -> Integer:
         return chunk_count(count, self.mesh.size)

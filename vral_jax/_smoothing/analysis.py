@@ -27,6 +27,7 @@ from .signs import is_clear_of_its_edge, signs_of
 
 _KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.DISCRETE
 _KNOWN |= {JAX_FUNCTION, OPAQUE_MARKER, WIDTH_MARKER}
+_CURVED = primitives.CURVED | {JAX_FUNCTION, CUSTOM_RULE, OPAQUE_MARKER}
 
 
 def mark_kinks(
@@ -63,6 +64,11 @@ def mark_kinks(
             varying.intersection(step.inputs) and is_singular(step, varying)
             for step in on_path + pieces
             if not is_clear_of_its_edge(step, signs)
+        ),
+        is_polynomial=not unknown
+        and not any(
+            step.name in _CURVED and varying.intersection(step.inputs)
+            for step in on_path + pieces
         ),
         unknown=tuple(sorted({name for name, _ in unknown})),
         rules=tuple(sorted(set(filter(None, map(_rule, on_path + pieces))))),

@@ -43,6 +43,12 @@ SMOOTH = SINGULAR | _names("""
     tridiagonal_solve unstack
 """)
 
+# Of those, these leave no function piecewise linear or quadratic.
+CURVED = SINGULAR | _names("""
+    asinh atan atanpi bessel_i0e bessel_i1e cos cosh cospi cumlogsumexp eigh erf erfc exp
+    exp2 exp2m1 expm1 igamma igammac logistic sin sinh sinpi svd tan tanh tanpi
+""")
+
 # These take no real number, so the variable reaches them only through an unknown step.
 DISCRETE = _names("""
     after_all and axis_index clz create_token dce_sink empty2 iota lu_pivots_to_permutation

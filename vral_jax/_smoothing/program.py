@@ -160,6 +160,7 @@ class Program:
     entries: tuple[int, ...] = ()  # how many kinks each site stands for
     has_varying_while: bool = False
     has_edge: bool = False  # whether the variable passes through a log, a root or the like
+    is_polynomial: bool = False  # whether its pieces are, as far as its operations show
     unknown: tuple[str, ...] = ()  # operations on the variable that no rule smooths
     rules: tuple[str, ...] = ()  # the user's own rules on its way, which may be at fault
     rough: tuple[Step, ...] = dataclasses.field(

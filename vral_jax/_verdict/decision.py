@@ -49,7 +49,7 @@ class Answer(eqx.Module):
     samples: Count
     error: Scalar
     ceilings: PerMeasure  # on the measures less their limits, if it is within tolerance
-    objective: Scalar
+    measures: PerMeasure  # exact, and less their limits
     lower_bound: Scalar
     is_proven: Flag
     conflict: Bool[Array, " constraints"]  # those that together prove infeasibility
@@ -95,7 +95,7 @@ def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) 
             samples=samples,
             error=infinity,
             ceilings=zeros,
-            objective=infinity,
+            measures=zeros + infinity,
             lower_bound=-infinity,
             is_proven=no,
             conflict=none[1:],
@@ -244,7 +244,7 @@ def _answer(
         samples=sampling.count,
         error=jnp.where(found.is_sound & ~evidence.is_early, error, jnp.inf),
         ceilings=jnp.where(subproblem.floor is None and is_exact, ceilings, jnp.inf),
-        objective=at.exact[0],
+        measures=at.exact,
         lower_bound=jnp.where(sampling.is_representative, bound, -jnp.inf),
         is_proven=is_proven & found.was_held & found.is_sound,
         conflict=conflict.is_found & found.is_sound & conflict.members,

@@ -2,26 +2,52 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._duality.certificate import UNDERSHOOT_MARGIN
+from .._duality.lagrangian import with_objective
 from .._loop.solver import Work
 from .._numbers import Flag, Scalar, select
-from .._oracle.exact import moments, with_best_thresholds
+from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.functions import Placed
-from .._oracle.limits import PerMeasure
+from .._oracle.limits import Limits, PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
+from .._rows.sample import Sample
 from .._solution import History, Restart, Solution
 from .._status import Status
 from .._summary import Diagnosis, Places
 from .confidence import constraint_bounds, on_fresh_draws
 from .convexity import bends_down
-from .decision import Verdict
+from .decision import Answer, Verdict
 
 # Draws on which convexity is checked.
 _PROBED_DRAWS = 2**14
+# Exact zeros may cost this share of the tolerance.
+_AS_GOOD = 1e-2
+
+
+class Candidate(NamedTuple):
+    """A point that might be returned in place of a solved answer's own."""
+
+    point: Vector
+    multipliers: PerConstraint
+    measures: PerMeasure  # exact, and less their limits
+
+    def beats(
+        self, other: "Candidate", answer: Answer, limits: Limits, margin: PerMeasure
+    ) -> Flag:
+        """Whether it keeps the `answer`'s promise, and is no worse by a `margin`."""
+        prices = UNDERSHOOT_MARGIN * jnp.abs(self.multipliers)
+        ours, theirs = (prices @ limits.violations(c.measures[1:]) for c in (self, other))
+        rise = self.measures[0] + ours - other.measures[0] - theirs
+        is_within = jnp.all(self.measures <= answer.ceilings)
+        is_within &= ours <= answer.ceilings[0] - answer.lower_bound
+        return is_within & (rise <= with_objective(prices) @ margin)
 
 
 def make_solution(
@@ -31,6 +57,8 @@ def make_solution(
     history: History | None,
     restart: Restart,
     *,
+    best: Candidate,
+    rival: Vector | None,
     start: Vector,
     scales: PerMeasure,
     is_defined: Bool[Array, " measures"],
@@ -39,22 +67,19 @@ def make_solution(
     smoothing: Scalar | None,
     has_bad_setting: Flag,
 ) -> Solution:
-    answer = verdict.answer
-    point, sample = (
-        restart.point,
-        oracle.reader.choose(oracle.reader.source.size or answer.samples),
-    )
+    """The `best` point is returned, unless a `rival` with exact zeros is as good."""
+    answer, point, readings = verdict.answer, best.point, jnp.ones((), oracle.dtype)
+    sample = oracle.reader.choose(oracle.reader.source.size or answer.samples)
     if oracle.reader.is_exact:
-        at = moments(oracle, sample, with_best_thresholds(oracle, sample, point))[0]
-        at = at.without_noise()
+        point, at, readings = _measured(oracle, sample, answer, best, rival)
     else:
         is_known = verdict.status == Status.solved
         at = on_fresh_draws(oracle, point, sample.count, ~is_known)
         at = select(is_known, verdict.sampling.fresh, at)
     measures, has_nan = at.mean, at.has_nan
     # With a sampler the gap is that of the solved sample, free of the fresh one's noise.
-    objective = measures[0] if oracle.reader.is_exact else answer.objective
-    readings = 2 if oracle.size > oracle.layout.size else 1
+    objective = measures[0] if oracle.reader.is_exact else answer.measures[0]
+    readings *= 2 if oracle.size > oracle.layout.size else 1
     rows_read = work.rows_read + readings * sample.count.astype(oracle.dtype)
     samples = jnp.maximum(work.samples, sample.count)
     # `solved` must hold for the very numbers that are returned.
@@ -71,7 +96,7 @@ def make_solution(
         x=oracle.layout.unflatten(point),
         objective=measures[0],
         constraints=oracle.limits.by_name(measures[1:]),
-        multipliers=oracle.limits.by_name(answer.multipliers),
+        multipliers=oracle.limits.by_name(best.multipliers),
         objective_error=at.error[0],
         constraint_errors=oracle.limits.by_name(at.error[1:]),
         constraint_bounds=oracle.limits.by_name(constraint_bounds(oracle, at, confidence)),
@@ -111,6 +136,35 @@ def make_solution(
             empty_given=oracle.survey.empty if oracle.survey else {},
         ),
     )
+
+
+def _measured(
+    oracle: Oracle, sample: Sample, answer: Answer, best: Candidate, rival: Vector | None
+) -> tuple[Vector, Moments, Scalar]:
+    """The point to return, its measures, and how many points were measured."""
+
+    def measure(point: Vector) -> Moments:
+        at = moments(oracle, sample, with_best_thresholds(oracle, sample, point))[0]
+        return at.without_noise()
+
+    one = jnp.ones((), oracle.dtype)
+    if rival is None:
+        return best.point, measure(best.point), one
+    margin = (
+        jnp.zeros_like(best.measures).at[0].set(answer.ceilings[0] - answer.lower_bound)
+    )
+
+    def is_refused(state: tuple) -> Flag:
+        point, at, count = state
+        tried = Candidate(point, best.multipliers, at.mean)
+        is_kept = tried.beats(best, answer, oracle.limits, _AS_GOOD * margin)
+        return (count == 0) | ~is_kept & (count == 1) & jnp.any(point != best.point)
+
+    def try_next(state: tuple) -> tuple:
+        point = jnp.where(state[2] == 0, rival, best.point)
+        return point, measure(point), state[2] + 1
+
+    return jax.lax.while_loop(is_refused, try_next, (rival, Moments.blank(margin), 0 * one))
 
 
 def with_places(solution: Solution, oracle: Oracle) -> Solution:

@@ -1,5 +1,6 @@
 """Newton's iteration: move along a step, plan the next, and decide whether to stop."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ from jaxtyping import Array, Int
 
 from ..._duality.certificate import Certificate
 from ..._duality.lagrangian import with_objective
-from ..._numbers import Flag, Scalar, epsilon
+from ..._numbers import Flag, Scalar, epsilon, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerMeasure
+from ..._rows.sample import Count
 from ..subproblem import InnerResult, Subproblem
 from .line_search import NEARLY_ALL, line_search
 from .model import ModelStep
@@ -27,6 +29,8 @@ _MAX_RADIUS = 1e6
 _PARTIAL_RADIUS = 4.0
 # Iterations without progress after which rounding, or an unseen kink, is to blame.
 _PATIENCE = 4
+# The most iterations on working rows before all the rows are read again.
+_ROUND = 10
 # When rounding stops the solve, the model's decrease is trusted to within this factor.
 _MODEL_MARGIN = 10.0
 # The share of the decrease hidden by damping that is taken to be real.
@@ -46,10 +50,16 @@ class _State(NamedTuple):
     iterations: Int[Array, ""]
     rows_read: Scalar
     converged: Flag
+    is_crowded: Flag
     done: Flag
+    is_whole: Flag | bool = (
+        True  # whether the next move reads all rows, or the working ones
+    )
 
 
-def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
+def minimise(
+    subproblem: Subproblem, solver: AbstractNewton, most_iterations: Count | int
+) -> InnerResult:
     """The first iteration does not move: it evaluates the start, unless that is known."""
     multipliers, at = subproblem.penalty.multipliers, subproblem.start
     zero, count = jnp.zeros((), at.point.dtype), jnp.int32(0)
@@ -64,7 +74,7 @@ def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
             is_dense,
             state.iterations,
         )
-        return _decide(subproblem, state, plan, solver.max_iterations)
+        return _decide(subproblem, state, plan, most_iterations)
 
     state = _State(
         at=at,
@@ -79,9 +89,13 @@ def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
         iterations=count,
         rows_read=zero,
         converged=jnp.array(False),
+        is_crowded=jnp.array(False),
         done=~subproblem.is_wanted,
     )
-    state = jax.lax.while_loop(lambda state: ~state.done, iterate, state)
+    if at.rows is None:
+        state = jax.lax.while_loop(lambda state: ~state.done, iterate, state)
+    else:
+        state = _in_rounds(subproblem, iterate, state)
     stuck = state.idle >= _PATIENCE
     return InnerResult(
         first=state.first,
@@ -91,7 +105,38 @@ def minimise(subproblem: Subproblem, solver: AbstractNewton) -> InnerResult:
         converged=state.converged | stuck,
         iterations=state.iterations,
         rows_read=state.rows_read,
+        is_crowded=state.is_crowded,
     )
+
+
+def _in_rounds(
+    subproblem: Subproblem, iterate: Callable[[_State], _State], state: _State
+) -> _State:
+    """Iterate on the working rows, and take the way made as one step on all the rows.
+
+    That step is searched like any other, so a misleading working set costs only passes.
+    """
+
+    def advance(states: tuple[_State, _State]) -> tuple[_State, _State]:
+        old, anchor = states
+        new = iterate(old)
+        assert new.at.rows is not None
+        step = new.at.point - anchor.at.point
+        fall = subproblem.value(new.at) - subproblem.value(anchor.at)
+        slope = jnp.minimum(subproblem.gradient(anchor.at) @ step, jnp.minimum(fall, 0))
+        back = anchor._replace(
+            model=new.model._replace(step=step, slope=slope),
+            iterations=new.iterations,
+            rows_read=new.rows_read,
+            is_whole=jnp.array(True),
+        )
+        is_trusted = (new.at.rows.picks.length > 0) & (new.radius >= old.radius)
+        new = new._replace(is_whole=old.is_whole & ~(is_trusted & (new.idle == 0)))
+        is_over = new.done | (new.iterations >= anchor.iterations + _ROUND)
+        return select(~old.is_whole & is_over, back, new), select(old.is_whole, new, anchor)
+
+    state = state._replace(is_whole=jnp.array(True))
+    return jax.lax.while_loop(lambda states: ~states[0].done, advance, (state, state))[0]
 
 
 def _move(subproblem: Subproblem, state: _State) -> _State:
@@ -105,7 +150,7 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
 
     def try_length(length: Scalar) -> tuple[Scalar, Scalar, Evaluation]:
         point = jnp.where(length > 0, at.point + length * step, at.point)
-        new = subproblem.evaluate(point, widths, model.multipliers)
+        new = subproblem.evaluate(point, widths, model.multipliers, at.rows, state.is_whole)
         value, slope = subproblem.value(new), subproblem.gradient(new) @ step
         is_inside = new.is_finite
         if traits.has_edge:
@@ -128,7 +173,8 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
     value = subproblem.value(new)
     progressed = is_first | (value < state.least_value - noise)
     is_comparable = jnp.all(new.widths == subproblem.widths)
-    count = subproblem.sample.count.astype(value.dtype)
+    count = jnp.where(state.is_whole, subproblem.sample.count, 0)
+    count = (count + (0 if new.rows is None else new.rows.picks.length)).astype(value.dtype)
     return state._replace(
         at=new,
         first=jnp.where(is_first, new.exact, state.first),
@@ -152,7 +198,9 @@ def _next_radius(subproblem: Subproblem, state: _State, length: Scalar) -> Scala
     return jnp.where(jnp.isfinite(model.decrease), following, _RADIUS_CUT * radius)
 
 
-def _decide(subproblem: Subproblem, state: _State, plan: Plan, limit: int) -> _State:
+def _decide(
+    subproblem: Subproblem, state: _State, plan: Plan, limit: Count | int
+) -> _State:
     at, model = state.at, plan.model
     certificate = Certificate.of(
         subproblem.oracle, at, model.multipliers, subproblem.reach(at.point)
@@ -164,6 +212,7 @@ def _decide(subproblem: Subproblem, state: _State, plan: Plan, limit: int) -> _S
     idle = jnp.where(plan.residual < state.least_residual / 2, 0, state.idle)
     least_residual = jnp.minimum(plan.residual, state.least_residual)
     remaining = _MODEL_MARGIN * model.decrease + plan.unseen
+    is_crowded = subproblem.has_head_start & ~plan.is_sparse
     gives_up = (
         (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.has_run_away(at)
     )
@@ -177,5 +226,6 @@ def _decide(subproblem: Subproblem, state: _State, plan: Plan, limit: int) -> _S
         idle=idle,
         rows_read=state.rows_read + plan.rows_read,
         converged=converged,
-        done=converged | (gives_up & on_target) | ~at.is_finite,
+        is_crowded=is_crowded,
+        done=converged | (gives_up & on_target) | is_crowded | ~at.is_finite,
     )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..._numbers import Scalar, epsilon, noise
 from ..._oracle.curvature.hessian import Products
@@ -53,9 +53,13 @@ class KinkModel(NamedTuple):
     def force(self, moved: PerHeld | float) -> PerHeld:
         return self.kinks.weights * (self.slopes(moved) - self.counted)
 
-    def curvature(self, moved: PerHeld) -> PerHeld:
-        inside = jnp.abs(self.kinks.arguments + moved) < self.widths
-        return jnp.where(inside, self.kinks.weights / self.widths, 0)
+    def pieces(
+        self, moved: PerHeld, stays: Bool[Array, " held"]
+    ) -> tuple[PerHeld, PerHeld]:
+        """Each curvature, and the further force if a kink `stays` on its parabola."""
+        slopes = (self.kinks.arguments + moved) / self.widths
+        weights = jnp.where(stays | (jnp.abs(slopes) < 1), self.kinks.weights, 0)
+        return weights / self.widths, weights * (slopes - self.slopes(moved))
 
     def change(self, moved: PerHeld | float, further: PerHeld) -> Scalar:
         start = self.kinks.arguments + moved

@@ -44,6 +44,11 @@ class System(NamedTuple):
     boundary: Operator
     stiffness: Vector  # the diagonal of `boundary` for an entry that is on its bound
 
+    def times(self, v: Vector) -> Vector:
+        """The product with all but H."""
+        penalty = (self.curvature * (self.jacobian @ v)) @ self.jacobian
+        return self.damping * v + penalty + self.kinks(v) + self.boundary(v)
+
 
 class Hessian(NamedTuple):
     """H, however it is held. `solve` also gives H times its result, and counts products."""
@@ -88,6 +93,7 @@ class _State(NamedTuple):
     normal: Vector  # the domain's multiplier
     slopes: PerHeld  # the kinks' multipliers
     stiffness: Scalar
+    is_stiffened: Flag  # just now
     nearest: Vector
     iterations: Int[Array, ""]
     products: Int[Array, ""]
@@ -123,15 +129,20 @@ def minimise_model(
         force = softer.force(shift)
         residual = pull + penalty.slope(g) @ jacobian + pull_back(force) + normal
 
+        # Stiffening throws arguments out of their bands. Most belong there still, and a
+        # line search would win them back only a few at a time.
+        stays = state.is_stiffened & (jnp.abs(state.slopes) < 1)
+        kink_curvature, pull_in = softer.pieces(shift, stays)
+        is_predicted = jnp.any(pull_in != 0)
         system = System(
             damping,
             jacobian,
             penalty.curvature(g),
-            lambda v: pull_back(softer.curvature(shift) * move(v)),
+            lambda v: pull_back(kink_curvature * move(v)),
             lambda v: stiffness * (v - follow(v)),
             stiffness,
         )
-        direction, bend, products = hessian.solve(system, -residual)
+        direction, bend, products = hessian.solve(system, -residual - pull_back(pull_in))
         is_convex = jnp.isfinite(residual @ direction)
         direction, bend = (jnp.where(is_convex, v, 0) for v in (direction, bend))
         bend, further = bend + damping * direction, move(direction)
@@ -165,6 +176,7 @@ def minimise_model(
             start_slope,
             at_start,
             noise,
+            forced=is_predicted,
         )
         step = state.step + length * direction
         bent = state.bent + length * bend
@@ -181,6 +193,7 @@ def minimise_model(
         minimised = (
             on_one_piece | (-start_slope <= allowed * state.stiffness) | (length == 0)
         )
+        minimised = jnp.where(is_predicted, on_one_piece, minimised)
         inside = diagonal @ (point + step - nearest) ** 2 <= allowed
         inside &= kinks.gap(shift, slopes) <= allowed
         stiffer = jnp.minimum(state.stiffness * _STIFFENING, eps**-0.4)
@@ -190,6 +203,7 @@ def minimise_model(
             jnp.where(minimised, normal, state.normal),
             jnp.where(minimised, slopes, state.slopes),
             jnp.where(minimised, stiffer, state.stiffness),
+            minimised,
             nearest,
             state.iterations + 1,
             state.products + products,
@@ -205,7 +219,9 @@ def minimise_model(
     state = jax.lax.while_loop(
         lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS),
         iterate,
-        _State(zero, zero, normal, kinks.counted, stiffness, point, count, count, ~no, no),
+        _State(
+            zero, zero, normal, kinks.counted, stiffness, no, point, count, count, ~no, no
+        ),
     )
     step = state.nearest - point
     g = constraints + jacobian @ step

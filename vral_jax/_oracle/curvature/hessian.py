@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from ..._numbers import Scalar, finite_or, ratio, zeros_from
 from ..._problem.projections import Vector
 from ..._rows.reader import Reader
-from ..._rows.sample import Chunk, Count, Sample, chunk_count
-from ..._rows.selection import CurvedRows, select_rows
+from ..._rows.sample import Chunk, Count, Picks, Sample, chunk_count
+from ..._rows.selection import select_rows
 from ..._smoothing.interpreter import PerSite
 from ..composites import centred_at
 from ..evaluation import Evaluation
@@ -35,10 +35,22 @@ Products = Callable[
 _Gradient = Callable[..., tuple[Vector, Values]]
 
 
+class Parts(NamedTuple):
+    """The Hessian is that of the `mean` of `of_rows`, plus the `shared` one.
+
+    That leaves out the outer functions of composites.
+    """
+
+    of_rows: Callable[[Vector, PerSite, Chunk], Scalar]
+    mean: Callable[[Callable[[Chunk], PyTree]], PyTree]  # over the curved rows
+    shared: Products
+
+
 class Curvature(NamedTuple):
     products: Products
     rows: Count  # that each product reads
     kinks: HeldKinks | None  # those that the products leave out
+    parts: Parts
 
 
 def hessian_at(
@@ -54,9 +66,11 @@ def hessian_at(
     The part that reads no sample is differentiated once, and not with each block of rows.
     """
     select = functools.partial(select_rows, variables=oracle.size, turn=turn)
-    totals, curved = oracle.reader.on_devices(sample, select, evaluation.curvature_scores)
     point, widths = evaluation.point, evaluation.widths
     sample = with_shares(oracle, sample)
+    if evaluation.rows is not None:
+        sample = dataclasses.replace(sample, picks=evaluation.rows.picks)
+    totals, curved = oracle.reader.on_devices(sample, select, evaluation.curvature_scores)
     oracle = normalised(oracle, sample)
     bends = [
         _outer_bend(oracle, sample, placed, evaluation, multipliers, totals.error)
@@ -67,13 +81,16 @@ def hessian_at(
     shared = SharedPart(oracle, point, widths, holds_kinks)
     values, values_change = shared.linearised()
 
-    def over_rows(of_gradient: Callable[[_Gradient], PyTree]) -> PyTree:
-        def of_block(block: Chunk) -> PyTree:
-            return of_gradient(_gradient(oracle.functions, block, evaluation, multipliers))
+    def gradient_on(block: Chunk) -> _Gradient:
+        lagrangian = _lagrangian(oracle.functions, block, evaluation, multipliers)
+        gradient = oracle.functions.differentiate()(lagrangian, (0, 1))
+        return lambda point, values, widths: gradient(point, values, widths)
 
-        def of_part(
-            part: Reader, sample: Sample, curved: CurvedRows
-        ) -> tuple[PyTree, None]:
+    def over_rows(of_gradient: Callable[[_Gradient], PyTree]) -> PyTree:
+        return mean(lambda block: of_gradient(gradient_on(block)))
+
+    def mean(of_block: Callable[[Chunk], PyTree]) -> PyTree:
+        def of_part(part: Reader, sample: Sample, curved: Picks) -> tuple[PyTree, None]:
             return _sum_blocks(part, sample, curved, of_block), None
 
         total = oracle.reader.on_devices(sample, of_part, curved)[0]
@@ -81,8 +98,7 @@ def hessian_at(
         return jax.tree.map(lambda leaf: leaf * share.astype(leaf.dtype), total)
 
     def prices_of(chunk: Chunk) -> tuple[Values, None]:
-        gradient = _gradient(oracle.functions, chunk, evaluation, multipliers)
-        return gradient(point, values, widths)[1], None
+        return gradient_on(chunk)(point, values, widths)[1], None
 
     prices = values
     if any(term.weighs_shared_part for term in oracle.functions.terms):
@@ -93,9 +109,7 @@ def hessian_at(
     shared_change = shared.gradient_change(prices)
 
     def products(directions: Array, width_changes: Array | None) -> Float[Array, "k n"]:
-        changes = width_changes
-        if changes is None:
-            changes = jnp.zeros((len(directions), widths.size), widths.dtype)
+        changes = _or_none(width_changes, directions, widths)
         along = directions, jax.vmap(values_change)(directions, changes), width_changes
 
         def of_gradient(gradient: _Gradient) -> tuple[Array, Values]:
@@ -115,8 +129,24 @@ def hessian_at(
         # Curvature can be infinite at the edge of a function's domain. Damping stands in.
         return finite_or(total, 0)
 
+    def of_rows(moved: Vector, new_widths: PerSite, block: Chunk) -> Scalar:
+        change = values_change(moved - point, new_widths - widths)
+        lagrangian = _lagrangian(oracle.functions, block, evaluation, multipliers)
+        return lagrangian(moved, jax.tree.map(jnp.add, values, change), new_widths)
+
+    def of_shared(directions: Array, width_changes: Array | None) -> Float[Array, "k n"]:
+        along = directions, _or_none(width_changes, directions, widths)
+        same = jax.tree.map(jnp.zeros_like, prices)
+        return finite_or(jax.vmap(shared_change, (0, 0, None))(*along, same), 0)
+
     kinks = shared.held_kinks(prices) if holds_kinks else None
-    return Curvature(products, totals.kept, kinks)
+    return Curvature(products, totals.kept, kinks, Parts(of_rows, mean, of_shared))
+
+
+def _or_none(width_changes: Array | None, directions: Array, widths: PerSite) -> Array:
+    if width_changes is None:
+        return jnp.zeros((len(directions), widths.size), widths.dtype)
+    return width_changes
 
 
 def _outer_bend(
@@ -147,10 +177,10 @@ def _outer_bend(
     return slopes, bend - jnp.diag(_CONCAVE_MARGIN * error * concave)
 
 
-def _gradient(
+def _lagrangian(
     functions: Functions, block: Chunk, at: Evaluation, multipliers: PerMeasure
-) -> _Gradient:
-    """That of Σ multipliers · measures on one block of rows."""
+) -> Callable[[Vector, Values, PerSite], Scalar]:
+    """Σ multipliers · measures on one block of rows."""
     necks = [
         Neck(p, block).quadratic(at.point, at.widths, multipliers[p.measures])
         for p in functions.placed()
@@ -169,12 +199,11 @@ def _gradient(
         ]
         return sum(parts[1:], parts[0])
 
-    gradient = functions.differentiate()(lagrangian, (0, 1))
-    return lambda point, values, widths: gradient(point, values, widths)
+    return lagrangian
 
 
 def _sum_blocks(
-    reader: Reader, sample: Sample, curved: CurvedRows, of_block: Callable[[Chunk], PyTree]
+    reader: Reader, sample: Sample, curved: Picks, of_block: Callable[[Chunk], PyTree]
 ) -> PyTree:
     size = min(reader.block, curved.positions.size)
 
@@ -187,7 +216,7 @@ def _sum_blocks(
         return visit(jnp.int32(0))
     return jax.lax.fori_loop(
         jnp.int32(0),
-        chunk_count(curved.count, size),
+        chunk_count(curved.length, size),
         lambda index, total: jax.tree.map(jnp.add, total, visit(index)),
         zeros_from(lambda: visit(jnp.int32(0))),
     )

@@ -120,7 +120,9 @@ def _responses(
         sizes = jnp.concatenate([cast(Array, part.sizes) for part in parts], 1)
         smoothed = jnp.concatenate([part.integrand for part in parts], 1)
         values = functions.integrands(point, None, pilot)
-        return pilot.weights @ values, pilot.weights @ smoothed, pilot.weights @ sizes
+        # A product would first copy a shared kink's sizes for each row.
+        sizes = jnp.sum(pilot.weights[:, None] * sizes, axis=0)
+        return pilot.weights @ values, pilot.weights @ smoothed, sizes
 
     points = jax.vmap(probes.within)(point[None] + variable[None] * steps)
     values, smoothed, sizes = jax.vmap(respond)(points, np.arange(len(steps)) == 0)

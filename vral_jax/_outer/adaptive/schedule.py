@@ -24,6 +24,8 @@ _CLIMBING = 1.2
 # On the final sample. Smoothing error is then of second order, and falls ninefold.
 _SHRINK = 1 / 3
 _PENALTY_GROWTH = 6.0
+# Once the kinks have settled, a Newton step can foresee this much narrowing.
+_LEAP = 3e-3
 # Errors are driven down to this share of their tolerance.
 _TARGET = 0.5
 # Narrow bands make long moves slow, so they wait while their error is below this share of
@@ -57,6 +59,8 @@ class Progress(NamedTuple):
     shortfall: Shortfall
     earlier: Shortfall
     inset_error: Scalar  # what the inset costs, as a multiple of the tolerance
+    is_settled: Flag
+    has_working_rows: bool
 
 
 class AdaptiveSchedule(eqx.Module):
@@ -101,6 +105,17 @@ def stage_for_limits_alone(schedule: AdaptiveSchedule, stage: Stage) -> Stage:
     return first._replace(penalty=first.penalty / epsilon(first.inset) ** 2)
 
 
+def with_shared_bands(stage: Stage, sites: ArrayLike, smoothing: PerSite) -> Stage:
+    return stage._replace(smoothing=jnp.where(sites, smoothing, stage.smoothing))
+
+
+def stage_after_leap(stage: Stage, shortfall: Shortfall) -> Stage:
+    return stage._replace(
+        penalty=jnp.where(shortfall.constraints > _TARGET, 1 / _LEAP, 1) * stage.penalty,
+        smoothing=jnp.where(shortfall.smoothing > _TARGET, _LEAP, 1) * stage.smoothing,
+    )
+
+
 def next_stage(stage: Stage, progress: Progress) -> Stage:
     errors = progress.shortfall.smoothing
     enough = jnp.maximum(_TARGET, _BALANCE * progress.shortfall.multipliers)
@@ -109,7 +124,11 @@ def next_stage(stage: Stage, progress: Progress) -> Stage:
     error = progress.shortfall.constraints
     slow = (error > _TARGET) & (error > progress.earlier.constraints * _SLOW)
     stiffens = slow & progress.converged
-    smoothing = jnp.where(narrows, _SHRINK * stage.smoothing, stage.smoothing)
+    # Working rows are exact only once they can hold every row in a band.
+    shrink = _SHRINK**2 if progress.has_working_rows else _SHRINK
+    needed = jnp.clip(enough / (2 * jnp.sum(errors)), _LEAP**0.5, shrink)
+    shrink = jnp.where(progress.is_settled, needed, shrink)
+    smoothing = jnp.where(narrows, shrink * stage.smoothing, stage.smoothing)
     penalty = jnp.where(stiffens, _PENALTY_GROWTH * stage.penalty, stage.penalty)
     grows = progress.needs_samples
     least, most = (factor * stage.samples for factor in _SAMPLE_GROWTH)

@@ -1,133 +1,38 @@
-"""The bookkeeping of VR-AL under an `AdaptiveSchedule`, which judges every step."""
+"""One outer step of VR-AL under an `AdaptiveSchedule`, which judges every step."""
 
 import dataclasses
-from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from ..._duality.lagrangian import Penalty
 from ..._duality.tolerances import Tolerances, sizes_at
 from ..._inner.newton.iteration import minimise
 from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.subproblem import InnerResult, Subproblem
-from ..._loop.solver import Iterate, Work, first_iterate
-from ..._numbers import Flag, Scalar, ratio, select
+from ..._loop.solver import Work
+from ..._numbers import ratio, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
-from ..._oracle.pilot import pilot_of
-from ..._oracle.scales.probing import measure_scales
-from ..._oracle.scales.sizes import Scales
-from ..._oracle.shares import first_rows, with_shares
+from ..._oracle.shares import with_shares
 from ..._problem.domain import Domain, Inset
-from ..._problem.projections import Vector
-from ..._rows.sample import Count
-from ..._smoothing.interpreter import PerKink, PerSite
-from ..._solution import History, Restart, Solution
+from ..._solution import History
 from ..._status import Status
-from ..._verdict.decision import Standard, Verdict, judge, opening_verdict
-from ..._verdict.report import make_solution
+from ..._verdict.decision import Standard, Verdict, judge
+from .finish import with_leaps
+from .leaps import ITERATIONS
 from .schedule import (
-    AdaptiveSchedule,
     Progress,
-    Stage,
-    first_stage,
-    is_valid,
     next_stage,
     stage_after_jam,
     stage_for_limits_alone,
+    with_shared_bands,
 )
+from .settling import Settling
+from .state import SHARPER, AdaptiveState, Options, strength_of
 
-# The first sample has this many rows for each variable, so that it is rarely degenerate.
-_ROWS_PER_VARIABLE = 10
-# The bottom is this many times the objective's scale below 0, by the bytes of a float.
-_DEPTH = {4: 1e6, 8: 1e13}
 # Step 1 stops when its own error is this share of the outer step's other errors.
 _ACCURACY = 0.15
-# A derivative is right only once the bands hold no row but those that are on a kink. So a
-# solve that is differentiated goes on: this often, its tolerance falls by this factor, by
-# the bytes of a float. Each tolerance that it meets leaves an answer to fall back on.
-# In float32, bands that are any narrower spoil the derivative's linear solve.
-_SHARPENINGS, _SHARPER = 2, {4: 0.15, 8: 3e-3}
-
-
-class Options(NamedTuple):
-    schedule: AdaptiveSchedule
-    rtol: Scalar
-    confidence: Scalar
-    floor: Scalar | None  # the smoothing at which the user stops
-    most_samples: int
-    most_steps: int
-    sharpens: Flag  # whether to go beyond `rtol`, for the sake of derivatives
-
-    def widths(self, stage: Stage, scales: Scales) -> PerSite:
-        widths = stage.smoothing * scales.kink
-        return widths if self.floor is None else jnp.maximum(widths, self.floor)
-
-    def profile(self, scales: Scales) -> PerKink | None:
-        """A user's smoothing is the same for every kink."""
-        return scales.profile if self.floor is None else None
-
-    def has_bad_setting(self, oracle: Oracle) -> Flag:
-        """Options escape their checks when they are traced."""
-        shares = jnp.stack([self.rtol, self.confidence])
-        valid = jnp.all((shares > 0) & (shares < 1)) & is_valid(self.schedule)
-        valid &= self.floor is None or self.floor > 0
-        return ~valid | oracle.has_bad_setting()
-
-
-class AdaptiveState(eqx.Module):
-    at: Evaluation
-    multipliers: PerConstraint
-    stage: Stage
-    scales: Scales
-    tolerances: Tolerances
-    sharpenings: Count  # that are left
-    verdict: Verdict
-    first_point: Vector
-    bottom: Scalar  # an objective below this is taken to fall without end
-    work: Work
-
-    @property
-    def done(self) -> Flag:
-        return self.verdict.done
-
-    @property
-    def answer(self) -> Iterate:
-        return Iterate(self.verdict.answer.point, self.verdict.answer.multipliers)
-
-
-def first_state(
-    oracle: Oracle, start: PyTree | Solution, options: Options
-) -> AdaptiveState:
-    point = first_iterate(oracle, start).point
-    scales, pilot = measure_scales(oracle, point), pilot_of(oracle)
-    objective = pilot.weights @ oracle.functions.integrands(point, None, pilot)[:, 0]
-    multipliers = jnp.zeros_like(scales.measure[1:])
-    samples = _first_samples(oracle, options.most_samples)
-    stage = first_stage(options.schedule, samples, multipliers, scales.kink)
-    if isinstance(start, Solution):
-        point, multipliers, stage = _resume(
-            oracle, start, scales, (point, multipliers, stage)
-        )
-    at = Evaluation.blank(oracle, point, options.widths(stage, scales))
-    invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
-    return AdaptiveState(
-        at=at,
-        multipliers=multipliers,
-        stage=stage,
-        scales=scales,
-        # Until the first step has measured them at its answer, the scales stand in.
-        tolerances=Tolerances.at(oracle, options.rtol, scales.measure, scales.measure),
-        sharpenings=jnp.where(options.sharpens, jnp.int32(_SHARPENINGS), 0),
-        verdict=opening_verdict(at, stage.samples, invalid, empty),
-        first_point=point,
-        bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
-        work=Work.none(oracle.dtype),
-    )
 
 
 @dataclasses.dataclass
@@ -146,7 +51,7 @@ class AdaptiveStep:
         is_final = sample.count == most
         if not oracle.reader.is_exact:
             is_final |= state.verdict.sampling.may_suffice(sample.count)
-        strength = _strength(state.stage, state.scales)
+        strength = strength_of(state.stage, state.scales)
         self.penalty = Penalty(state.multipliers, strength, oracle.limits.is_equality)
         self.subproblem = Subproblem(
             oracle=oracle.with_functions(profile=self.options.profile(state.scales)),
@@ -156,13 +61,13 @@ class AdaptiveStep:
             widths=self.options.widths(state.stage, state.scales),
             floor=self.options.floor,
             start=state.at,
-            knows_start=(sample.count == state.verdict.sampling.count)
-            & ~state.verdict.is_moved,
+            knows_start=(sample.count == state.verdict.sampling.count) & state.knows_start,
             scales=state.scales,
             tolerances=state.tolerances.in_sample(oracle),
             accuracy=jnp.asarray(_ACCURACY, oracle.dtype),
-            is_final=is_final,
+            is_final=is_final & ~state.is_leaping,
             is_wanted=~state.done,
+            has_head_start=state.has_head_start,
         )
 
     def _domain(self) -> Domain:
@@ -172,7 +77,8 @@ class AdaptiveStep:
         return Inset(domain.regions, domain.sizes, state.first_point, state.stage.inset)
 
     def minimise(self) -> InnerResult:
-        return minimise(self.subproblem, self.inner)
+        most = jnp.where(self.state.is_leaping, ITERATIONS, self.inner.max_iterations)
+        return minimise(self.subproblem, self.inner, most)
 
     def measure(self, found: InnerResult) -> Evaluation:
         return found.last
@@ -183,6 +89,10 @@ class AdaptiveStep:
         """Judge the step, and set up the next."""
         oracle, state, options = self.oracle, self.state, self.options
         sizes = sizes_at(oracle, at, state.scales, state.first_point)
+        counts = found.converged & (self.subproblem.sample.count == options.most_samples)
+        settling = state.settling.after(
+            at, found.certificate.multipliers, state.scales.measure, counts
+        )
         standard = Standard(
             tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, at.rounding[0]),
             confidence=options.confidence,
@@ -192,7 +102,7 @@ class AdaptiveStep:
             is_finest=state.sharpenings == 0,
         )
         verdict = judge(state.verdict, self.subproblem, found, standard)
-        progress = self._progress(found, verdict)
+        progress = self._progress(found, verdict, settling)
         stage = next_stage(state.stage, progress)
         # Multipliers from where the scales were wrong would drive the point further off.
         is_reset = progress.ran_away
@@ -208,9 +118,14 @@ class AdaptiveStep:
             back = state.first_point, alone, scales.as_measured()
             point, stage, scales = select(verdict.is_recalled, back, (point, stage, scales))
             is_reset, is_fresh = (v | verdict.is_recalled for v in (is_reset, is_fresh))
+        first = jnp.asarray(options.schedule.smoothing, oracle.dtype)
+        stage = with_shared_bands(
+            stage, oracle.functions.held_sites & found.is_crowded, first
+        )
+        is_fresh |= found.is_crowded
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
         multipliers = jnp.where(is_reset, 0, multipliers)
-        factor = jnp.where(verdict.is_met, _SHARPER[point.dtype.itemsize], 1)
+        factor = jnp.where(verdict.is_met, SHARPER[point.dtype.itemsize], 1)
         new = dataclasses.replace(
             state,
             at=dataclasses.replace(at, point=point, widths=widths),
@@ -221,10 +136,16 @@ class AdaptiveStep:
             sharpenings=state.sharpenings - verdict.is_met.astype(jnp.int32),
             verdict=verdict,
             work=self._work(found, verdict),
+            has_head_start=state.has_head_start & ~found.is_crowded,
+            knows_start=~(verdict.is_moved | found.is_crowded),
+            settling=settling,
         )
-        return new, self._record(found, verdict)
+        new = with_leaps(oracle, options, state, new, found)
+        return new, self._record(found, new.verdict)
 
-    def _progress(self, found: InnerResult, verdict: Verdict) -> Progress:
+    def _progress(
+        self, found: InnerResult, verdict: Verdict, settling: Settling
+    ) -> Progress:
         sampling = verdict.sampling
         can_grow = sampling.count < self.options.most_samples
         is_open = verdict.status != Status.infeasible
@@ -245,6 +166,8 @@ class AdaptiveStep:
             shortfall=verdict.shortfall,
             earlier=self.state.verdict.shortfall,
             inset_error=inset_error,
+            is_settled=settling.is_settled,
+            has_working_rows=at.rows is not None,
         )
 
     def _work(self, found: InnerResult, verdict: Verdict) -> Work:
@@ -271,71 +194,3 @@ class AdaptiveStep:
             iterations=found.iterations,
             passes=found.rows_read / count.astype(self.oracle.dtype),
         )
-
-
-def finish(
-    oracle: Oracle, state: AdaptiveState, options: Options, history: History | None
-) -> Solution:
-    answer = state.verdict.answer
-    restart = Restart(
-        # Rounding in a step can leave the point an ulp outside its set.
-        point=oracle.domain.restore(answer.point),
-        multipliers=answer.multipliers,
-        widths=answer.widths,
-        profile=options.profile(state.scales),
-        penalty=_strength(state.stage, state.scales),
-        samples=answer.samples,
-        reach=state.scales.reach(answer.point),
-    )
-    return make_solution(
-        oracle,
-        state.verdict,
-        state.work,
-        history,
-        restart,
-        start=state.first_point,
-        scales=state.scales.measure,
-        is_defined=state.at.is_defined,
-        rtol=options.rtol,
-        confidence=options.confidence,
-        smoothing=options.floor,
-        has_bad_setting=options.has_bad_setting(oracle),
-    )
-
-
-def _first_samples(oracle: Oracle, most: int) -> Count:
-    """A size from which fourfold growth lands on the most samples there can be."""
-    least = max(_ROWS_PER_VARIABLE * oracle.size, oracle.reader.chunk // 4, 256)
-    count = most
-    while count // 4 >= least:
-        count = -(-count // 4)
-    return jnp.int32(first_rows(oracle, count, most))
-
-
-def _strength(stage: Stage, scales: Scales) -> PerConstraint:
-    """The penalty in the user's units."""
-    return stage.penalty * (scales.measure[0] / scales.measure[1:]) / scales.measure[1:]
-
-
-def _resume(oracle: Oracle, earlier: Solution, scales: Scales, cold: tuple) -> tuple:
-    """Take up an earlier solve, if it had this problem's structure and went well."""
-    point, multipliers, stage = cold
-    restart = earlier._restart
-    ours = oracle.limits.by_name(multipliers), stage.smoothing, point
-    theirs = earlier.multipliers, restart.widths, restart.point
-    if jax.tree.map(jnp.shape, ours) != jax.tree.map(jnp.shape, theirs):
-        return cold
-    size = oracle.layout.size
-    warm = (
-        point.at[size:].set(restart.point[size:]),
-        restart.multipliers,
-        stage._replace(
-            samples=jnp.int32(oracle.reader.source.size)
-            if oracle.reader.is_exact
-            else restart.samples,
-            penalty=stage.penalty * restart.penalty / _strength(stage, scales),
-            smoothing=restart.widths / scales.kink,
-        ),
-    )
-    usable = (earlier.status == Status.solved) | (earlier.status == Status.out_of_budget)
-    return select(usable, warm, cold)

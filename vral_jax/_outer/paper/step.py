@@ -109,7 +109,7 @@ class PaperStep:
             is_final=jnp.array(True),
             is_wanted=~state.done,
         )
-        result = newton.minimise(subproblem, inner)
+        result = newton.minimise(subproblem, inner, inner.max_iterations)
         return _Found(result.last.point, result.iterations, result.rows_read)
 
     def measure(self, found: _Found) -> _Measured:

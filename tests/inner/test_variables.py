@@ -1,0 +1,132 @@
+"""Newton's model in the variables that are in use."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+from sklearn.linear_model import Lasso
+
+import vral_jax as vral
+from vral_jax._inner.newton.columns import hessian_matrix
+from vral_jax._inner.newton.systems import penalty_matrix
+
+
+def wide(seed, rows=150, columns=1200):
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((rows, columns))
+    return features, features[:, :8] @ rng.uniform(1, 2, 8) + rng.standard_normal(rows)
+
+
+def lasso(features, targets, alpha, dtype=np.float64):
+    def loss(x, row, alpha):
+        return (row[0] @ x - row[1]) ** 2 / 2 + alpha * jnp.abs(x).sum()
+
+    problem = vral.Problem(loss, data=vral.Dataset((features, targets)))
+    ours = vral.solve(problem, np.zeros(features.shape[1], dtype), args=alpha)
+    theirs = Lasso(alpha, fit_intercept=False, tol=1e-12, max_iter=10**6)
+    coef = theirs.fit(features, targets).coef_
+    return (
+        ours,
+        coef,
+        np.mean((features @ coef - targets) ** 2) / 2 + alpha * abs(coef).sum(),
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_lasso_takes_few_passes_and_has_exact_zeros(seed):
+    solution, coef, _ = lasso(*wide(seed), alpha=0.2)
+    np.testing.assert_array_equal(solution.x == 0, coef == 0)
+    np.testing.assert_allclose(solution.x, coef, atol=1e-4)
+    assert solution.num_passes < 40
+
+
+@pytest.mark.thorough
+def test_a_wide_lasso_in_float32():
+    solution, _, least = lasso(*wide(0), alpha=0.2, dtype=np.float32)
+    assert solution.objective == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_more_variables_in_use_than_fit_only_cost_passes():
+    solution, coef, least = lasso(*wide(0, rows=900), alpha=0.004)
+    assert np.count_nonzero(coef) > 500
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_rows_that_bend_two_ways_are_noticed():
+    (features, targets), (others, more) = wide(0), wide(1)
+
+    def loss(x, row, args):
+        squares = (row[0] @ x - row[1]) ** 2 + (row[2] @ x - row[3]) ** 2
+        return squares / 4 + 0.2 * jnp.abs(x).sum()
+
+    data = vral.Dataset((features, targets, others, more))
+    solution = vral.solve(vral.Problem(loss, data=data), np.zeros(1200))
+    least = lasso(np.r_[features, others], np.r_[targets, more], alpha=0.2)[2]
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("columns", [200, 1200])
+def test_least_squares_with_most_variables_on_a_bound(columns):
+    features, targets = map(abs, wide(0, rows=400, columns=columns))
+    problem = vral.Problem(
+        lambda x, row, args: (row[0] @ x - row[1]) ** 2,
+        data=vral.Dataset((features, targets)),
+        domain=vral.Box(0, np.inf),
+    )
+    solution = vral.solve(problem, np.zeros(columns))
+    assert solution.objective == pytest.approx(
+        nnls(features, targets)[1] ** 2 / 400, rel=1e-4
+    )
+
+
+@pytest.mark.thorough
+def test_a_linear_program_with_many_variables_and_few_constraints():
+    rng = np.random.default_rng(0)
+    matrix, cost = rng.random((20, 400)), rng.random(400)
+    sides = matrix @ rng.random(400)
+    problem = vral.Problem(
+        lambda x, *_: cost @ x,
+        equalities={"sums": vral.Mean(lambda x, *_: matrix @ x, sides)},
+        domain=vral.Box(0, np.inf),
+    )
+    x = cp.Variable(400, nonneg=True)
+    least = cp.Problem(cp.Minimize(cost @ x), [matrix @ x == sides]).solve(cp.HIGHS)
+    assert vral.solve(problem, np.zeros(400)).objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("free", [0, 7, 60, 100])
+def test_the_matrix_is_exact_in_the_free_variables_and_definite(free):
+    rng = np.random.default_rng(free)
+    root, is_free = rng.standard_normal((103, 150)), rng.permutation(100) < free
+    # Thresholds, which come last, meet no other threshold.
+    root[100:] = np.eye(3, 150)
+    whole = jnp.asarray(root @ root.T)
+    risks = vral.CVaR(lambda x, row, args: row @ x, 0.5, 1.0)
+    problem = vral.Problem(
+        lambda x, row, args: x.sum(),
+        constraints={"risks": risks},
+        data=vral.Dataset(np.ones((2, 3, 100))),
+    )
+    matrix, _ = hessian_matrix(
+        vral.Oracle(problem, np.zeros(100)),
+        lambda directions, _: directions @ whole,
+        jnp.asarray(rng.uniform(0.5, 2, 103)),
+        jnp.zeros(1),
+        jnp.asarray(np.r_[~is_free * rng.uniform(1, 2, 100), 0, 0, 0]),
+    )
+    known = np.ix_(*[np.r_[is_free, [True] * 3]] * 2)
+    np.testing.assert_allclose(matrix[known], whole[known], atol=1e-12)
+    assert np.linalg.eigvalsh(matrix).min() > 0
+
+
+@pytest.mark.parametrize("active", [0, 1, 128, 129, 700])
+def test_the_penalty_of_the_active_constraints_is_that_of_all(active):
+    rng = np.random.default_rng(active)
+    jacobian = rng.standard_normal((700, 4))
+    curvature = rng.random(700) * (rng.permutation(700) < active)
+    found = penalty_matrix(jnp.asarray(jacobian), jnp.asarray(curvature))
+    np.testing.assert_allclose(found, jacobian.T * curvature @ jacobian, atol=1e-11)

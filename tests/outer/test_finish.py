@@ -1,0 +1,55 @@
+"""Piecewise linear and quadratic problems end far inside the default tolerance."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+import vral_jax as vral
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_linear_program_ends_at_its_vertex_with_its_multipliers(seed):
+    rng = np.random.default_rng(seed)
+    matrix, gains = rng.random((15, 20)), rng.random(20)
+    problem = vral.Problem(
+        lambda x, *_: -gains @ x,
+        constraints={"stocks": vral.Mean(lambda x, *_: matrix @ x, 1.0)},
+        domain=vral.Box(0, np.inf),
+    )
+    solution, known = (
+        vral.solve(problem, np.zeros(20)),
+        linprog(-gains, matrix, np.ones(15)),
+    )
+    assert solution.objective == pytest.approx(known.fun, rel=1e-11)
+    np.testing.assert_allclose(solution.x, known.x, atol=1e-9)
+    np.testing.assert_allclose(
+        solution.multipliers["stocks"], -known.ineqlin.marginals, atol=1e-6
+    )
+
+
+def shrinkage(target, seat):
+    def distance(x, *_):
+        return jnp.sum((x - target) ** 2) / 2 + jnp.abs(x - seat).sum()
+
+    known = seat + np.sign(target - seat) * np.maximum(abs(target - seat) - 1, 0)
+    return vral.Problem(distance), known
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_variables_end_on_their_kinks(seed):
+    rng = np.random.default_rng(seed)
+    seat = rng.standard_normal(12) * (np.arange(12) < 6)
+    problem, known = shrinkage(seat + 1.5 * rng.standard_normal(12), seat)
+    solution = vral.solve(problem, np.zeros(12))
+    np.testing.assert_allclose(solution.x, known, atol=1e-10)
+    np.testing.assert_array_equal(solution.x[known == seat], seat[known == seat])
+
+
+def test_a_finished_answer_is_a_good_start_for_another_problem():
+    target, seat = np.linspace(-3, 3, 12), np.zeros(12)
+    first = vral.solve(shrinkage(target, seat)[0], np.zeros(12))
+    problem, known = shrinkage(1.3 * target, seat)
+    second = vral.solve(problem, first)
+    np.testing.assert_allclose(second.x, known, atol=1e-3)
+    assert second.num_steps <= first.num_steps

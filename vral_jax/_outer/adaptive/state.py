@@ -1,0 +1,189 @@
+"""What VR-AL carries from one outer step to the next under an `AdaptiveSchedule`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..._duality.tolerances import Tolerances
+from ..._inner.newton.solvers import AbstractNewton, NewtonCG
+from ..._inner.newton.sparse import may_be_sparse
+from ..._inner.subproblem import head_start
+from ..._loop.solver import Iterate, Work, first_iterate
+from ..._numbers import Flag, Scalar, select
+from ..._oracle.evaluation import Evaluation
+from ..._oracle.limits import PerConstraint
+from ..._oracle.oracle import Oracle
+from ..._oracle.pilot import pilot_of
+from ..._oracle.scales.probing import measure_scales
+from ..._oracle.scales.sizes import Scales
+from ..._oracle.shares import first_rows
+from ..._oracle.working_rows import WorkingRows
+from ..._problem.projections import Vector
+from ..._rows.sample import Count
+from ..._smoothing.interpreter import PerKink, PerSite
+from ..._solution import Solution
+from ..._status import Status
+from ..._verdict.decision import Verdict, opening_verdict
+from .leaps import Leaps
+from .schedule import (
+    AdaptiveSchedule,
+    Stage,
+    first_stage,
+    is_valid,
+    with_shared_bands,
+)
+from .settling import Settling
+
+# The first sample has this many rows for each variable, so that it is rarely degenerate.
+_ROWS_PER_VARIABLE = 10
+# The bottom is this many times the objective's scale below 0, by the bytes of a float.
+_DEPTH = {4: 1e6, 8: 1e13}
+# A derivative is right only once the bands hold no row but those that are on a kink. So a
+# solve that is differentiated goes on: this often, its tolerance falls by this factor, by
+# the bytes of a float. Each tolerance that it meets leaves an answer to fall back on.
+# In float32, bands that are any narrower spoil the derivative's linear solve.
+_SHARPENINGS, SHARPER = 2, {4: 0.15, 8: 3e-3}
+
+
+class Options(NamedTuple):
+    schedule: AdaptiveSchedule
+    rtol: Scalar
+    confidence: Scalar
+    floor: Scalar | None  # the smoothing at which the user stops
+    most_samples: int
+    most_steps: int
+    sharpens: Flag  # whether to go beyond `rtol`, for the sake of derivatives
+
+    def widths(self, stage: Stage, scales: Scales) -> PerSite:
+        widths = stage.smoothing * scales.kink
+        return widths if self.floor is None else jnp.maximum(widths, self.floor)
+
+    def profile(self, scales: Scales) -> PerKink | None:
+        """A user's smoothing is the same for every kink."""
+        return scales.profile if self.floor is None else None
+
+    def may_finish(self, oracle: Oracle) -> bool:
+        """Whether an exact answer exists, and is what the user asked for."""
+        is_plain = self.floor is None and oracle.functions.pull is None
+        return is_plain and oracle.reader.is_exact
+
+    def has_bad_setting(self, oracle: Oracle) -> Flag:
+        """Options escape their checks when they are traced."""
+        shares = jnp.stack([self.rtol, self.confidence])
+        valid = jnp.all((shares > 0) & (shares < 1)) & is_valid(self.schedule)
+        valid &= self.floor is None or self.floor > 0
+        return ~valid | oracle.has_bad_setting()
+
+
+class AdaptiveState(eqx.Module):
+    at: Evaluation
+    multipliers: PerConstraint
+    stage: Stage
+    scales: Scales
+    tolerances: Tolerances
+    sharpenings: Count  # that are left
+    verdict: Verdict
+    first_point: Vector
+    bottom: Scalar  # an objective below this is taken to fall without end
+    work: Work
+    has_head_start: Flag  # whether the shared kinks' bands are narrowed for a sparse model
+    knows_start: Flag  # whether `at` holds the values at its point and widths
+    settling: Settling
+    leaps: Leaps | None  # if the problem may have an exact finish
+
+    @property
+    def done(self) -> Flag:
+        return self.verdict.done & ~self.is_leaping
+
+    @property
+    def is_leaping(self) -> Flag:
+        return jnp.array(False) if self.leaps is None else self.leaps.left > 0
+
+    @property
+    def answer(self) -> Iterate:
+        return Iterate(self.verdict.answer.point, self.verdict.answer.multipliers)
+
+
+def first_state(
+    oracle: Oracle, start: PyTree | Solution, options: Options, inner: AbstractNewton
+) -> AdaptiveState:
+    point = first_iterate(oracle, start).point
+    scales, pilot = measure_scales(oracle, point), pilot_of(oracle)
+    objective = pilot.weights @ oracle.functions.integrands(point, None, pilot)[:, 0]
+    multipliers = jnp.zeros_like(scales.measure[1:])
+    samples = _first_samples(oracle, options.most_samples)
+    stage = first_stage(options.schedule, samples, multipliers, scales.kink)
+    is_sparse = isinstance(inner, NewtonCG) and may_be_sparse(oracle)
+    is_sparse &= options.floor is None and bool(oracle.functions.held_sites.any())
+    if is_sparse:
+        narrow = head_start(point) * stage.smoothing
+        stage = with_shared_bands(stage, oracle.functions.held_sites, narrow)
+    cold, is_warm = (point, multipliers, stage), jnp.array(False)
+    if isinstance(start, Solution):
+        (point, multipliers, stage), is_warm = _resume(oracle, start, scales, cold)
+    at = Evaluation.blank(oracle, point, options.widths(stage, scales))
+    at = dataclasses.replace(at, rows=WorkingRows.blank(oracle, point, at.widths))
+    invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
+    leaps = Leaps.at(at, multipliers, multipliers, jnp.array(False))
+    may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
+    return AdaptiveState(
+        at=at,
+        multipliers=multipliers,
+        stage=stage,
+        scales=scales,
+        # Until the first step has measured them at its answer, the scales stand in.
+        tolerances=Tolerances.at(oracle, options.rtol, scales.measure, scales.measure),
+        sharpenings=jnp.where(options.sharpens, jnp.int32(_SHARPENINGS), 0),
+        verdict=opening_verdict(at, stage.samples, invalid, empty),
+        first_point=point,
+        bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
+        work=Work.none(oracle.dtype),
+        has_head_start=is_sparse & ~is_warm,
+        knows_start=jnp.array(False),
+        settling=Settling.unknown(at),
+        leaps=leaps if may_leap else None,
+    )
+
+
+def _first_samples(oracle: Oracle, most: int) -> Count:
+    """A size from which fourfold growth lands on the most samples there can be."""
+    least = max(_ROWS_PER_VARIABLE * oracle.size, oracle.reader.chunk // 4, 256)
+    count = most
+    while count // 4 >= least:
+        count = -(-count // 4)
+    return jnp.int32(first_rows(oracle, count, most))
+
+
+def strength_of(stage: Stage, scales: Scales) -> PerConstraint:
+    """The penalty in the user's units."""
+    return stage.penalty * (scales.measure[0] / scales.measure[1:]) / scales.measure[1:]
+
+
+def _resume(
+    oracle: Oracle, earlier: Solution, scales: Scales, cold: tuple
+) -> tuple[tuple, Flag]:
+    """Take up an earlier solve, if it had this problem's structure and went well."""
+    point, multipliers, stage = cold
+    restart = earlier._restart
+    ours = oracle.limits.by_name(multipliers), stage.smoothing, point
+    theirs = earlier.multipliers, restart.widths, restart.point
+    if jax.tree.map(jnp.shape, ours) != jax.tree.map(jnp.shape, theirs):
+        return cold, jnp.array(False)
+    size = oracle.layout.size
+    warm = (
+        point.at[size:].set(restart.point[size:]),
+        restart.multipliers,
+        stage._replace(
+            samples=jnp.int32(oracle.reader.source.size)
+            if oracle.reader.is_exact
+            else restart.samples,
+            penalty=stage.penalty * restart.penalty / strength_of(stage, scales),
+            smoothing=restart.widths / scales.kink,
+        ),
+    )
+    usable = (earlier.status == Status.solved) | (earlier.status == Status.out_of_budget)
+    return select(usable, warm, cold), usable
