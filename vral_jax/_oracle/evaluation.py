@@ -89,7 +89,8 @@ class Evaluation(eqx.Module):
     @property
     def is_spoilt(self) -> Flag:
         """Whether smoothing alone takes a function out of its domain, or overflows it."""
-        return jnp.all(jnp.isfinite(self.exact)) & ~jnp.all(jnp.isfinite(self.value))
+        smoothed = self.value + jnp.sum(self.width_slope, axis=1)
+        return jnp.all(jnp.isfinite(self.exact)) & ~jnp.all(jnp.isfinite(smoothed))
 
     @property
     def is_finite(self) -> Flag:

@@ -209,8 +209,10 @@ class Placed(NamedTuple):
         """What a composite's inner mean is worth in the measure's units; else 0."""
         if (centres := self.term.centres) is None:
             return jnp.zeros(self.term.size, self.term.dtype)
-        mean = (centres.exact,)
-        change = jax.jvp(lambda mean: self.outer(mean, None), mean, mean)[1]
+        return self.worth(centres.exact)
+
+    def worth(self, mean: Array) -> Entries:
+        change = jax.jvp(lambda mean: self.outer(mean, None), (mean,), (mean,))[1]
         return finite_or(jnp.abs(change), 0)
 
     def centred_on(

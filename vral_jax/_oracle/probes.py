@@ -46,7 +46,7 @@ def values_at(
         if placed.term.outer is None:
             return means
         values = jax.vmap(lambda mean: placed.outer(mean, widths))(means)
-        return values, jnp.abs(values)
+        return values, jnp.abs(values) + jax.vmap(placed.worth)(means)
 
     parts = map(finished, functions.placed(), oracle.reader.mean(sample, summarise)[0])
     return jax.tree.map(

@@ -24,6 +24,8 @@ from .sums import Gauge, Linearised, Scores, Sums, read_sums
 # A sample is thinned if it has this many rows for each that would be kept. The code for
 # that is compiled only if the whole source has this many numbers, so that it can pay.
 _LEAST_GAIN, _LEAST_NUMBERS = 4, 2**22
+# With fewer numbers in a row for each that it gives, scoring costs what thinning saves.
+_LEAST_ROW = 20
 
 
 class WorkingRows(NamedTuple):
@@ -37,10 +39,12 @@ class WorkingRows(NamedTuple):
         """None for a problem that would not gain. A composite's mean needs all rows."""
         terms, reader, measures = oracle.functions.terms, oracle.reader, oracle.limits.value
         rows = reader.source.tracked
+        row = sum(leaf.size for leaf in jax.tree.leaves(reader.source.example()))
         if not (
             any(term.has_kinks_in_rows for term in terms)
             and all(term.outer is None for term in terms)
             and rows * oracle.size >= _LEAST_NUMBERS
+            and row >= _LEAST_ROW * max(term.fn.program.row_width for term in terms)
             and _gains(oracle, rows)
         ):
             return None
