@@ -6,12 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
 
 from .._numbers import Flag, Scalar
 from .layout import Layout, spans
 from .projections import Vector
-from .regions import Region, Slopes, Space
+from .regions import BoxRegion, Region, Slopes, Space
 from .sets import AbstractSet, region_of
 
 
@@ -57,6 +58,12 @@ class Domain(eqx.Module):
 
     def _joined(self, fn: Callable[[Region, slice], Array]) -> Array:
         return jnp.concatenate([fn(*part) for part in self._parts()], axis=-1)
+
+    @property
+    def rounds(self) -> Bool[np.ndarray, " n"]:
+        """The entries that a projection rounds. One onto a box is exact."""
+        is_box = [isinstance(region, BoxRegion | Space) for region in self.regions]
+        return ~np.repeat(is_box, self.sizes)
 
     def is_empty(self) -> Flag:
         return jnp.any(jnp.stack([region.is_empty() for region in self.regions]))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..._duality.lagrangian import Penalty
-from ..._numbers import Flag, Scalar, epsilon
+from ..._numbers import Flag, Scalar, epsilon, ratio
 from ..._oracle.curvature.shared import PerHeld
 from ..._oracle.limits import PerConstraint
 from ..._problem.domain import Domain
@@ -25,6 +25,9 @@ from .line_search import line_search
 # and kinks change in one iteration; it stiffens with each update of their multipliers.
 _FIRST_STIFFNESS = 10.0
 _STIFFENING = 6.0
+# It stays so soft that rounding adds at most this share to the forces, but no softer than
+# the second number.
+_FALSE_FORCE, _SOFTEST = 3e-4, 1e-2
 # Squared relative error at which the model counts as minimised.
 _ACCURACY = 1e-5
 _MAX_ITERATIONS = 40
@@ -114,9 +117,10 @@ def minimise_model(
     metric = domain.usable(jnp.maximum(diagonal, least_metric))
     full_gradient = gradient + penalty.slope(constraints) @ jacobian
     move, pull_back, give = kinks.kinks.move, kinks.kinks.pull_back, kinks.give(metric)
+    stiffest = _stiffest(model, domain, point, estimate, metric)
 
     def iterate(state: _State) -> _State:
-        stiffness = state.stiffness * metric
+        stiffness = jnp.minimum(state.stiffness, stiffest) * metric
         target = point + state.step + state.normal / stiffness
         nearest, follow = jax.linearize(lambda v: domain.project(v, metric), target)
         normal = stiffness * (target - nearest)
@@ -239,3 +243,17 @@ def minimise_model(
     decrease = jnp.where(state.is_convex, decrease, jnp.inf)
     slope = full_gradient @ step + kinks.force(0) @ move(step)
     return ModelStep(step, slope, decrease, multipliers, state.products)
+
+
+def _stiffest(
+    model: Model, domain: Domain, point: Vector, estimate: PerConstraint, metric: Vector
+) -> Scalar | float:
+    """The domain's penalty turns a projection's rounding error into a false force."""
+    if not (rounds := domain.rounds).any():
+        return jnp.inf
+    force = jnp.abs(model.gradient) + jnp.abs(estimate) @ jnp.abs(model.jacobian)
+    sizes = jnp.where(rounds, jnp.abs(point), 0)
+    stiffest = ratio(
+        _FALSE_FORCE * force @ sizes, epsilon(point) * metric @ sizes**2, jnp.inf
+    )
+    return jnp.maximum(stiffest, _SOFTEST)

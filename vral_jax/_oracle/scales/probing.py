@@ -91,7 +91,9 @@ def _variables(
     found = jnp.where(first, guess, jnp.sqrt(guess) * jnp.sqrt(known.variable))
     found = jnp.minimum(found, most)
     # Scales are squared, which must not overflow.
-    found = jnp.where(found < jnp.inf, jnp.minimum(found, jnp.finfo(found.dtype).max ** 0.4), found)
+    found = jnp.where(
+        found < jnp.inf, jnp.minimum(found, jnp.finfo(found.dtype).max ** 0.4), found
+    )
     is_far = jnp.any(finite_or(jnp.abs(jnp.log(found / guess)), 0) > math.log(_SETTLED))
     variable = positive_or(found, positive_or(known.variable, typical(found)))
     if not functions.tails:
