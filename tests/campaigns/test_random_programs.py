@@ -222,3 +222,18 @@ def test_climbing_multipliers_are_not_taken_for_a_jam_on_an_edge(index):
 def test_no_scale_comes_from_rounding(structure, index):
     program = program_of(structure_of(structure), index)
     assert failure_of(outcome_of(program, reference_of(program))) is None
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("seed", "data_seed"),
+    [
+        pytest.param(14033, 23, id="a composite that cancels its shift is convex"),
+        pytest.param(14041, 16, id="a wide band makes a slope overflow"),
+        pytest.param(14009, 23, id="narrow bands on the edge of the semidefinite cone"),
+    ],
+)
+def test_rounding_in_float32_does_not_stall_the_solve(seed, data_seed):
+    program = program_of(structure_of(seed), data_seed)
+    outcome = outcome_of(program, reference_of(program), np.float32)
+    assert outcome.status == "solved" and not outcome.fault

@@ -56,6 +56,13 @@ class Evaluation(eqx.Module):
         planes = (values, slopes, by_width, values, values, slopes)
         return cls(point, widths, *planes, values, values, scores, values)
 
+    def with_working_rows(self, oracle: Oracle) -> "Evaluation":
+        """A blank one, with room for them if the problem would gain."""
+        if (rows := WorkingRows.blank(oracle, self.point, self.widths)) is None:
+            return self
+        scores = rows.trimmed(oracle, self.curvature_scores)
+        return dataclasses.replace(self, curvature_scores=scores, rows=rows)
+
     def above_floor(self, floor: Scalar) -> "Evaluation":
         """The same, taking the measures smoothed at `floor` to be the exact ones."""
         below = self.width_slope * (floor / self.widths)[None]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from .._numbers import Flag, only_if, select
 from .._problem.projections import Vector
-from .._rows.sample import Count, Integer, Picks, Sample
+from .._rows.sample import Count, Integer, Picks, Sample, chunk_count
 from .._rows.selection import working_count, working_picks
 from .._smoothing.interpreter import PerSite
 from .oracle import Oracle
@@ -114,7 +114,12 @@ class WorkingRows(NamedTuple):
         mended = jax.tree.map(jnp.add, part, self.missed_at(oracle, point, widths))
         anchor = point, widths, jax.tree.map(jnp.subtract, whole, part)
         rows = WorkingRows(picks, *select(is_whole, anchor, self[1:]))
-        return select(is_whole, whole, mended), scores, rows
+        return select(is_whole, whole, mended), rows.trimmed(oracle, scores), rows
+
+    def trimmed(self, oracle: Oracle, scores: Scores) -> Scores:
+        """No more rows than this are scored for a Hessian, thinned or not."""
+        chunk, most = oracle.reader.chunk, _LEAST_GAIN * self.picks.weights.shape[-1]
+        return scores[..., : chunk_count(most, chunk) * chunk]
 
 
 def _gains(oracle: Oracle, rows: Integer) -> Flag | bool:

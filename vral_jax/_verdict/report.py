@@ -42,7 +42,8 @@ class Candidate(NamedTuple):
         self, other: "Candidate", answer: Answer, limits: Limits, margin: PerMeasure
     ) -> Flag:
         """Whether it keeps the `answer`'s promise, and is no worse by a `margin`."""
-        prices = UNDERSHOOT_MARGIN * jnp.abs(self.multipliers)
+        prices = jnp.maximum(jnp.abs(self.multipliers), jnp.abs(answer.multipliers))
+        prices *= UNDERSHOOT_MARGIN
         ours, theirs = (prices @ limits.violations(c.measures[1:]) for c in (self, other))
         rise = self.measures[0] + ours - other.measures[0] - theirs
         is_within = jnp.all(self.measures <= answer.ceilings)

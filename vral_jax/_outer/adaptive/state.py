@@ -1,6 +1,5 @@
 """What VR-AL carries from one outer step to the next under an `AdaptiveSchedule`."""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,6 @@ from ..._oracle.pilot import pilot_of
 from ..._oracle.scales.probing import measure_scales
 from ..._oracle.scales.sizes import Scales
 from ..._oracle.shares import first_rows
-from ..._oracle.working_rows import WorkingRows
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
@@ -126,7 +124,7 @@ def first_state(
     if isinstance(start, Solution):
         (point, multipliers, stage), is_warm = _resume(oracle, start, scales, cold)
     at = Evaluation.blank(oracle, point, options.widths(stage, scales))
-    at = dataclasses.replace(at, rows=WorkingRows.blank(oracle, point, at.widths))
+    at = at.with_working_rows(oracle)
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     leaps = Leaps.at(at, multipliers, multipliers, jnp.array(False))
     may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
