@@ -22,8 +22,8 @@ from .oracle import Oracle
 from .sums import Gauge, Linearised, Scores, Sums, read_sums
 
 # A sample is thinned if it has this many rows for each that would be kept. The code for
-# that is compiled only if the whole source has this many numbers, so that it can pay.
-_LEAST_GAIN, _LEAST_NUMBERS = 4, 2**22
+# that is compiled only if the whole source has the second number, and this many in all.
+_LEAST_GAIN, _GAIN_TO_COMPILE, _LEAST_NUMBERS = 4, 6, 2**22
 # With fewer numbers in a row for each that it gives, scoring costs what thinning saves.
 _LEAST_ROW = 20
 
@@ -45,7 +45,7 @@ class WorkingRows(NamedTuple):
             and all(term.outer is None for term in terms)
             and rows * oracle.size >= _LEAST_NUMBERS
             and row >= _LEAST_ROW * max(term.fn.program.row_width for term in terms)
-            and _gains(oracle, rows)
+            and _gains(oracle, rows, _GAIN_TO_COMPILE)
         ):
             return None
         shape = *reader.per_row[:-1], working_count(reader, oracle.size, reader.per_row[-1])
@@ -122,7 +122,7 @@ class WorkingRows(NamedTuple):
         return scores[..., : chunk_count(most, chunk) * chunk]
 
 
-def _gains(oracle: Oracle, rows: Integer) -> Flag | bool:
+def _gains(oracle: Oracle, rows: Integer, least: int = _LEAST_GAIN) -> Flag | bool:
     """Each device keeps working rows of its own."""
     own = rows // math.prod(oracle.reader.per_row[:-1])
-    return own >= _LEAST_GAIN * working_count(oracle.reader, oracle.size, own)
+    return own >= least * working_count(oracle.reader, oracle.size, own)
