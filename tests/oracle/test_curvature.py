@@ -95,7 +95,7 @@ def test_each_turn_samples_other_rows_with_the_same_total_weight():
         lambda turn: select_rows(reader, reader.choose(20_000), scores, 2, turn)
     )
     first, second = (select(turn)[1] for turn in (0, 1))
-    assert len(np.intersect1d(first.positions, second.positions)) < first.count / 2
+    assert len(np.intersect1d(first.positions, second.positions)) < first.length / 2
     assert [first.weights.sum(), second.weights.sum()] == pytest.approx([20_000] * 2)
 
 
