@@ -20,6 +20,8 @@ Tree = TypeVar("Tree")
 
 # A change below this many epsilons of a value is rounding, as on a set of one point.
 _ROUNDING = 16
+# The most terms of a sum that are written out.
+_SHORT = 8
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -133,6 +135,11 @@ def reduce_together(axis: int, *parts: tuple[Callable, float, Array]) -> list[Ar
         return [op(a, b) for op, a, b in zip(operations, left, right, strict=True)]
 
     return jax.lax.reduce(list(arrays), starts, combine, (axis,))
+
+
+def short_sum(rows: Array) -> Array:
+    """The sum over axis 0, at which XLA is slow if there are only a few long rows."""
+    return sum(rows[1:], rows[0]) if len(rows) <= _SHORT else jnp.sum(rows, axis=0)
 
 
 def finite_or(value: Array, otherwise: Number) -> Array:

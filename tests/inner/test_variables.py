@@ -1,6 +1,7 @@
 """Newton's model in the variables that are in use."""
 
 import cvxpy as cp
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,8 +9,9 @@ from scipy.optimize import nnls
 from sklearn.linear_model import Lasso
 
 import vral_jax as vral
-from vral_jax._inner.newton.columns import hessian_matrix
+from vral_jax._inner.newton.columns import by_columns
 from vral_jax._inner.newton.systems import penalty_matrix
+from vral_jax._loop.solver import run_steps
 
 
 def wide(seed, rows=150, columns=1200):
@@ -98,6 +100,22 @@ def test_a_linear_program_with_many_variables_and_few_constraints():
     assert vral.solve(problem, np.zeros(400)).objective == pytest.approx(least, rel=1e-4)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("spread", "ends_on_products"), [(0, True), (4, False)])
+def test_products_give_way_to_the_matrix_if_they_cost_more(spread, ends_on_products):
+    """The features' spectrum covers `spread` powers of ten, in no variable's direction."""
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.standard_normal((300, 300)))[0]
+    features = rng.standard_normal((2000, 300)) * np.logspace(0, -spread, 300) @ turn
+    data = vral.Dataset((features, targets := rng.standard_normal(2000)))
+    problem = vral.Problem(lambda x, row, _: (row[0] @ x - row[1]) ** 2, data=data)
+    solver, oracle = vral.VRAL(), vral.Oracle(problem, np.zeros(300))
+    state = eqx.filter_jit(run_steps)(solver, oracle, np.zeros(300))[0]
+    least = np.linalg.lstsq(features, targets)[1][0] / 2000
+    assert state.verdict.answer.measures[0] == pytest.approx(least, rel=1e-4)
+    assert state.tries_products == ends_on_products
+
+
 @pytest.mark.parametrize("free", [0, 7, 60, 100])
 def test_the_matrix_is_exact_in_the_free_variables_and_definite(free):
     rng = np.random.default_rng(free)
@@ -111,12 +129,12 @@ def test_the_matrix_is_exact_in_the_free_variables_and_definite(free):
         constraints={"risks": risks},
         data=vral.Dataset(np.ones((2, 3, 100))),
     )
-    matrix, _ = hessian_matrix(
+    matrix, _ = by_columns(
         vral.Oracle(problem, np.zeros(100)),
         lambda directions, _: directions @ whole,
         jnp.asarray(rng.uniform(0.5, 2, 103)),
         jnp.zeros(1),
-        jnp.asarray(np.r_[~is_free * rng.uniform(1, 2, 100), 0, 0, 0]),
+        lambda: jnp.asarray(np.r_[~is_free * rng.uniform(1, 2, 100), 0, 0, 0]),
     )
     known = np.ix_(*[np.r_[is_free, [True] * 3]] * 2)
     np.testing.assert_allclose(matrix[known], whole[known], atol=1e-12)

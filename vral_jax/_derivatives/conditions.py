@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._duality.lagrangian import with_objective
 from .._inner.newton.columns import hessian_matrix
-from .._inner.newton.hessians import dense_hessian, iterative_hessian, probe_diagonal
+from .._inner.newton.hessians import probe_diagonal
 from .._numbers import epsilon, finite_or, noise, ratio
 from .._oracle.composites import centred_at
 from .._oracle.curvature.hessian import hessian_at
@@ -69,20 +69,20 @@ class Conditions(eqx.Module):
         sample = oracle.reader.choose(restart.samples)
         probe = reach * noise(point.shape, point)
         at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
-        products = hessian_at(oracle, sample, at, weights).products
-        arguments = products, reach, jnp.zeros_like(inputs.widths)
+        curvature, same = hessian_at(oracle, sample, at, weights), 0 * inputs.widths
         if dense:
-            hessian = dense_hessian(hessian_matrix(oracle, *arguments)[0])
+            hessian = hessian_matrix(oracle, curvature, at, reach, same)[0]
+            diagonal = jnp.diagonal(hessian)
         else:
-            hessian = iterative_hessian(products, probe_diagonal(*arguments)[0])
+            hessian, diagonal = None, probe_diagonal(curvature.products, reach, same)[0]
 
         # Where nothing is curved, the slopes give the metric its size.
-        slopes = jnp.abs(weights) @ jnp.abs(at.jacobian) @ reach
-        bend = jnp.abs(hessian.diagonal) * reach**2
+        slopes = jnp.abs(weights) @ abs(at.jacobian) @ reach
+        bend = jnp.abs(diagonal) * reach**2
         flat = jnp.where(slopes > 0, slopes, finite_or(1 / jnp.max(1 / bend), 1))
         flat = jnp.where(flat > 0, flat, 1)
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
-        lengths = jnp.sqrt(at.jacobian[1:] ** 2 @ (1 / metric))
+        lengths = jnp.sqrt(at.jacobian**2 @ (1 / metric))[1:]
         conditions = cls(
             unknown=jnp.concatenate([point, multipliers]),
             gradient=weights @ at.jacobian,
@@ -93,15 +93,15 @@ class Conditions(eqx.Module):
             count=sample.count,
             most_samples=most_samples,
         )
-        if not dense:
+        if hessian is None:
             return conditions
 
         def modelled(change: Unknown) -> Unknown:
             unknown = conditions.unknown + conditions.units * change
             step, multipliers = conditions.split(unknown)
             step = step - point
-            gradient = with_objective(multipliers) @ at.jacobian + hessian.times(step)
-            return conditions._residual(oracle, unknown, gradient, at.jacobian[1:] @ step)
+            gradient = with_objective(multipliers) @ at.jacobian + hessian @ step
+            return conditions._residual(oracle, unknown, gradient, (at.jacobian @ step)[1:])
 
         matrix = jax.jacfwd(modelled)(jnp.zeros_like(conditions.unknown))
         # Repeated constraints and idle thresholds make the matrix singular.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._duality.lagrangian import Penalty, with_objective
 from .._numbers import (
@@ -25,7 +25,6 @@ from .._numbers import (
     term_of,
 )
 from .._oracle.batches import Batch
-from .._oracle.evaluation import Jacobian
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
@@ -159,7 +158,7 @@ class _Momentum(NamedTuple):
     iteration: Scalar
     seen: Scalar  # pairs of batches in the sums
     g: PerConstraint
-    jacobian: Jacobian
+    jacobian: Float[Array, "measures n"]
 
 
 class Accelerated(AbstractStochastic):

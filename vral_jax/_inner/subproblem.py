@@ -51,6 +51,7 @@ class Subproblem(eqx.Module):
     is_final: Flag  # whether this sample can give the answer
     is_wanted: Flag  # false for a finished member of a batch, which should leave at once
     has_head_start: Flag | bool = False  # whether bands are narrowed for a sparse model
+    tries_products: Flag | None = None  # in place of a matrix, if there is that choice
 
     @property
     def too_wide(self) -> Bool[Array, " sites"]:
@@ -62,6 +63,11 @@ class Subproblem(eqx.Module):
         """Whether the shared kinks hold their variables too tightly to affect others."""
         is_narrow = self.widths <= head_start(self.widths) ** 0.8 * self.scales.kink
         return jnp.all(is_narrow | ~self.oracle.functions.held_sites)
+
+    @property
+    def is_partial(self) -> Flag:
+        """Whether the sample is only part of a data set."""
+        return self.sample.count < (self.oracle.reader.source.size or 0)
 
     def reach(self, point: Vector) -> Vector:
         return self.scales.reach(point)
@@ -77,8 +83,14 @@ class Subproblem(eqx.Module):
         """One pass. `multipliers` only guide which rows count as curved."""
         emphasis = with_objective(jnp.abs(multipliers))
         probe = self.scales.variable * noise(point.shape, point)
+
+        def slack(values: PerMeasure) -> PerMeasure:
+            room = -(values[1:] + self.penalty.multipliers / self.penalty.strength)
+            room = jnp.where(multipliers == 0, room, jnp.minimum(room, 0))
+            return with_objective(room, 0) / self.scales.measure
+
         at = evaluate(
-            self.oracle, self.sample, point, widths, emphasis, probe, rows, is_whole
+            self.oracle, self.sample, point, widths, emphasis, probe, rows, is_whole, slack
         )
         return at if self.floor is None else at.above_floor(self.floor)
 
@@ -113,6 +125,7 @@ class Subproblem(eqx.Module):
         residual = self.penalty.residual(at.value[1:])
         others = jnp.sum(certificate.smoothing_error) + self.penalty.strength @ residual**2
         others = jnp.maximum(others, self.tolerances.objective(certificate.objective))
+        others = jnp.maximum(others, self._overfit(at, certificate.multipliers))
         # A proof of infeasibility needs a flat plane, and not just a low value.
         scale, bound = self.scales.measure[0], certificate.bound
         cost = certificate.multipliers @ at.exact[1:]
@@ -127,6 +140,12 @@ class Subproblem(eqx.Module):
         suffices &= ~(is_first & self.knows_start)
         return (self.is_final & closed) | (~can_close & suffices)
 
+    def _overfit(self, at: Evaluation, multipliers: PerConstraint) -> Scalar:
+        """About what part of a data set can gain by fitting its own noise."""
+        share = at.point.size / self.sample.count.astype(at.point.dtype)
+        spread = with_objective(jnp.abs(multipliers)) @ at.deviation
+        return jnp.where(self.is_partial, share * spread, 0)
+
 
 class InnerResult(NamedTuple):
     first: PerMeasure  # the exact measures at the start
@@ -137,3 +156,4 @@ class InnerResult(NamedTuple):
     iterations: Int[Array, ""]
     rows_read: Scalar
     is_crowded: Flag  # whether it gave up because its head start was of no use
+    tries_products: Flag | None

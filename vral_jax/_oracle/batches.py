@@ -1,11 +1,11 @@
 """Small random batches, for stochastic methods."""
 
 import equinox as eqx
+from jaxtyping import Array, Float
 
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count
 from .._smoothing.interpreter import PerSite
-from .evaluation import Jacobian
 from .limits import PerMeasure
 from .oracle import Oracle
 from .shares import about
@@ -39,6 +39,6 @@ class Batch(eqx.Module):
         differentiate = self.oracle.functions.differentiate()
         return differentiate(lambda point: weights @ self.values(point))(point)
 
-    def jacobian(self, point: Vector) -> Jacobian:
+    def jacobian(self, point: Vector) -> Float[Array, "measures n"]:
         is_tall = self.oracle.limits.size > point.size
         return self.oracle.functions.differentiate(is_tall)(self.values)(point)

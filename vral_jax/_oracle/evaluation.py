@@ -1,6 +1,8 @@
 """Values, gradients and supporting planes of every measure, from one pass."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -11,14 +13,15 @@ from .._numbers import Flag, Scalar, epsilon, ratio
 from .._problem.projections import Vector
 from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
+from .band import sparse_columns
 from .composites import centred_at
 from .functions import Placed
+from .jacobians import Jacobian, stacked
 from .limits import PerMeasure
 from .oracle import Oracle
 from .sums import Gauge, Linearised, Scores, read_sums
+from .working_entries import Slack, is_thinned, with_near_slopes
 from .working_rows import WorkingRows
-
-Jacobian = Float[Array, "measures n"]
 
 # Rounding error of a mean, in units of machine epsilon times the size of its terms.
 _ROUNDING = 4
@@ -51,7 +54,12 @@ class Evaluation(eqx.Module):
     def blank(cls, oracle: Oracle, point: Vector, widths: PerSite) -> "Evaluation":
         """A point that has yet to be evaluated."""
         values = jnp.zeros_like(oracle.limits.value)
-        slopes, by_width = jnp.outer(values, point), jnp.outer(values, widths)
+        columns, by_width = sparse_columns(oracle.functions), jnp.outer(values, widths)
+        shapes = [
+            (term.size, point.size) if own is None else own.index.shape
+            for term, own in zip(oracle.functions.terms, columns, strict=True)
+        ]
+        slopes = stacked([jnp.zeros(shape, point.dtype) for shape in shapes], columns)
         scores = jnp.zeros(oracle.reader.per_row, oracle.dtype)
         planes = (values, slopes, by_width, values, values, slopes)
         return cls(point, widths, *planes, values, values, scores, values)
@@ -90,7 +98,12 @@ class Evaluation(eqx.Module):
 
     @property
     def is_defined(self) -> Bool[Array, " measures"]:
-        parts = (self.value, self.exact, self.lower, jnp.sum(self.jacobian, axis=1))
+        parts = (
+            self.value,
+            self.exact,
+            self.lower,
+            self.jacobian @ jnp.ones_like(self.point),
+        )
         return jnp.all(jnp.isfinite(jnp.stack(parts)), axis=0)
 
     @property
@@ -113,39 +126,48 @@ def evaluate(
     probe: Vector,
     rows: WorkingRows | None = None,
     is_whole: Flag | bool = True,
+    slack: Slack | None = None,
 ) -> Evaluation:
     """One pass, which also scores the rows: see `Gauge`.
 
-    Given working `rows`, it reads only those, unless it `is_whole`.
+    Given working `rows`, it reads only those, unless it `is_whole`. Given their `slack`,
+    it may leave 0 as the slopes of constraints that are far from being active.
     """
     oracle = centred_at(oracle, sample, point, widths)
     terms, gauge = list(oracle.functions.placed()), Gauge(emphasis, probe)
-    if rows is None:
+    if rows is not None:
+        sums, scores, rows = rows.read(oracle, sample, point, widths, gauge, is_whole)
+    elif slack is None:
         sums, scores = read_sums(oracle, sample, point, widths, gauge)
     else:
-        sums, scores, rows = rows.read(oracle, sample, point, widths, gauge, is_whole)
+        is_bare = functools.partial(is_thinned, oracle)
+        sums, scores = read_sums(oracle, sample, point, widths, gauge, is_bare)
+        sums = with_near_slopes(oracle, sample, point, widths, sums, slack)
     parts, exact, square = sums
     pieces = [_split(p, part, point) for p, part in zip(terms, parts, strict=True)]
-    smoothed, lower, lower_jacobian = jax.tree.map(lambda *a: jnp.concatenate(a), *pieces)
+    smoothed, lower, lower_slopes = zip(*pieces, strict=True)
+    values, slopes, by_width = zip(*smoothed, strict=True)
 
     binds, less_limit = oracle.limits.value != jnp.inf, oracle.limits.subtract
 
-    def masked(matrix: Array) -> Array:
-        return jnp.where(binds[:, None], matrix, 0)
+    def masked(parts: Sequence[Array]) -> list[Array]:
+        pairs = zip(terms, parts, strict=True)
+        return [jnp.where(binds[p.measures, None], part, 0) for p, part in pairs]
 
-    jacobian = masked(smoothed.jacobian)
-    bands = jnp.sum(jnp.abs(smoothed.width_slope), axis=1)
-    size = jnp.sqrt(jnp.abs(square)) + jnp.abs(jacobian) @ jnp.abs(point) + bands
+    columns, width_slope = sparse_columns(oracle.functions), jnp.vstack(masked(by_width))
+    jacobian = stacked(masked(slopes), columns)
+    bands = jnp.sum(jnp.abs(width_slope), axis=1)
+    size = jnp.sqrt(jnp.abs(square)) + abs(jacobian) @ jnp.abs(point) + bands
     size += jnp.concatenate([placed.inner_size() for placed in terms])
     return Evaluation(
         point=point,
         widths=widths,
-        value=less_limit(smoothed.value),
+        value=less_limit(jnp.concatenate(values)),
         jacobian=jacobian,
-        width_slope=masked(smoothed.width_slope),
+        width_slope=width_slope,
         exact=less_limit(exact),
-        lower=less_limit(lower),
-        lower_jacobian=masked(lower_jacobian),
+        lower=less_limit(jnp.concatenate(lower)),
+        lower_jacobian=stacked(masked(lower_slopes), columns),
         deviation=jnp.where(binds, jnp.sqrt(jnp.maximum(square - exact**2, 0)), 0),
         magnitude=jnp.where(binds, size, 0),
         curvature_scores=scores,

@@ -49,7 +49,7 @@ def moments(
     def summarise(chunk: Chunk) -> tuple[PyTree, None]:
         # A NaN that is only compared, like a label, never reaches the measures.
         floats = [leaf for leaf in jax.tree.leaves(chunk.rows) if is_floating(leaf)]
-        holes = sum(jnp.any(jnp.isnan(leaf)).astype(oracle.dtype) for leaf in floats)
+        holes = sum(jnp.isnan(jnp.vdot(leaf, leaf)).astype(oracle.dtype) for leaf in floats)
         values = here.functions.integrands(point, None, chunk)
         theirs = None
         if rival and there:

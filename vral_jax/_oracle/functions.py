@@ -1,6 +1,7 @@
 """All the terms as functions of one flat point, on rows that are handed to them."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -102,6 +103,16 @@ class Functions(eqx.Module):
         """The Jacobian in reverse mode, unless it `is_tall` or a loop forbids that."""
         return jax.jacfwd if is_tall or self.traits.needs_forward_mode else jax.jacrev
 
+    def in_pieces(self, point: Vector) -> list[Vector]:
+        """The leaves of x, flattened, and then any thresholds."""
+        rest = point.size - self.layout.size
+        return list(jax.lax.split(point, self.layout.sizes + [rest] * (rest > 0)))
+
+    def gradient_in_pieces(self, fn: Callable[[Vector], Scalar]) -> Callable:
+        """For a gradient of each row, since XLA is slow to join many small vectors."""
+        gradient = self.differentiate()(lambda pieces: fn(jnp.concatenate(pieces)))
+        return lambda point: gradient(self.in_pieces(point))
+
     def placed(self) -> Iterator["Placed"]:
         terms = self.terms
         thresholds = spans([self.layout.size, *(term.thresholds for term in terms)])
@@ -109,7 +120,8 @@ class Functions(eqx.Module):
         measures = spans(term.size for term in terms)
         sites = spans(len(term.entries) for term in terms)
         kinks = spans(sum(term.entries) for term in terms)
-        return map(Placed, [self] * len(terms), terms, measures, thresholds, sites, kinks)
+        places = measures, thresholds, sites, kinks, itertools.count()
+        return map(Placed, [self] * len(terms), terms, *places)
 
     def integrands(
         self, point: Vector, widths: PerSite | None, chunk: Chunk
@@ -166,6 +178,7 @@ class Placed(NamedTuple):
     thresholds: slice
     sites: slice
     kinks: slice
+    number: int  # among the terms
 
     def kink_widths(self, widths: PerSite) -> PerKink:
         entries, profile = self.term.entries, self.functions.profile
@@ -245,7 +258,9 @@ class Placed(NamedTuple):
     def rowwise(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Result:
         """The term's results on each row, stacked."""
         f, term, own = self.functions, self.term, self._own(widths)
-        x, threshold, added = f.layout.unflatten(point), point[self.thresholds], None
+        pieces, size, span = f.in_pieces(point), f.layout.size, self.thresholds
+        x, added = f.layout.assemble(pieces), None
+        threshold = pieces[-1][span.start - size : span.stop - size]
         if f.pull is not None and term.role == "objective":
             added = f.pull.at(point[: f.layout.size])
         if term.outer is not None and term.centres is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from .band import band_of
 from .oracle import Oracle
 from .pilot import PILOT_ROWS
 
@@ -19,10 +20,14 @@ def needs(oracle: Oracle, has_hessian: bool) -> dict[str, int]:
     """The bytes of each large part, by a description that says how to shrink it."""
     n, m = oracle.size, oracle.limits.size
     rows = oracle.reader.per_row[-1]
+    band, terms = band_of(oracle.functions), oracle.functions.terms
+    widths = [band.width + 1 if band and band.columns[i] else n for i in range(len(terms))]
+    pairs = list(zip(terms, widths, strict=True))
     numbers = {
         f"the Jacobians of {m:,} measures in {n:,} variables. Merge constraints with "
-        "jnp.max, or state bounds as the domain": _JACOBIANS * m * n
-        + oracle.reader.chunk * max(term.footprint(n) for term in oracle.functions.terms),
+        "jnp.max, or state bounds as the domain": _JACOBIANS
+        * sum(term.size * width for term, width in pairs)
+        + oracle.reader.chunk * max(term.footprint(width) for term, width in pairs),
         f"the dense Hessian of {n:,} variables. Use VRAL(inner=NewtonCG())": has_hessian
         * _HESSIANS
         * n**2,

@@ -47,17 +47,19 @@ class Neck(NamedTuple):
         value = self.placed.term.weighted(value, row, self.placed.functions.args)
         return jnp.ravel(value).astype(point.dtype)
 
-    def slopes(self, point: Vector, widths: PerSite) -> tuple[Entries, Array, Array]:
+    def slopes(
+        self, point: Vector, widths: PerSite, entries: Array | slice = slice(None)
+    ) -> tuple[Entries, Array, Array]:
         """The weighted sum over the rows, its Jacobian, and η times its slope in η."""
 
         def total(widths: PerSite) -> tuple[Entries, Entries]:
-            values = self.placed.rowwise(point, widths, self.chunk).integrand
+            values = self.placed.rowwise(point, widths, self.chunk).integrand[:, entries]
             value = self.chunk.weights @ values
             return value, value
 
         by_width, value = jax.jacfwd(total, has_aux=True)(widths)
         z, pull_back = jax.vjp(lambda point: self._head(point, widths), point)
-        slope = jax.jacfwd(self._tail, 3)
+        slope = jax.jacfwd(lambda *at: self._tail(*at)[entries], 3)
         slopes = self.chunk.map(lambda row, z: slope(row, point, widths, z), z)
         weighted = (self.chunk.weights[:, None, None] * slopes).astype(z.dtype)
         return value, jax.vmap(pull_back, 1)(weighted)[0], by_width * widths[None]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from .._numbers import Flag, Scalar, finite_or, ratio, second_derivative
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
+from .band import band_of
 from .functions import Placed
 from .limits import PerMeasure
 from .neck import Neck
 from .oracle import Oracle
+from .terms import Term
 
 Scores = Float[Array, "*devices tracked"]
 
@@ -31,7 +34,7 @@ class Linearised(NamedTuple):
     """A term's integrand and, for a CVaR, its loss after it."""
 
     value: Float[Array, " entries"]
-    jacobian: Float[Array, "entries n"]
+    jacobian: Float[Array, "entries columns"]  # all, or those of a sparse term
     width_slope: Float[Array, "entries sites"]  # η ∂value/∂η
 
     @property
@@ -55,8 +58,14 @@ class Gauge(NamedTuple):
 
 
 def read_sums(
-    oracle: Oracle, sample: Sample, point: Vector, widths: PerSite, gauge: Gauge
+    oracle: Oracle,
+    sample: Sample,
+    point: Vector,
+    widths: PerSite,
+    gauge: Gauge,
+    is_bare: Callable[[Term], bool] = lambda _: False,
 ) -> tuple[Sums, Scores]:
+    """A term that `is_bare` gets only its values, with no slopes and squares of 0."""
     terms = list(oracle.functions.placed())
 
     # Terms stay apart here, since joining their integrands would copy them all.
@@ -77,12 +86,17 @@ def read_sums(
 
             return finite_or(second_derivative(emphasised, point, gauge.probe), 0)
 
-        exact = [placed.rowwise(point, None, chunk) for placed in terms]
-        sums = Sums(
-            [_linearise(placed, point, widths, chunk) for placed in terms],
-            jnp.concatenate([chunk.weights @ each.integrand for each in exact]),
-            jnp.concatenate([chunk.weights @ each.to_square**2 for each in exact]),
-        )
+        def of_term(placed: Placed) -> tuple[Linearised, Array, Array]:
+            exact = placed.rowwise(point, None, chunk)
+            mean = chunk.weights @ exact.integrand
+            if not is_bare(placed.term):
+                square = chunk.weights @ exact.to_square**2
+                return _linearise(placed, point, widths, chunk), mean, square
+            value = chunk.weights @ placed.rowwise(point, widths, chunk).integrand
+            return Linearised(value, *jnp.zeros((2, 1, 1), value.dtype)), mean, 0 * mean
+
+        parts, *moments = zip(*map(of_term, terms), strict=True)
+        sums = Sums(list(parts), *map(jnp.concatenate, moments))
         if gauge.by_nearness is None:
             return sums, score(widths)
         scores = jax.vmap(score)(jnp.outer(_STRETCHES.astype(widths.dtype), widths))
@@ -111,6 +125,20 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
         parts = [result.integrand] + [result.weighted] * (term.tail is not None)
         value = jnp.concatenate([chunk.weights @ part for part in parts])
         return value, value
+
+    if (band := band_of(placed.functions)) and (columns := band.columns[placed.number]):
+        # No entry reads two variables of one colour, so all of those can move at once.
+        colours, none = (
+            band.places % (band.width + 1),
+            jnp.zeros_like(point, shape=band.width + 1),
+        )
+        (slopes, by_width), value = jax.jacfwd(
+            lambda moves, widths: total(point + moves[colours], widths), (0, 1), True
+        )(none, widths)
+        slopes = jnp.take_along_axis(slopes, colours[columns.index], axis=1)
+        return Linearised(
+            value, jnp.where(columns.is_read, slopes, 0), by_width * widths[None]
+        )
 
     # Each entry has a threshold of its own, so one shift of them all gives their slopes.
     def shifted(x: Vector, shift: Scalar, widths: PerSite) -> tuple[Array, Array]:

@@ -118,6 +118,13 @@ class Term(eqx.Module):
         return bool(program.frontier) and not (self.has_neck or program.has_varying_while)
 
     @property
+    def bends(self) -> float:
+        """The most directions in which one row adds to the Hessian."""
+        if self.outer is not None or self.fn.program.frontier and not self._is_split:
+            return math.inf
+        return self.fn.program.bends + self.thresholds
+
+    @property
     def weighs_shared_part(self) -> bool:
         """Whether a condition makes that part count for more in some rows."""
         return self.given is not None and self._is_split

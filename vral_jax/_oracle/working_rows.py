@@ -18,6 +18,7 @@ from .._problem.projections import Vector
 from .._rows.sample import Count, Integer, Picks, Sample, chunk_count
 from .._rows.selection import working_count, working_picks
 from .._smoothing.interpreter import PerSite
+from .band import sparse_columns
 from .oracle import Oracle
 from .sums import Gauge, Linearised, Scores, Sums, read_sums
 
@@ -43,6 +44,7 @@ class WorkingRows(NamedTuple):
         if not (
             any(term.has_kinks_in_rows for term in terms)
             and all(term.outer is None for term in terms)
+            and not any(sparse_columns(oracle.functions))
             and rows * oracle.size >= _LEAST_NUMBERS
             and row >= _LEAST_ROW * max(term.fn.program.row_width for term in terms)
             and _gains(oracle, rows, _GAIN_TO_COMPILE)

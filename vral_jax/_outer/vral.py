@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
 from .._duality.lagrangian import Penalty
-from .._inner.newton.solvers import AbstractNewton, Newton, by_size
+from .._inner.newton.solvers import AbstractNewton, Newton, default_for
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
 from .._numbers import Scalar, Setting, as_setting, check_count
@@ -67,8 +67,8 @@ class VRAL(AbstractSolver):
         confidence: with a `Sampler`, the confidence at which `solved` holds.
         schedule: sets the samples, the smoothing and the penalty of each step. The
             default is `AdaptiveSchedule`, or `PaperSchedule` for a stochastic `inner`.
-        inner: the method for step 1. The default is `Newton` for up to 1,000 variables
-            and `NewtonCG` beyond.
+        inner: the method for step 1. The default is whichever of `Newton` and `NewtonCG`
+            costs less on the problem, and `NewtonCG` beyond 1,000 variables.
     """
 
     rtol: ArrayLike | None
@@ -125,7 +125,7 @@ class VRAL(AbstractSolver):
         return step.conclude(found, measured, multipliers)
 
     def _step(self, oracle: Oracle, state: State) -> Step:
-        inner = self.inner or by_size(oracle.size)
+        inner = self.inner or default_for(oracle)
         if isinstance(state, adaptive.AdaptiveState):
             assert isinstance(inner, AbstractNewton)
             return AdaptiveStep(oracle, state, self._options(oracle), inner)
@@ -136,7 +136,7 @@ class VRAL(AbstractSolver):
         return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
-        inner = self.inner or by_size(oracle.size)
+        inner = self.inner or default_for(oracle)
         check_memory(oracle, isinstance(inner, Newton))
         with jax.default_matmul_precision("highest"):
             if isinstance(self.schedule, AdaptiveSchedule):

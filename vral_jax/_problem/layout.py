@@ -23,16 +23,23 @@ class Layout(eqx.Module):
         return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
 
     @property
+    def sizes(self) -> list[int]:
+        return list(map(math.prod, self.shapes))
+
+    @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self.sizes)
 
     def flatten(self, x: PyTree) -> Vector:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
 
     def unflatten(self, flat: Vector) -> PyTree:
         """Rebuild the pytree from the leading entries of `flat`."""
-        parts = spans(map(math.prod, self.shapes))
-        leaves = [flat[p].reshape(s) for p, s in zip(parts, self.shapes, strict=True)]
+        return self.assemble([flat[span] for span in spans(self.sizes)])
+
+    def assemble(self, pieces: list[Vector]) -> PyTree:
+        """Rebuild it from the leading `pieces`, which are its flattened leaves."""
+        leaves = [p.reshape(shape) for p, shape in zip(pieces, self.shapes, strict=False)]
         # A function such as log det is convex on symmetric matrices only, so it must not
         # see the other directions.
         for index in self.symmetric:

@@ -111,8 +111,9 @@ class Rows(eqx.Module):
         # Real rows come sorted or periodic, so the pick within each run is scrambled.
         stride = sample.detail
         start = jnp.minimum(positions, sample.count - 1) * stride
-        run = jnp.minimum(stride, self.size - start).astype(jnp.uint32)
-        return start + (_scramble(positions) % run).astype(start.dtype)
+        run = jnp.minimum(stride, self.size - start)
+        pick = _scramble(positions) * run.astype(jnp.float32)
+        return start + jnp.minimum(pick.astype(start.dtype), run - 1)
 
     def weights(self, sample: Sample, positions: Positions) -> Weights:
         present = (positions < sample.count).astype(self.dtype)
@@ -129,9 +130,9 @@ class Rows(eqx.Module):
 
 
 def _scramble(positions: Positions) -> Array:
-    """A cheap integer hash: multiply by 2³²/φ and fold the high bits down, twice."""
+    """A cheap hash onto [0, 1): multiply by 2³²/φ and fold the high bits down, twice."""
     bits = positions.astype(jnp.uint32) + 1
     for _ in range(2):
         bits = bits * jnp.uint32(0x9E3779B9)
         bits = bits ^ (bits >> 15)
-    return bits
+    return (bits >> 8).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

@@ -58,7 +58,12 @@ class Reader(eqx.Module):
         cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
         block = max(block, _POINTS_PER_BLOCK * variables // footprint)
-        return cls(source, source.chunk_size(rows), min(cached, block), columns)
+        block, picks = min(cached, block), source.tracked + 2
+        # Equal blocks leave little padding if every row is picked.
+        block = (
+            chunk_count(picks, chunk_count(picks, block)) if picks > block + 2 else block
+        )
+        return cls(source, source.chunk_size(rows), block, columns)
 
     @property
     def is_exact(self) -> bool:

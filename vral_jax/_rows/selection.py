@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar, ratio, reduce_together, select
 from .passes import locate
@@ -27,6 +27,9 @@ _CROSSINGS, _FAR_SHARE = 5.0, 0.125
 _CUTS = 8.0 ** -np.arange(8)
 # Its multiples spread evenly over the unit interval.
 _GOLDEN = (5**0.5 - 1) / 2
+
+# A curved row is sure to be picked, or is drawn. The flat ones have the least score.
+_SURE, _DRAWN, _FLAT = range(3)
 
 
 class Totals(NamedTuple):
@@ -145,7 +148,7 @@ def _select(
     excess = jnp.min(jnp.where(capped < cuts * wanted * by_score, capped, excess))
 
     def pick(index: Count, state: tuple) -> tuple:
-        reached, kept, kept_weights = state
+        reached, kept = state
         positions, weights, score = read(index)
         share = ratio(by_score * weights * (score - least), excess)
         share += ratio(1 - by_score, curved_count)
@@ -154,8 +157,6 @@ def _select(
         if flat_share is not None:
             even = jnp.minimum(ratio(spare * weights, weight - curved_weight), 1)
             chance = jnp.where(score > least, chance, even)
-            # The sign marks the flat rows, whose weights are scaled apart.
-            weights = jnp.where(score > least, weights, -weights)
         # Systematic sampling: a row is picked where the running total passes an integer.
         running = reached + jnp.cumsum(chance)
         before = jnp.concatenate([reached[None], running[:-1]])
@@ -163,19 +164,31 @@ def _select(
         slot = jnp.where(
             (jnp.floor(running) > jnp.floor(before)) & (chance > 0), slot, capacity
         )
-        return (
-            running[-1],
-            kept.at[slot].set(positions, mode="drop"),
-            kept_weights.at[slot].set(ratio(weights, chance), mode="drop"),
-        )
+        group = jnp.where(score > least, jnp.where(chance < 1, _DRAWN, _SURE), _FLAT)
+        rows = positions, ratio(weights, chance), group.astype(jnp.int8)
+        kept = jax.tree.map(lambda a, b: a.at[slot].set(b, mode="drop"), kept, rows)
+        return running[-1], kept
 
     offset = (0.5 + _GOLDEN * jnp.asarray(turn, zero.dtype)) % 1
-    start = (offset, jnp.full(capacity, plain_row), jnp.zeros(capacity, zero.dtype))
-    reached, positions, weights = jax.lax.fori_loop(0, chunks, pick, start)
-    own, flat = jnp.maximum(weights, 0), jnp.maximum(-weights, 0)
-    flat = flat.at[0].set(jnp.all(flat == 0).astype(flat.dtype))
-    weights = ratio(own * curved_weight, jnp.sum(own))
-    weights += flat * ((weight - curved_weight) / jnp.sum(flat))
+    none = tuple(jnp.full(capacity, v) for v in (plain_row, zero, jnp.int8(_FLAT)))
+    reached, kept = jax.lax.fori_loop(0, chunks, pick, (offset, none))
+    positions, weights = kept[0], _adding_up(*kept[1:], curved_weight, weight)
     count = jnp.clip(reached.astype(jnp.int32) + 1, 1, capacity)
     left_out = jnp.maximum(curved_count - count.astype(zero.dtype), 0)
     return Totals(count, left_out, weight), Picks(positions, weights, count)
+
+
+def _adding_up(
+    weights: Float[Array, " picks"],
+    groups: Int[Array, " picks"],
+    curved: Scalar,
+    total: Scalar,
+) -> Float[Array, " picks"]:
+    """Scale the picks that stand for others. The first slot holds a spare flat row."""
+    sure, drawn, flat = (jnp.where(groups == g, weights, 0) for g in (_SURE, _DRAWN, _FLAT))
+    sums = reduce_together(0, *((jax.lax.add, 0, part) for part in (sure, drawn, flat)))
+    flat = jnp.where(sums[2] > 0, flat / sums[2], jnp.arange(flat.size) == 0)
+    rest = jnp.where(sums[1] > 0, jnp.maximum(curved - sums[0], 0), 0)
+    return (
+        sure + drawn * ratio(rest, sums[1]) + flat * jnp.maximum(total - sums[0] - rest, 0)
+    )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._numbers import is_floating
 from . import primitives
+from .bends import count_bends
 from .dependence import Kind, dependence, is_inexact, is_singular, reaching
 from .program import (
     CUSTOM_RULE,
@@ -75,6 +76,7 @@ def mark_kinks(
         rough=(*(step for _, step in unknown), *rough),
         row_width=_row_width(block, kinds),
         workspace=sum(s.bands.workspace for s in rough if s.bands and not s.is_shared),
+        bends=count_bends(block, kinds),
         neck=neck,
         neck_size=neck_size,
         frontier=frontier,

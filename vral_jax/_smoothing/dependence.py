@@ -18,8 +18,7 @@ class Kind(enum.IntEnum):
     GENERAL = 2
 
 
-_PRODUCTS = {"mul", "dot_general"}
-_KEEP_SQUARES = _PRODUCTS | {
+_KEEP_SQUARES = primitives.PRODUCTS | {
     "add",
     "add_any",
     "broadcast_in_dim",
@@ -83,7 +82,9 @@ def _result_kind(step: Step, operands: list[Kind], literals: Mapping[int, float]
         return Kind.FIXED
     if step.chain is not None and step.chain.is_square:
         return Kind.SQUARES
-    if exponent(step, literals) == 2 or (step.name in _PRODUCTS and all(operands)):
+    if exponent(step, literals) == 2 or (
+        step.name in primitives.PRODUCTS and all(operands)
+    ):
         return Kind.SQUARES
     if step.name in _KEEP_SQUARES or (step.name == "div" and not operands[1]):
         return max(operands)

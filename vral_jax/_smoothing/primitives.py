@@ -43,7 +43,19 @@ SMOOTH = SINGULAR | _names("""
     tridiagonal_solve unstack
 """)
 
-# Of those, these leave no function piecewise linear or quadratic.
+# Of those, these only move entries, to places that are fixed.
+MOVES = _names("""
+    broadcast_in_dim concatenate pad reshape rev slice split squeeze stack tile transpose
+    unstack
+""")
+# These are linear in one factor, and these in all their real operands together.
+PRODUCTS = _names("dot_general mul")
+LINEAR = MOVES | _names("""
+    add add_any convert_element_type copy cumsum dynamic_slice dynamic_update_slice gather
+    name neg reduce_sum scatter-add select_n sub
+""")
+
+# These leave no function piecewise linear or quadratic.
 CURVED = SINGULAR | _names("""
     asinh atan atanpi bessel_i0e bessel_i1e cos cosh cospi cumlogsumexp eigh erf erfc exp
     exp2 exp2m1 expm1 igamma igammac logistic sin sinh sinpi svd tan tanh tanpi

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool
 from .._duality.lagrangian import with_objective
 from .._numbers import Flag, Scalar, epsilon, finite_or, only_if, select
 from .._oracle.evaluation import Evaluation
+from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerMeasure
 from .._oracle.probes import Points, Values, values_at
 from .._problem.projections import Vector
@@ -138,7 +139,7 @@ def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findin
     points = jax.vmap(oracle.domain.project)(at.point[None] + moves)
     values, sizes = values_at(oracle, evidence.subproblem.sample, points)
     values = oracle.limits.subtract(values)
-    changes = jnp.abs(moves) @ jnp.abs(at.jacobian).T
+    changes = _along(abs(at.jacobian), jnp.abs(moves))
     sizes += evidence.tolerances.sizes[None] + changes
     blur = epsilon(points) ** _ROUNDING_POWER * sizes + at.rounding[None]
 
@@ -146,7 +147,7 @@ def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findin
         return jnp.any(finite_or(excess, 0) > blur, axis=0)
 
     heights = at.lower - at.doubt - at.floor_bias
-    planes = heights[None] + (points - at.point[None]) @ at.lower_jacobian.T
+    planes = heights[None] + _along(at.lower_jacobian, points - at.point[None])
     of_rules = jnp.zeros_like(values)
     if wide is not None:
         of_rules = _excess_of_rules(evidence, wide, points, values)
@@ -159,6 +160,10 @@ def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findin
     is_met |= values @ weights + (blur + _UNCANCELLED * changes) @ jnp.abs(weights) < 0
     contradicted, is_faulty = map(exceeds_blur, (planes - values, of_rules))
     return _Findings(merits[best], points[best], contradicted, is_faulty, jnp.any(is_met))
+
+
+def _along(jacobian: Jacobian, moves: Moves) -> Values:
+    return jax.vmap(lambda move: jacobian @ move)(moves)
 
 
 def _excess_of_rules(
@@ -176,7 +181,7 @@ def _excess_of_rules(
 
     closed = epsilon(points) ** _ROUNDING_POWER * evidence.at.widths
     rounded, sharp = jax.lax.map(smoothed, jnp.stack([wide.widths, closed]))
-    tangents = wide.value[None] + (points - wide.point[None]) @ wide.jacobian.T
+    tangents = wide.value[None] + _along(wide.jacobian, points - wide.point[None])
     has_rule = [
         jnp.full(term.size, any(program.rules for program in term.programs))
         for term in oracle.functions.terms

@@ -1,11 +1,15 @@
 """The Hessian as a matrix, from as few products as its structure allows."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._numbers import noise
-from ..._oracle.curvature.hessian import Products
+from ..._oracle.curvature.hessian import Curvature, Products
+from ..._oracle.curvature.outer_products import bends_one_way, block_of_rows
+from ..._oracle.evaluation import Evaluation
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._rows.sample import Count, chunk_count
@@ -13,16 +17,37 @@ from ..._smoothing.interpreter import PerSite
 
 # Columns are formed for this many times the variables in use, since others may join them.
 _SPARE = 1.25
+# Outer products give the whole matrix for about the cost of two blocks of columns, if it
+# has at most this many.
+_WHOLE_BLOCKS = 8
 
 
 def hessian_matrix(
     oracle: Oracle,
+    curvature: Curvature,
+    at: Evaluation,
+    reach: Vector,
+    width_change: PerSite,
+    pressure: Callable[[], Vector] | None = None,
+) -> tuple[Float[Array, "n n"], Vector]:
+    """The matrix, and the gradient's change along `width_change`."""
+    if not bends_one_way(oracle) or oracle.size > _WHOLE_BLOCKS * oracle.reader.columns:
+        return by_columns(oracle, curvature.products, reach, width_change, pressure)
+    parts = curvature.parts
+    matrix, drift = block_of_rows(oracle, parts, at, reach, width_change)
+    changes = jnp.pad(width_change[None], ((reach.size, 0), (0, 0)))
+    shared = parts.shared(jnp.eye(reach.size + 1, reach.size, dtype=reach.dtype), changes)
+    return matrix + shared[:-1], drift + shared[-1]
+
+
+def by_columns(
+    oracle: Oracle,
     products: Products,
     reach: Vector,
     width_change: PerSite,
-    pressure: Vector | None = None,
+    pressure: Callable[[], Vector] | None,
 ) -> tuple[Float[Array, "n n"], Vector]:
-    """The matrix, and the gradient's change along `width_change`.
+    """The same for any function, from products.
 
     No two thresholds meet in a term, so one product gives all their curvatures. Given the
     `pressure` of the bounds, variables that they hold firmly get only a diagonal entry.
@@ -43,10 +68,10 @@ def hessian_matrix(
         columns, own, drift = along(jnp.eye(size, reach.size, dtype=reach.dtype))
         return joined(columns, own), drift
 
-    width = chunk_count(size, blocks)
-    order = jnp.pad(jnp.argsort(pressure[:size]), (0, -size % width), mode="edge")
+    width, pressures = chunk_count(size, blocks), pressure()[:size]
+    order = jnp.pad(jnp.argsort(pressures), (0, -size % width), mode="edge")
     order = order.reshape(-1, width)
-    in_use = jnp.sum(pressure[:size] == 0).astype(reach.dtype)
+    in_use = jnp.sum(pressures == 0).astype(reach.dtype)
     count = jnp.clip(jnp.ceil(_SPARE * in_use / width), 1, len(order)).astype(jnp.int32)
     probes = jnp.sign(noise((len(order), reach.size), reach)) * reach[None]
 

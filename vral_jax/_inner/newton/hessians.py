@@ -1,19 +1,25 @@
-"""The two ways to hold a Hessian: as a matrix, or through its products."""
+"""The ways to hold a Hessian: as a matrix, as a band, or through its products."""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._numbers import Flag, epsilon, noise, only_if
+from ..._oracle.band import Band
 from ..._oracle.curvature.hessian import Products
+from ..._oracle.jacobians import dense_part
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerSite
-from .model import JITTER, Hessian, System
+from .banded import Banded, combs
+from .kinks import KinkModel
+from .model import JITTER, Hessian, Solved, System
 from .systems import (
     NEARLY_EXACT,
     ROUGH,
-    Root,
     conjugate_gradients,
     own_diagonal,
     penalty_matrix,
@@ -22,45 +28,93 @@ from .systems import (
 
 # Random products from which the matrix-free solver estimates the Hessian's diagonal.
 _DIAGONAL_PROBES = 8
-# From this many variables, a factor costs more than a few conjugate gradients.
-_COSTLY_FACTOR = 256
+
+
+class Form(NamedTuple):
+    """What a model needs beyond the slopes."""
+
+    hessian: Hessian
+    drift: Vector  # the gradient's change as the widths narrow
+    kinks: KinkModel  # those that the Hessian leaves out
+
+
+class Matrixless(NamedTuple):
+    """What the form that takes products is made from."""
+
+    products: Products  # which include the shared kinks
+    reach: Vector
+    width_change: PerSite
+    band: Band | None
+
+    def probed(self) -> tuple[Vector, Vector]:
+        return probe_diagonal(self.products, self.reach, self.width_change)
+
+    def hessian(self, diagonal: Vector) -> Hessian:
+        def solve(system: System, rhs: Vector) -> Solved:
+            own = diagonal + own_diagonal(system)
+            if self.band is None or not self.band.has_sparse_terms:
+                inverse = preconditioner(system, lambda v: v / own)
+            else:
+                images = jax.vmap(system.sparse_penalty)(combs(self.band, rhs.dtype))
+                inverse = preconditioner(system, Banded.of(self.band, images).inverse(own))
+            return conjugate_gradients(times, system.times, rhs, inverse, ROUGH)
+
+        def times(v: Vector) -> Vector:
+            return self.products(v[None], None)[0]
+
+        return Hessian(diagonal, solve)
+
+    def unless(self, is_used: Flag, form: Form) -> Form:
+        """`form` if it `is_used`, and else the products."""
+        diagonal, drift = only_if(
+            ~is_used, self.probed, lambda: (form.hessian.diagonal, form.drift)
+        )
+        solves = form.hessian.solve, self.hessian(diagonal).solve
+
+        def solve(system: System, rhs: Vector) -> Solved:
+            branches = (functools.partial(each, system, rhs) for each in solves)
+            return jax.lax.cond(is_used, *branches)
+
+        return Form(Hessian(diagonal, solve), drift, form.kinks.only(is_used))
 
 
 def dense_hessian(matrix: Float[Array, "n n"]) -> Hessian:
-    diagonal = jnp.diagonal(matrix)
+    def solve(system: System, rhs: Vector) -> Solved:
+        def rest(v: Vector) -> Vector:
+            return system.kinks(v) + system.boundary(v) + system.sparse_penalty(v)
 
-    def factored(system: System, rhs: Vector) -> Vector:
-        identity = jnp.eye(rhs.size, dtype=rhs.dtype)
-        rest = jax.vmap(lambda v: system.kinks(v) + system.boundary(v))(identity)
-        total = matrix + penalty_matrix(system.jacobian, system.curvature) + rest
+        total = matrix + penalty_matrix(*dense_part(system.jacobian, system.curvature))
+        total += jax.vmap(rest)(jnp.eye(rhs.size, dtype=rhs.dtype))
         jitter = epsilon(rhs) * (JITTER * jnp.abs(jnp.diagonal(total)) + system.stiffness)
         total = total + jnp.diag(system.damping + jitter)
-        return cho_solve(cho_factor(total, lower=True), rhs)
+        solution = cho_solve(cho_factor(total, lower=True), rhs)
+        return solution, matrix @ solution, jnp.int32(0)
 
-    def iterated(system: System, rhs: Vector) -> tuple[Vector, Flag]:
-        """Exact in a step or two if only a few constraints couple the variables."""
-        inverse = preconditioner(system, Root.of(diagonal + own_diagonal(system)))
-        solution, _, count = conjugate_gradients(
-            lambda v: diagonal * v, system.times, rhs, inverse, NEARLY_EXACT
-        )
-        return solution, (count < NEARLY_EXACT.products) & (solution @ rhs > 0)
+    return Hessian(jnp.diagonal(matrix), solve)
 
-    is_diagonal = jnp.count_nonzero(matrix) == jnp.count_nonzero(diagonal)
 
-    def solve(system: System, rhs: Vector) -> tuple[Vector, Vector, Int[Array, ""]]:
-        if rhs.size < max(_COSTLY_FACTOR, 2 * system.curvature.size):
-            solution = factored(system, rhs)
-            return solution, matrix @ solution, jnp.int32(1)
-        found, is_solved = only_if(
-            is_diagonal, lambda: iterated(system, rhs), lambda: (rhs, jnp.array(False))
-        )
-        solution = only_if(~is_solved, lambda: factored(system, rhs), lambda: found)
-        image = only_if(
-            ~is_diagonal, lambda: matrix @ solution, lambda: diagonal * solution
-        )
-        return solution, image, jnp.int32(1)
+def banded_hessian(
+    band: Band, products: Products, width_change: PerSite, columns: int
+) -> tuple[Hessian, Vector]:
+    """With the gradient's change along `width_change`. Products are `columns` at a time."""
+    teeth = combs(band, width_change.dtype)
+    batch = min(len(teeth) + 1, columns)
+    spare = 1 + -(len(teeth) + 1) % batch
+    directions = jnp.pad(teeth, ((0, spare), (0, 0)))
+    changes = jnp.pad(width_change[None], ((len(directions) - 1, 0), (0, 0)))
+    batches = [jnp.stack(jnp.split(a, len(a) // batch)) for a in (directions, changes)]
+    images = jax.lax.map(lambda along: products(*along), batches).reshape(directions.shape)
+    own, drift = images[: len(teeth)], images[-1]
+    matrix = Banded.of(band, own)
 
-    return Hessian(lambda v: matrix @ v, diagonal, solve)
+    def solve(system: System, rhs: Vector) -> Solved:
+        rest = jax.vmap(lambda v: system.kinks(v) + system.sparse_penalty(v))(teeth)
+        bounds = own_diagonal(system._replace(kinks=jnp.zeros_like))
+        inverse = preconditioner(system, Banded.of(band, own + rest).inverse(bounds))
+        found = conjugate_gradients(matrix.times, system.times, rhs, inverse, NEARLY_EXACT)
+        return found[0], found[1], jnp.int32(0)
+
+    return Hessian(matrix.diagonal, solve), drift
 
 
 def probe_diagonal(
@@ -71,14 +125,3 @@ def probe_diagonal(
     changes = jnp.pad(width_change[None], ((_DIAGONAL_PROBES, 0), (0, 0)))
     columns = products(jnp.pad(signs * reach[None], ((0, 1), (0, 0))), changes)
     return jnp.sqrt(jnp.mean(columns[:-1] ** 2, axis=0)) / reach, columns[-1]
-
-
-def iterative_hessian(products: Products, diagonal: Vector) -> Hessian:
-    def times(v: Vector) -> Vector:
-        return products(v[None], None)[0]
-
-    def solve(system: System, rhs: Vector) -> tuple[Vector, Vector, Int[Array, ""]]:
-        inverse = preconditioner(system, Root.of(diagonal + own_diagonal(system)))
-        return conjugate_gradients(times, system.times, rhs, inverse, ROUGH)
-
-    return Hessian(times, diagonal, solve)

@@ -17,7 +17,7 @@ from ..subproblem import InnerResult, Subproblem
 from .line_search import NEARLY_ALL, line_search
 from .model import ModelStep
 from .plan import Plan, plan_step
-from .solvers import AbstractNewton, Newton
+from .solvers import AbstractNewton
 
 # The trust radius, in units of each variable's reach: its first value, its growth after
 # a full step, its largest cut after a short one, and its ceiling.
@@ -29,6 +29,8 @@ _MAX_RADIUS = 1e6
 _PARTIAL_RADIUS = 4.0
 # Iterations without progress after which rounding, or an unseen kink, is to blame.
 _PATIENCE = 4
+# Iterations in one outer step after which products give way to a matrix.
+_SLOW = 15
 # The most iterations on working rows before all the rows are read again.
 _ROUND = 10
 # When rounding stops the solve, the model's decrease is trusted to within this factor.
@@ -52,9 +54,8 @@ class _State(NamedTuple):
     converged: Flag
     is_crowded: Flag
     done: Flag
-    is_whole: Flag | bool = (
-        True  # whether the next move reads all rows, or the working ones
-    )
+    tries_products: Flag | None
+    is_whole: Flag | bool = True  # whether the next move reads all rows
 
 
 def minimise(
@@ -65,13 +66,14 @@ def minimise(
     zero, count = jnp.zeros((), at.point.dtype), jnp.int32(0)
 
     def iterate(state: _State) -> _State:
-        state, is_dense = _move(subproblem, state), isinstance(solver, Newton)
+        state = _move(subproblem, state)
         plan = plan_step(
             subproblem,
             state.at,
             state.model.multipliers,
             state.radius,
-            is_dense,
+            solver,
+            state.tries_products,
             state.iterations,
         )
         return _decide(subproblem, state, plan, most_iterations)
@@ -91,6 +93,7 @@ def minimise(
         converged=jnp.array(False),
         is_crowded=jnp.array(False),
         done=~subproblem.is_wanted,
+        tries_products=subproblem.tries_products,
     )
     if at.rows is None:
         state = jax.lax.while_loop(lambda state: ~state.done, iterate, state)
@@ -106,6 +109,7 @@ def minimise(
         iterations=state.iterations,
         rows_read=state.rows_read,
         is_crowded=state.is_crowded,
+        tries_products=state.tries_products,
     )
 
 
@@ -128,11 +132,14 @@ def _in_rounds(
             model=new.model._replace(step=step, slope=slope),
             iterations=new.iterations,
             rows_read=new.rows_read,
+            tries_products=new.tries_products,
             is_whole=jnp.array(True),
         )
         is_trusted = (new.at.rows.picks.length > 0) & (new.radius >= old.radius)
         new = new._replace(is_whole=old.is_whole & ~(is_trusted & (new.idle == 0)))
         is_over = new.done | (new.iterations >= anchor.iterations + _ROUND)
+        # The next sample's first pass will check the answer to a partial one.
+        is_over &= ~(new.converged & subproblem.is_partial)
         return select(~old.is_whole & is_over, back, new), select(old.is_whole, new, anchor)
 
     state = state._replace(is_whole=jnp.array(True))
@@ -216,7 +223,10 @@ def _decide(
     gives_up = (
         (idle >= _PATIENCE) | (state.iterations >= limit) | subproblem.has_run_away(at)
     )
+    if (tries := state.tries_products) is not None:
+        tries &= ~plan.is_dear & (idle < _PATIENCE // 2) & (state.iterations < _SLOW)
     return state._replace(
+        tries_products=tries,
         model=model,
         certificate=certificate,
         least_residual=jnp.where(

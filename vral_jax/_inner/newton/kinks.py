@@ -38,6 +38,10 @@ class KinkModel(NamedTuple):
         slopes = jnp.clip(kinks.arguments / kinks.widths_at(evaluated), -1, 1)
         return cls(kinks, slopes, kinks.widths_at(wanted))
 
+    def only(self, is_kept: Bool[Array, "#held"]) -> "KinkModel":
+        weights = jnp.where(is_kept, self.kinks.weights, 0)
+        return self._replace(kinks=self.kinks._replace(weights=weights))
+
     def softened(self, slack: PerHeld, multipliers: PerHeld) -> "KinkModel":
         kinks = self.kinks._replace(arguments=self.kinks.arguments + slack * multipliers)
         return KinkModel(kinks, self.counted, self.widths + slack)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..._duality.lagrangian import Penalty
 from ..._numbers import Flag, Scalar, epsilon, ratio
 from ..._oracle.curvature.shared import PerHeld
+from ..._oracle.jacobians import Jacobian, Mixed
 from ..._oracle.limits import PerConstraint
 from ..._problem.domain import Domain
 from ..._problem.projections import Vector
@@ -35,13 +36,15 @@ _MAX_ITERATIONS = 40
 JITTER = 16
 
 Operator = Callable[[Vector], Vector]
+# A system's solution, H times it, and how many products with H have read rows.
+Solved = tuple[Vector, Vector, Int[Array, ""]]
 
 
 class System(NamedTuple):
     """One Newton system: H + diag(damping) + Jᵀ diag(curvature) J + kinks + boundary."""
 
     damping: Vector
-    jacobian: Float[Array, "constraints n"]
+    jacobian: Jacobian
     curvature: PerConstraint
     kinks: Operator
     boundary: Operator
@@ -52,19 +55,23 @@ class System(NamedTuple):
         penalty = (self.curvature * (self.jacobian @ v)) @ self.jacobian
         return self.damping * v + penalty + self.kinks(v) + self.boundary(v)
 
+    def sparse_penalty(self, v: Vector) -> Vector:
+        if not isinstance(self.jacobian, Mixed):
+            return jnp.zeros_like(v)
+        return self.jacobian.sparse_gram(self.curvature, v)
+
 
 class Hessian(NamedTuple):
-    """H, however it is held. `solve` also gives H times its result, and counts products."""
+    """H, however it is held."""
 
-    times: Operator
     diagonal: Vector
-    solve: Callable[[System, Vector], tuple[Vector, Vector, Int[Array, ""]]]
+    solve: Callable[[System, Vector], Solved]
 
 
 class Model(NamedTuple):
     gradient: Vector  # c, without the penalty's part
     constraints: PerConstraint  # g
-    jacobian: Float[Array, "constraints n"]
+    jacobian: Jacobian
     hessian: Hessian
     kinks: KinkModel
     damping: Vector  # B is the Hessian plus this on its diagonal
@@ -110,6 +117,7 @@ def minimise_model(
     point: Vector,
     estimate: PerConstraint,
     least_metric: Vector,
+    most_products: int,
 ) -> ModelStep:
     """`estimate` is a guess at the multipliers, from which the domain's own is guessed."""
     gradient, constraints, jacobian, hessian, kinks, damping, penalty = model
@@ -221,7 +229,9 @@ def minimise_model(
     zero, count, no = jnp.zeros_like(point), jnp.int32(0), jnp.array(False)
     stiffness = jnp.asarray(_FIRST_STIFFNESS, point.dtype)
     state = jax.lax.while_loop(
-        lambda s: ~s.done & (s.iterations < _MAX_ITERATIONS),
+        lambda s: (
+            ~s.done & (s.iterations < _MAX_ITERATIONS) & (s.products <= most_products)
+        ),
         iterate,
         _State(
             zero, zero, normal, kinks.counted, stiffness, no, point, count, count, ~no, no
@@ -251,7 +261,7 @@ def _stiffest(
     """The domain's penalty turns a projection's rounding error into a false force."""
     if not (rounds := domain.rounds).any():
         return jnp.inf
-    force = jnp.abs(model.gradient) + jnp.abs(estimate) @ jnp.abs(model.jacobian)
+    force = jnp.abs(model.gradient) + jnp.abs(estimate) @ abs(model.jacobian)
     sizes = jnp.where(rounds, jnp.abs(point), 0)
     stiffest = ratio(
         _FALSE_FORCE * force @ sizes, epsilon(point) * metric @ sizes**2, jnp.inf

@@ -1,21 +1,26 @@
 """One Newton step: build the model at a point, and minimise it."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._duality.lagrangian import with_objective
-from ..._numbers import Flag, Scalar, epsilon
+from ..._numbers import Flag, Scalar, epsilon, only_if, zeros_from
+from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import hessian_at
 from ..._oracle.evaluation import Evaluation
+from ..._oracle.jacobians import split_first
 from ..._oracle.limits import PerConstraint
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..subproblem import Subproblem
 from .columns import hessian_matrix
-from .hessians import dense_hessian, iterative_hessian, probe_diagonal
+from .hessians import Form, Matrixless, banded_hessian, dense_hessian
 from .kinks import KinkModel, as_parabolas
-from .model import Hessian, Model, ModelStep, minimise_model
+from .model import Model, ModelStep, minimise_model
+from .solvers import AbstractNewton, Newton
 from .sparse import Sparsity, may_be_sparse, sparse_model
 from .variables import pressure
 
@@ -25,6 +30,8 @@ _LEAST_WEIGHT = 0.5
 # Most of a sparse model's residual is that of variables that will never move, so its
 # damping is only this share.
 _SPARSE_DAMPING = 1e-2
+# The columns of a matrix, being taken together, cost this many times less than products.
+_BATCH_GAIN = 4
 
 
 class Plan(NamedTuple):
@@ -33,6 +40,7 @@ class Plan(NamedTuple):
     unseen: Scalar  # the decrease that damping may hide from the model
     rows_read: Scalar
     is_sparse: Flag
+    is_dear: Flag  # whether its products have cost more than the matrix would
 
 
 def plan_step(
@@ -40,7 +48,8 @@ def plan_step(
     at: Evaluation,
     estimate: PerConstraint,
     radius: Scalar,
-    is_dense: bool,
+    solver: AbstractNewton,
+    tries_products: Flag | None,
     turn: Count,
 ) -> Plan:
     """`estimate` is the last model's multipliers, steadier than the penalty's slope.
@@ -51,11 +60,12 @@ def plan_step(
     """
     domain, penalty = subproblem.domain, subproblem.penalty
     reach, eps = subproblem.reach(at.point), epsilon(at.point)
-    hessian, drift, kinks, sparsity, curved = _curvature(
-        subproblem, at, estimate, radius, is_dense, turn
+    gradient, jacobian = split_first(at.jacobian, lambda rows: domain.along(rows, at.point))
+    slope = gradient + estimate @ jacobian
+    (hessian, drift, kinks), sparsity, curved = _form(
+        subproblem, at, estimate, slope, radius, solver, tries_products, turn
     )
-    slopes = domain.along(at.jacobian, at.point)
-    gradient, jacobian = slopes[0] + drift, slopes[1:]
+    gradient += drift
     constraints = at.value[1:] + at.width_slope[1:] @ (subproblem.widths / at.widths - 1)
     slope = gradient + penalty.slope(constraints) @ jacobian
     slope += kinks.kinks.pull_back(kinks.force(0))
@@ -69,26 +79,28 @@ def plan_step(
     model = Model(gradient, constraints, jacobian, hessian, kinks, damping, penalty)
     # A softer metric would project points so distant that they have no digits left.
     least_metric = eps**0.25 * jnp.max(jnp.abs(slope) * reach) / reach**2
-    found = minimise_model(model, domain, at.point, estimate, least_metric)
+    most = jnp.iinfo(jnp.int32).max if tries_products is None else reach.size // _BATCH_GAIN
+    found = minimise_model(model, domain, at.point, estimate, least_metric, most)
+    is_dear = found.products > most
 
     unseen = jnp.minimum((model.full_damping * reach) @ jnp.abs(found.step), residual)
     has_moved = jnp.any(found.step != 0) | (found.decrease > 0)
-    unseen = jnp.where(has_moved & sparsity.is_complete, unseen, residual)
-    readings = 1 if is_dense else (found.products + 1).astype(slope.dtype)
-    return Plan(
-        found, residual, unseen, curved.astype(slope.dtype) * readings, sparsity.is_used
-    )
+    unseen = jnp.where(has_moved & sparsity.is_complete & ~is_dear, unseen, residual)
+    rows_read = curved.astype(slope.dtype) * (found.products + 1).astype(slope.dtype)
+    return Plan(found, residual, unseen, rows_read, sparsity.is_used, is_dear)
 
 
-def _curvature(
+def _form(
     subproblem: Subproblem,
     at: Evaluation,
     estimate: PerConstraint,
+    slope: Vector,
     radius: Scalar,
-    is_dense: bool,
+    solver: AbstractNewton,
+    tries_products: Flag | None,
     turn: Count,
-) -> tuple[Hessian, Vector, KinkModel, Sparsity, Count]:
-    """With how the gradient drifts with the widths, and the rows that a product reads."""
+) -> tuple[Form, Sparsity, Count]:
+    """With the rows that a product reads. `slope` is the Lagrangian's."""
     oracle, penalty, domain = subproblem.oracle, subproblem.penalty, subproblem.domain
     least = jnp.where(penalty.is_equality, -jnp.inf, _LEAST_WEIGHT * penalty.multipliers)
     weights = with_objective(jnp.maximum(estimate, least))
@@ -98,17 +110,31 @@ def _curvature(
     products, rows, held, _ = curvature
     assert held is not None
     reach, change = subproblem.reach(at.point), subproblem.widths - at.widths
-    slope = with_objective(estimate) @ domain.along(at.jacobian, at.point)
     whole = KinkModel.of(held, at.widths, subproblem.widths)
     plain = Sparsity(is_used=jnp.array(False), is_complete=jnp.array(True))
-    if is_dense:
-        held_down = pressure(domain, at.point, slope, reach)
-        matrix, drift = hessian_matrix(oracle, products, reach, change, held_down)
-        return dense_hessian(matrix), drift, whole, plain, rows
+    band = band_of(oracle.functions)
+
+    def as_matrix() -> tuple[Array, Vector]:
+        held_down = functools.partial(pressure, domain, at.point, slope, reach)
+        return hessian_matrix(oracle, curvature, at, reach, change, held_down)
+
+    if isinstance(solver, Newton) and tries_products is None:
+        matrix, drift = as_matrix()
+        return Form(dense_hessian(matrix), drift, whole), plain, rows
+    if band is not None and band.holds_hessian:
+        found = banded_hessian(band, products, change, oracle.reader.columns)
+        return Form(*found, whole), plain, rows
     # Where a step in the model costs as much as a pass, whole kinks gain nothing.
     products, none = as_parabolas(held, products, at.widths, radius)
+    matrixless = Matrixless(products, reach, change, band)
+    if tries_products is not None:
+        matrix, drift = only_if(~tries_products, as_matrix, lambda: zeros_from(as_matrix))
+        form = Form(dense_hessian(matrix), drift, whole)
+        return matrixless.unless(~tries_products, form), plain, rows
     if may_be_sparse(oracle):
-        return *sparse_model(subproblem, at, curvature, whole, slope, products, turn), rows
-    diagonal, drift = probe_diagonal(products, reach, change)
+        return *sparse_model(
+            subproblem, at, curvature, whole, slope, matrixless, turn
+        ), rows
+    diagonal, drift = matrixless.probed()
     kinks = KinkModel.of(none, at.widths, subproblem.widths)
-    return iterative_hessian(products, diagonal), drift, kinks, plain, rows
+    return Form(matrixless.hessian(diagonal), drift, kinks), plain, rows

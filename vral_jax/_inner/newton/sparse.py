@@ -6,22 +6,23 @@ only settle into their bands. Where that will not do, the model takes products i
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Float
 
 from ..._numbers import Flag, epsilon, only_if, zeros_from
+from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import Curvature, Products
-from ..._oracle.curvature.outer_products import Block, block_of_rows, may_bend_one_way
+from ..._oracle.curvature.outer_products import Block, bends_one_way, block_of_rows
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..subproblem import Subproblem
-from .hessians import iterative_hessian, probe_diagonal
+from .hessians import Form, Matrixless, probe_diagonal
 from .kinks import KinkModel
-from .model import JITTER, Hessian, System
-from .systems import ROUGH, Root, conjugate_gradients, own_diagonal, preconditioner
+from .model import JITTER, Hessian, Solved, System
+from .systems import ROUGH, conjugate_gradients, own_diagonal, preconditioner
 from .variables import CAPACITY, Choice, Seats, choose, pressure
 
 # A variable that a bound holds gets this many times the curvature of those chosen.
@@ -37,7 +38,8 @@ class Sparsity(NamedTuple):
 
 
 def may_be_sparse(oracle: Oracle) -> bool:
-    return oracle.size > 2 * CAPACITY and may_bend_one_way(oracle)
+    is_large = oracle.size > 2 * CAPACITY and oracle.reader.source.tracked > 1
+    return is_large and bends_one_way(oracle) and band_of(oracle.functions) is None
 
 
 def sparse_model(
@@ -46,11 +48,10 @@ def sparse_model(
     curvature: Curvature,
     kinks: KinkModel,
     slope: Vector,
-    fallback: Products,
+    fallback: Matrixless,
     turn: Count,
-) -> tuple[Hessian, Vector, KinkModel, Sparsity]:
-    """The Hessian, the gradient's drift, and the kinks that are left to keep whole."""
-    reach, change = subproblem.reach(at.point), subproblem.widths - at.widths
+) -> tuple[Form, Sparsity]:
+    reach, change = fallback.reach, fallback.width_change
     seats = Seats.of(kinks, reach)
     seats = seats._replace(hold=jnp.where(subproblem.has_narrow_kinks, seats.hold, 0))
     choice = choose(
@@ -59,43 +60,32 @@ def sparse_model(
 
     def read() -> Block:
         return block_of_rows(
-            subproblem.oracle, curvature.parts, at, choice.chosen, reach, change
+            subproblem.oracle, curvature.parts, at, reach, change, choice.chosen
         )
 
     room = jnp.where(turn < _TRIAL, 1, jnp.where(turn < _MOST_TURNS, _FULL, -1))
-    block = only_if(choice.load <= room, read, lambda: zeros_from(read))
+    fits = choice.load <= room
+    matrix, rows_drift = only_if(fits, read, lambda: zeros_from(read))
     shared, shared_drift = probe_diagonal(curvature.parts.shared, reach, change)
     seated, lift = (jnp.where(choice.rests, v, 0) for v in seats.parabolas(slope))
-    typical = jnp.mean(jnp.diagonal(block.matrix) * reach[choice.chosen] ** 2) / reach**2
+    typical = jnp.mean(jnp.diagonal(matrix) * reach[choice.chosen] ** 2) / reach**2
     resting = jnp.where(choice.rests & (seats.hold == 0), _FIRM * typical, seated)
-    sparse = _hessian(block, choice, curvature.parts.shared, shared, resting)
-
-    diagonal, drift = only_if(
-        ~block.is_right,
-        lambda: probe_diagonal(fallback, reach, change),
-        lambda: (sparse.diagonal, block.drift + shared_drift + lift),
-    )
-    dense = iterative_hessian(fallback, diagonal)
-
-    def solve(system: System, rhs: Vector) -> tuple:
-        return jax.lax.cond(
-            block.is_right, *(lambda h=h: h.solve(system, rhs) for h in (sparse, dense))
-        )
-
-    def times(v: Vector) -> Vector:
-        return jax.lax.cond(block.is_right, sparse.times, dense.times, v)
+    sparse = _hessian(matrix, choice, curvature.parts.shared, shared, resting)
 
     is_seated = (choice.rests & (seats.hold > 0)).astype(reach.dtype)
-    is_whole = block.is_right & (kinks.kinks.move(is_seated * reach) == 0)
-    held = kinks.kinks._replace(weights=jnp.where(is_whole, kinks.kinks.weights, 0))
-    sparsity = Sparsity(block.is_right, choice.is_complete | ~block.is_right)
-    return Hessian(times, diagonal, solve), drift, kinks._replace(kinks=held), sparsity
+    whole = kinks.only(kinks.kinks.move(is_seated * reach) == 0)
+    form = fallback.unless(fits, Form(sparse, rows_drift + shared_drift + lift, whole))
+    return form, Sparsity(fits, choice.is_complete | ~fits)
 
 
 def _hessian(
-    block: Block, choice: Choice, shared: Products, shared_diagonal: Vector, resting: Vector
+    matrix: Float[Array, "chosen chosen"],
+    choice: Choice,
+    shared: Products,
+    shared_diagonal: Vector,
+    resting: Vector,
 ) -> Hessian:
-    chosen, matrix = choice.chosen, block.matrix
+    chosen = choice.chosen
 
     def on_chosen(values: Vector, own: Vector) -> Vector:
         return values.at[chosen].set(own, indices_are_sorted=True, unique_indices=True)
@@ -103,21 +93,18 @@ def _hessian(
     def times(v: Vector) -> Vector:
         return on_chosen(resting * v, matrix @ v[chosen]) + shared(v[None], None)[0]
 
-    def solve(system: System, rhs: Vector) -> tuple:
+    def solve(system: System, rhs: Vector) -> Solved:
         diagonal = own_diagonal(system) + shared_diagonal + resting
         jitter = JITTER * epsilon(rhs) * jnp.sum(jnp.abs(matrix), axis=1)
         factor = jnp.linalg.cholesky(
             matrix + jnp.diag(diagonal[chosen] + jitter), symmetrize_input=False
         )
 
-        def divide(v: Vector, trans: int) -> Vector:
-            own = solve_triangular(factor, v[chosen], trans, lower=True)
-            return on_chosen(v * diagonal**-0.5, own)
+        def divide(v: Vector) -> Vector:
+            return on_chosen(v / diagonal, cho_solve((factor, True), v[chosen]))
 
-        inverse = preconditioner(
-            system, Root(lambda v: divide(v, 0), lambda v: divide(v, 1))
-        )
+        inverse = preconditioner(system, divide)
         solution, image, _ = conjugate_gradients(times, system.times, rhs, inverse, ROUGH)
         return solution, image, jnp.int32(0)
 
-    return Hessian(times, on_chosen(resting, jnp.diagonal(matrix)) + shared_diagonal, solve)
+    return Hessian(on_chosen(resting, jnp.diagonal(matrix)) + shared_diagonal, solve)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._numbers import epsilon, noise, ratio
+from ..._oracle.jacobians import dense_part
 from ..._oracle.limits import PerConstraint
 from ..._problem.projections import Vector
 from ..._rows.sample import Count, chunk_count
-from .model import JITTER, Operator, System
+from .model import JITTER, Operator, Solved, System
 
 # Constraints that enter a matrix at a time.
 _PENALTY_BLOCK = 128
@@ -28,19 +29,7 @@ class Stop(NamedTuple):
     products: int
 
 
-ROUGH, NEARLY_EXACT = Stop(1e-2, 200), Stop(1e-5, 8)
-
-
-class Root(NamedTuple):
-    """Division by L and by Lᵀ, for a matrix LLᵀ."""
-
-    divide: Operator
-    divide_transposed: Operator
-
-    @classmethod
-    def of(cls, diagonal: Vector) -> "Root":
-        factor = diagonal**-0.5
-        return cls(lambda v: factor * v, lambda v: factor * v)
+ROUGH, NEARLY_EXACT = Stop(1e-2, 200), Stop(1e-5, 200)
 
 
 def penalty_matrix(
@@ -73,32 +62,30 @@ def own_diagonal(system: System) -> Vector:
     return system.damping + jnp.where(is_alone, first, 0)
 
 
-def preconditioner(system: System, root: Root) -> Operator:
-    """The inverse of the `root`'s matrix plus the stiffest penalties, after Woodbury.
+def preconditioner(system: System, divide: Operator) -> Operator:
+    """Add the stiffest dense penalties to the matrix by which to `divide`, after Woodbury.
 
     A chain of k active constraints would otherwise take k products, and more as ρ grows.
     """
-    count = min(*system.jacobian.shape, _STIFF_ROWS)
+    jacobian, curvature = dense_part(system.jacobian, system.curvature)
+    count = min(*jacobian.shape, _STIFF_ROWS)
     if count == 0:
-        return lambda v: root.divide_transposed(root.divide(v))
-    rows = jax.vmap(root.divide)(jnp.sqrt(system.curvature)[:, None] * system.jacobian)
+        return divide
+    rows = jnp.sqrt(curvature)[:, None] * jacobian
+    moves = jax.vmap(divide)(rows)
     if count < len(rows):
-        rows = rows[jax.lax.top_k(jnp.sum(rows**2, axis=1), count)[1]]
-    gram = rows @ rows.T
+        stiffest = jax.lax.top_k(jnp.sum(rows * moves, axis=1), count)[1]
+        rows, moves = rows[stiffest], moves[stiffest]
+    gram = rows @ moves.T
     # The jitter keeps the difference below positive, whatever the rounding.
     jitter = JITTER * epsilon(gram) * jnp.sum(jnp.abs(gram), axis=1)
     factor = cho_factor(gram + jnp.diag(1 + jitter), lower=True)
-
-    def inverse(v: Vector) -> Vector:
-        v = root.divide(v)
-        return root.divide_transposed(v - cho_solve(factor, rows @ v) @ rows)
-
-    return inverse
+    return lambda v: divide(v) - cho_solve(factor, moves @ v) @ moves
 
 
 def conjugate_gradients(
     times: Operator, rest: Operator, rhs: Vector, precondition: Operator, stop: Stop
-) -> tuple[Vector, Vector, Int[Array, ""]]:
+) -> Solved:
     """Solve with `times` + `rest`, and give `times` of the solution and its calls too.
 
     JAX's own version does neither, and does not stop where curvature ends.
@@ -129,4 +116,5 @@ def conjugate_gradients(
     solution, image, *_, count = jax.lax.while_loop(
         lambda s: (s[4] > target) & (s[5] < stop.products), iterate, start
     )
-    return solution, image, count
+    # The preconditioner shows if the system is not definite.
+    return jnp.where(target >= 0, solution, jnp.nan), image, count

@@ -36,12 +36,12 @@ _Gradient = Callable[..., tuple[Vector, Values]]
 
 
 class Parts(NamedTuple):
-    """The Hessian is that of the `mean` of `of_rows`, plus the `shared` one.
+    """The Hessian is that of the `mean` of each term `of_rows`, plus the `shared` one.
 
     That leaves out the outer functions of composites.
     """
 
-    of_rows: Callable[[Vector, PerSite, Chunk], Scalar]
+    of_rows: Callable[[int, Vector, PerSite, Chunk], Scalar]
     mean: Callable[[Callable[[Chunk], PyTree]], PyTree]  # over the curved rows
     shared: Products
 
@@ -129,9 +129,10 @@ def hessian_at(
         # Curvature can be infinite at the edge of a function's domain. Damping stands in.
         return finite_or(total, 0)
 
-    def of_rows(moved: Vector, new_widths: PerSite, block: Chunk) -> Scalar:
+    def of_rows(term: int, moved: Vector, new_widths: PerSite, block: Chunk) -> Scalar:
         change = values_change(moved - point, new_widths - widths)
-        lagrangian = _lagrangian(oracle.functions, block, evaluation, multipliers)
+        own = slice(term, term + 1)
+        lagrangian = _lagrangian(oracle.functions, block, evaluation, multipliers, own)
         return lagrangian(moved, jax.tree.map(jnp.add, values, change), new_widths)
 
     def of_shared(directions: Array, width_changes: Array | None) -> Float[Array, "k n"]:
@@ -178,12 +179,16 @@ def _outer_bend(
 
 
 def _lagrangian(
-    functions: Functions, block: Chunk, at: Evaluation, multipliers: PerMeasure
+    functions: Functions,
+    block: Chunk,
+    at: Evaluation,
+    multipliers: PerMeasure,
+    which: slice = slice(None),
 ) -> Callable[[Vector, Values, PerSite], Scalar]:
-    """Σ multipliers · measures on one block of rows."""
+    """Σ multipliers · measures on one block of rows, for the terms in `which`."""
     necks = [
         Neck(p, block).quadratic(at.point, at.widths, multipliers[p.measures])
-        for p in functions.placed()
+        for p in list(functions.placed())[which]
         if p.term.has_neck
     ]
 
@@ -194,7 +199,7 @@ def _lagrangian(
             block.weights
             @ p.rowwise(point, widths, block).integrand
             @ multipliers[p.measures]
-            for p in dataclasses.replace(functions, terms=terms).placed()
+            for p in list(dataclasses.replace(functions, terms=terms).placed())[which]
             if not p.term.has_neck
         ]
         return sum(parts[1:], parts[0])

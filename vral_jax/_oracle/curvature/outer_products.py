@@ -1,17 +1,17 @@
-"""A block of the rows' Hessian, where each row bends in one direction only.
+"""The rows' Hessian as a matrix, where each term bends in one direction in each row.
 
 That is so if a function starts with a linear map to one number, such as a score. A row's
 Hessian H is then hhᵀ / pᵀh, with h = Hp for any probe p. So one reading of the rows gives
 a block in any variables, and the product that forms it reads only their columns.
 """
 
-from typing import NamedTuple
+import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..._numbers import Flag, epsilon, finite_or, noise, ratio, second_derivative
+from ..._numbers import finite_or, noise, second_derivative
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite
@@ -19,55 +19,53 @@ from ..evaluation import Evaluation
 from ..oracle import Oracle
 from .hessian import Parts
 
-# Rows in which the variable gives more numbers than this are not tried.
-_WIDEST_ROW = 8
+Block = tuple[Float[Array, "chosen chosen"], Vector]
+
+# Each curved term takes a matrix product, and more than these would gain nothing.
+_MOST_TERMS = 4
 
 
-class Block(NamedTuple):
-    matrix: Float[Array, "chosen chosen"]
-    drift: Vector  # of the rows' gradient, along the change of the widths
-    is_right: Flag  # whether it has the rows' curvature along a second probe
-
-
-def may_bend_one_way(oracle: Oracle) -> bool:
-    terms = oracle.functions.terms
-    return oracle.reader.source.tracked > 1 and all(
-        term.fn.program.row_width <= _WIDEST_ROW and term.outer is None for term in terms
-    )
+def bends_one_way(oracle: Oracle) -> bool:
+    bends = [term.bends for term in oracle.functions.terms]
+    return max(bends) <= 1 and sum(bends) <= _MOST_TERMS and oracle.functions.pull is None
 
 
 def block_of_rows(
     oracle: Oracle,
     parts: Parts,
     at: Evaluation,
-    chosen: Int[Array, " chosen"],
     reach: Vector,
     width_change: PerSite,
+    chosen: Int[Array, " chosen"] | slice = slice(None),
 ) -> Block:
-    point, widths, differentiate = at.point, at.widths, oracle.functions.differentiate()
-    probe, test = reach[None] * noise((2, reach.size), reach)
-    test = jnp.zeros_like(test).at[chosen].set(test[chosen])
+    """The block, and the change of the rows' gradient along `width_change`."""
+    functions, point, widths = oracle.functions, at.point, at.widths
+    probe = reach * noise(reach.shape, reach)
 
-    def of_block(block: Chunk) -> PyTree:
-        def of_row(row: PyTree) -> tuple[Array, ...]:
+    def of_term(index: int, block: Chunk) -> Block:
+        of_rows = functools.partial(parts.of_rows, index)
+
+        def of_row(row: PyTree) -> tuple[list[Array], Array]:
             def value(point: Vector) -> Array:
-                return parts.of_rows(point, widths, Chunk.of_one(row, point.dtype))
+                return of_rows(point, widths, Chunk.of_one(row, point.dtype))
 
-            image = jax.jvp(differentiate(value), (point,), (probe,))[1]
-            bends = (second_derivative(value, point, along) for along in (probe, test))
-            return finite_or(image[chosen], 0), *(finite_or(bend, 0) for bend in bends)
+            image = jax.jvp(functions.gradient_in_pieces(value), (point,), (probe,))[1]
+            return image, second_derivative(value, point, probe)
 
         def gradient(widths: PerSite) -> Vector:
-            return differentiate(parts.of_rows)(point, widths, block)
+            return functions.differentiate()(of_rows)(point, widths, block)
 
-        images, sizes, tested = block.map(of_row)
-        matrix = (images.T * ratio(block.weights, sizes)[None]) @ images
-        return (
-            matrix,
-            jax.jvp(gradient, (widths,), (width_change,))[1],
-            block.weights @ tested,
-        )
+        pieces, sizes = block.map(of_row)
+        images = finite_or(jnp.hstack(pieces)[:, chosen], 0)
+        matrix = (images.T * finite_or(block.weights / sizes, 0)[None]) @ images
+        return matrix, jax.jvp(gradient, (widths,), (width_change,))[1]
 
-    matrix, drift, tested = parts.mean(of_block)
-    error = jnp.abs(test[chosen] @ matrix @ test[chosen] - tested)
-    return Block(matrix, finite_or(drift, 0), error <= epsilon(error) ** 0.25 * tested)
+    def of_block(block: Chunk) -> Block:
+        own = [of_term(i, block) for i, term in enumerate(functions.terms) if term.bends]
+        return jax.tree.map(lambda *each: sum(each[1:], each[0]), *own)
+
+    if not any(term.bends for term in functions.terms):
+        zero = jnp.zeros_like(point)
+        return jnp.outer(zero[chosen], zero[chosen]), zero
+    matrix, drift = parts.mean(of_block)
+    return finite_or(matrix, 0), finite_or(drift, 0)

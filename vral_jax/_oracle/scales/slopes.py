@@ -80,18 +80,23 @@ def _mean_squares(
     widths: PerSite,
 ) -> list[tuple[Float[Array, " entries"], Float[Array, "points n"]]]:
     """Those of each term's entries at the first point, and of its mix's slope at each."""
-    differentiate = oracle.functions.differentiate()
+    gradient = oracle.functions.gradient_in_pieces
 
     def summarise(chunk: Chunk) -> tuple[list, None]:
         def of_term(placed: Placed, mix: Array) -> tuple[Array, Array]:
-            def mixed(point: Vector, row: PyTree) -> Scalar:
-                alone = Chunk.of_one(row, point.dtype)
-                return mix @ placed.rowwise(point, widths, alone).to_square[0]
+            def slopes(row: PyTree) -> list[Array]:
+                def mixed(point: Vector) -> Scalar:
+                    alone = Chunk.of_one(row, point.dtype)
+                    return mix @ placed.rowwise(point, widths, alone).to_square[0]
 
-            each_point = jax.vmap(differentiate(mixed), (0, None))
-            slopes = finite_or(chunk.map(lambda row: each_point(points, row)), 0)
+                return jax.vmap(gradient(mixed))(points)
+
+            squares = [
+                jnp.sum(chunk.weights[:, None, None] * finite_or(piece, 0) ** 2, axis=0)
+                for piece in chunk.map(slopes)
+            ]
             values = placed.rowwise(points[0], None, chunk).to_square
-            return chunk.weights @ values**2, jnp.tensordot(chunk.weights, slopes**2, 1)
+            return chunk.weights @ values**2, jnp.hstack(squares)
 
         return list(map(of_term, oracle.functions.placed(), mixes)), None
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from ..._duality.tolerances import Tolerances
-from ..._inner.newton.solvers import AbstractNewton, NewtonCG
+from ..._inner.newton.solvers import AbstractNewton, NewtonByCost, NewtonCG
 from ..._inner.newton.sparse import may_be_sparse
 from ..._inner.subproblem import head_start
 from ..._loop.solver import Iterate, Work, first_iterate
@@ -89,6 +89,7 @@ class AdaptiveState(eqx.Module):
     bottom: Scalar  # an objective below this is taken to fall without end
     work: Work
     has_head_start: Flag  # whether the shared kinks' bands are narrowed for a sparse model
+    tries_products: Flag | None  # in place of a matrix, if there is that choice
     knows_start: Flag  # whether `at` holds the values at its point and widths
     settling: Settling
     leaps: Leaps | None  # if the problem may have an exact finish
@@ -141,6 +142,7 @@ def first_state(
         bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
         work=Work.none(oracle.dtype),
         has_head_start=is_sparse & ~is_warm,
+        tries_products=jnp.array(True) if isinstance(inner, NewtonByCost) else None,
         knows_start=jnp.array(False),
         settling=Settling.unknown(at),
         leaps=leaps if may_leap else None,

@@ -68,6 +68,7 @@ class AdaptiveStep:
             is_final=is_final & ~state.is_leaping,
             is_wanted=~state.done,
             has_head_start=state.has_head_start,
+            tries_products=state.tries_products,
         )
 
     def _domain(self) -> Domain:
@@ -137,6 +138,7 @@ class AdaptiveStep:
             verdict=verdict,
             work=self._work(found, verdict),
             has_head_start=state.has_head_start & ~found.is_crowded,
+            tries_products=found.tries_products,
             knows_start=~(verdict.is_moved | found.is_crowded),
             settling=settling,
         )
