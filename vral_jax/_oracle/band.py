@@ -24,7 +24,7 @@ _WIDEST, _WIDEST_SHARE = 128, 1 / 8
 class Columns(NamedTuple):
     """The variables that each entry of a term reads, padded to one length."""
 
-    index: Int[np.ndarray, "entries length"]
+    variables: Int[np.ndarray, "entries length"]
     is_read: Bool[np.ndarray, "entries length"]
 
 

@@ -56,7 +56,7 @@ class Evaluation(eqx.Module):
         values = jnp.zeros_like(oracle.limits.value)
         columns, by_width = sparse_columns(oracle.functions), jnp.outer(values, widths)
         shapes = [
-            (term.size, point.size) if own is None else own.index.shape
+            (term.size, point.size) if own is None else own.variables.shape
             for term, own in zip(oracle.functions.terms, columns, strict=True)
         ]
         slopes = stacked([jnp.zeros(shape, point.dtype) for shape in shapes], columns)

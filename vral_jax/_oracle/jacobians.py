@@ -66,7 +66,7 @@ def stacked(parts: Sequence[Array], columns: Sequence[Columns | None]) -> Jacobi
     """From each term's rows, which hold only its `columns` if it has those."""
     pairs = list(zip(parts, columns, strict=True))
     dense = jnp.concatenate([part for part, own in pairs if own is None])
-    sparse = [(part, own.index) for part, own in pairs if own is not None]
+    sparse = [(part, own.variables) for part, own in pairs if own is not None]
     if not sparse:
         return dense
     length = max(index.shape[1] for _, index in sparse)

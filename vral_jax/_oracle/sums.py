@@ -135,7 +135,7 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
         (slopes, by_width), value = jax.jacfwd(
             lambda moves, widths: total(point + moves[colours], widths), (0, 1), True
         )(none, widths)
-        slopes = jnp.take_along_axis(slopes, colours[columns.index], axis=1)
+        slopes = jnp.take_along_axis(slopes, colours[columns.variables], axis=1)
         return Linearised(
             value, jnp.where(columns.is_read, slopes, 0), by_width * widths[None]
         )

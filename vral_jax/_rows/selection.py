@@ -171,8 +171,10 @@ def _select(
 
     offset = (0.5 + _GOLDEN * jnp.asarray(turn, zero.dtype)) % 1
     none = tuple(jnp.full(capacity, v) for v in (plain_row, zero, jnp.int8(_FLAT)))
-    reached, kept = jax.lax.fori_loop(0, chunks, pick, (offset, none))
-    positions, weights = kept[0], _adding_up(*kept[1:], curved_weight, weight)
+    reached, (positions, weights, groups) = jax.lax.fori_loop(
+        0, chunks, pick, (offset, none)
+    )
+    weights = _adding_up(weights, groups, curved_weight, weight)
     count = jnp.clip(reached.astype(jnp.int32) + 1, 1, capacity)
     left_out = jnp.maximum(curved_count - count.astype(zero.dtype), 0)
     return Totals(count, left_out, weight), Picks(positions, weights, count)

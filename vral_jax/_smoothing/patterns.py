@@ -33,7 +33,7 @@ class _Operand(NamedTuple):
     shape: tuple[int, ...]
 
     @property
-    def index(self) -> Index:
+    def numbers(self) -> Index:
         return np.arange(math.prod(self.shape), dtype=np.int32).reshape(self.shape)
 
 
@@ -84,7 +84,7 @@ def _results(step: Step, operands: Sequence[_Operand]) -> list[Pattern]:
         return [_multiplied(step, first)] if len(operands) == 1 else []
     is_chain = step.chain is not None and step.chain.is_whole and shape == first.shape
     if step.name in primitives.POINTWISE or step.is_pointwise or is_chain:
-        parts = [_rows(o.pattern, np.broadcast_to(o.index, shape)) for o in operands]
+        parts = [_rows(o.pattern, np.broadcast_to(o.numbers, shape)) for o in operands]
         is_known = all(part is not None for part in parts)
         return [sum(parts[1:], parts[0])] * len(step.outputs) if is_known else []
     return []
@@ -105,7 +105,7 @@ def _moved(step: Step, operands: Sequence[_Operand]) -> list[Pattern]:
     patterns = [scipy.sparse.csr_array((1, operands[0].pattern.shape[1]), dtype=bool)]
     numbers = [np.zeros(kind.shape, np.int32) for kind in step.operand_types]
     for operand in operands:
-        numbers[operand.place] = operand.index + sum(p.shape[0] for p in patterns)
+        numbers[operand.place] = operand.numbers + sum(p.shape[0] for p in patterns)
         patterns.append(operand.pattern)
     with jax.ensure_compile_time_eval():
         moved = bind(step.equation, numbers)
@@ -116,8 +116,8 @@ def _moved(step: Step, operands: Sequence[_Operand]) -> list[Pattern]:
 def _summed(operand: _Operand, axes: Sequence[int]) -> _Operand:
     """The summed axes keep a length of 1."""
     kept = tuple(1 if axis in axes else n for axis, n in enumerate(operand.shape))
-    result, sources = operand._replace(shape=kept), operand.index.ravel()
-    targets = np.broadcast_to(result.index, operand.shape).ravel()
+    result, sources = operand._replace(shape=kept), operand.numbers.ravel()
+    targets = np.broadcast_to(result.numbers, operand.shape).ravel()
     sums = scipy.sparse.csr_array(
         (np.ones(sources.size, bool), (targets, sources)), (math.prod(kept), sources.size)
     )
@@ -129,7 +129,7 @@ def _multiplied(step: Step, operand: _Operand) -> Pattern:
     inner, batch = (list(axes[operand.place]) for axes in step.params["dimension_numbers"])
     summed, shape = _summed(operand, inner), step.result_types[0].shape
     free = [axis for axis in range(len(operand.shape)) if axis not in inner + batch]
-    index = summed.index.transpose(batch + free + inner)
+    index = summed.numbers.transpose(batch + free + inner)
     own = index.shape[: len(batch + free)]
     # The left factor's free axes come before those of the right one.
     at = len(batch) if operand.place else len(own)

@@ -55,7 +55,9 @@ def _inverse(diagonals: Float[Array, "diagonals n"]) -> Operator:
     if len(diagonals) == 1:
         return lambda v: v / diagonals[0]
     if len(diagonals) == 3:
-        return lambda v: jax.lax.linalg.tridiagonal_solve(*diagonals, v[:, None])[:, 0]
+        below, on, above = diagonals
+        solve = jax.lax.linalg.tridiagonal_solve
+        return lambda v: solve(below, on, above, v[:, None])[:, 0]
 
     # Cholesky's factor, block by block.
     def factor(earlier: Array, blocks: tuple) -> tuple[Array, tuple]:

@@ -17,9 +17,7 @@ from ..._solution import History, Restart, Solution
 from ..._status import Status
 from ..._verdict.report import Candidate, make_solution
 from .leaps import Leaps
-from .schedule import (
-    stage_after_leap,
-)
+from .schedule import stage_after_leap
 from .state import AdaptiveState, Options, strength_of
 
 # The leaps end at a relative error of this power of epsilon.
