@@ -58,6 +58,7 @@ class Diagnosis(NamedTuple):
     places: Places = Places()
     invalid_given: dict[str, Array] = {}
     empty_given: dict[str, Array] = {}
+    is_off_kinks: Flag | None = None  # whether exact zeros were tried, and cost too much
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:

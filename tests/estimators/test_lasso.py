@@ -1,5 +1,7 @@
 """Every fit has 10 features, so there is one program with constraints and one without."""
 
+import dataclasses
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LinearRegression
 
-from vral_jax.estimators import ConstrainedLasso, _lasso
+from vral_jax.estimators import ConstrainedLasso
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -104,7 +106,14 @@ def test_constraints_by_name_hold_whatever_their_order():
 
 
 def test_zeros_that_cannot_be_made_exact_bring_a_warning(monkeypatch):
-    monkeypatch.setattr(_lasso, "polish", lambda *_: None)
+    solve = ConstrainedLasso._fit
+
+    def off_kinks(*arguments):
+        solution = solve(*arguments)
+        diagnosis = solution._diagnosis._replace(is_off_kinks=np.array(True))
+        return dataclasses.replace(solution, _diagnosis=diagnosis)
+
+    monkeypatch.setattr(ConstrainedLasso, "_fit", off_kinks)
     with pytest.warns(ConvergenceWarning, match="exactly zero"):
         model = ConstrainedLasso().fit(X, Y)
     np.testing.assert_allclose(model.coef_, Lasso(tol=1e-10).fit(X, Y).coef_, atol=0.01)

@@ -46,6 +46,29 @@ def test_variables_end_on_their_kinks(seed):
     np.testing.assert_array_equal(solution.x[known == seat], seat[known == seat])
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_zeros_ties_bounds_and_limits_come_out_exact_together(seed):
+    # Without limits, the answer is the fused signal (5.25, 5.25, 0.5, 4, 8.5) less 1, and
+    # floored at 0. The bound then holds the last entry, and the limit the fourth.
+    target, known = np.array([5.4, 5.6, -0.5, 4, 9]), np.array([4.25, 4.25, 0, 2, 6])
+
+    def cost(x, *_):
+        return jnp.sum((x - target) ** 2) / 2 + abs(x).sum() + abs(jnp.diff(x)).sum() / 2
+
+    problem = vral.Problem(
+        cost,
+        constraints={"fourth": vral.Mean(lambda x, *_: x[3], 2.0)},
+        domain=vral.Box(-9, 6),
+    )
+    solution = vral.solve(problem, np.random.default_rng(seed).uniform(-9, 6, 5))
+    x = np.asarray(solution.x)
+    np.testing.assert_allclose(x, known, rtol=1e-12)
+    assert (x[0], x[2], x[4]) == (x[1], 0, 6)
+    assert solution.multipliers["fourth"] == pytest.approx(1, rel=1e-6)
+    assert solution.gap_is_proven and solution.gap < 1e-6 * solution.objective
+    assert solution.lower_bound <= cost(known)
+
+
 def test_a_finished_answer_is_a_good_start_for_another_problem():
     target, seat = np.linspace(-3, 3, 12), np.zeros(12)
     first = vral.solve(shrinkage(target, seat)[0], np.zeros(12))

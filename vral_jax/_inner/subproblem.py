@@ -50,6 +50,7 @@ class Subproblem(eqx.Module):
     accuracy: Scalar  # the error allowed, relative to the outer step's other errors
     is_final: Flag  # whether this sample can give the answer
     is_wanted: Flag  # false for a finished member of a batch, which should leave at once
+    is_leap: Flag | bool = False  # whether the model is taken to be exact
     has_head_start: Flag | bool = False  # whether bands are narrowed for a sparse model
     tries_products: Flag | None = None  # in place of a matrix, if there is that choice
 

@@ -54,6 +54,11 @@ class Answer(eqx.Module):
     is_proven: Flag
     conflict: Bool[Array, " constraints"]  # those that together prove infeasibility
 
+    @property
+    def allowed(self) -> Scalar:
+        """The objective's tolerance."""
+        return self.ceilings[0] - self.lower_bound
+
 
 class Verdict(eqx.Module):
     status: Status

@@ -29,6 +29,10 @@ from .decision import Answer, Verdict
 _PROBED_DRAWS = 2**14
 # Exact zeros may cost this share of the tolerance.
 _AS_GOOD = 1e-2
+# They are sought within so many bands of their kinks, from the sparsest guess down.
+_BANDS = (1000.0, 30.0, 1.0, 0.0)
+
+Rival = Callable[[Scalar], Vector]
 
 
 class Candidate(NamedTuple):
@@ -47,7 +51,7 @@ class Candidate(NamedTuple):
         ours, theirs = (prices @ limits.violations(c.measures[1:]) for c in (self, other))
         rise = self.measures[0] + ours - other.measures[0] - theirs
         is_within = jnp.all(self.measures <= answer.ceilings)
-        is_within &= ours <= answer.ceilings[0] - answer.lower_bound
+        is_within &= ours <= answer.allowed
         return is_within & (rise <= with_objective(prices) @ margin)
 
 
@@ -59,7 +63,8 @@ def make_solution(
     restart: Restart,
     *,
     best: Candidate,
-    rival: Vector | None,
+    rival: Rival | None,
+    proven: Scalar | None,
     start: Vector,
     scales: PerMeasure,
     is_defined: Bool[Array, " measures"],
@@ -68,11 +73,14 @@ def make_solution(
     smoothing: Scalar | None,
     has_bad_setting: Flag,
 ) -> Solution:
-    """The `best` point is returned, unless a `rival` with exact zeros is as good."""
+    """The `best` point is returned, unless a `rival` with exact zeros is as good.
+
+    `proven` is a lower bound that was found after the verdict.
+    """
     answer, point, readings = verdict.answer, best.point, jnp.ones((), oracle.dtype)
     sample = oracle.reader.choose(oracle.reader.source.size or answer.samples)
     if oracle.reader.is_exact:
-        point, at, readings = _measured(oracle, sample, answer, best, rival)
+        point, at, readings = _measured(oracle, sample, verdict, best, rival)
     else:
         is_known = verdict.status == Status.solved
         at = on_fresh_draws(oracle, point, sample.count, ~is_known)
@@ -80,6 +88,7 @@ def make_solution(
     measures, has_nan = at.mean, at.has_nan
     # With a sampler the gap is that of the solved sample, free of the fresh one's noise.
     objective = measures[0] if oracle.reader.is_exact else answer.measures[0]
+    is_off_kinks = readings == len(_BANDS)
     readings *= 2 if oracle.size > oracle.layout.size else 1
     rows_read = work.rows_read + readings * sample.count.astype(oracle.dtype)
     samples = jnp.maximum(work.samples, sample.count)
@@ -92,7 +101,12 @@ def make_solution(
     status = Status.where(
         refuted | jnp.any(bent) & ~is_seen, Status.stalled, verdict.status
     )
-    lower_bound = jnp.where(jnp.any(bent), -jnp.inf, answer.lower_bound)
+    lower_bound, is_proven = answer.lower_bound, answer.is_proven
+    if proven is not None:
+        least = jnp.where(is_proven, lower_bound, objective - answer.allowed)
+        lower_bound = jnp.where(proven > least, proven, lower_bound)
+        is_proven |= proven > least
+    lower_bound = jnp.where(jnp.any(bent), -jnp.inf, lower_bound)
     return Solution(
         x=oracle.layout.unflatten(point),
         objective=measures[0],
@@ -103,7 +117,7 @@ def make_solution(
         constraint_bounds=oracle.limits.by_name(constraint_bounds(oracle, at, confidence)),
         gap=jnp.maximum(objective - lower_bound, 0),
         lower_bound=lower_bound,
-        gap_is_proven=answer.is_proven & ~has_nan & ~jnp.any(bent),
+        gap_is_proven=is_proven & ~has_nan & ~jnp.any(bent),
         status=Status.where(has_nan, Status.nonfinite, status),
         history=history,
         num_steps=work.steps,
@@ -135,12 +149,13 @@ def make_solution(
             suspects=_suspects(oracle, verdict.contradicted),
             invalid_given=oracle.survey.invalid if oracle.survey else {},
             empty_given=oracle.survey.empty if oracle.survey else {},
+            is_off_kinks=is_off_kinks,
         ),
     )
 
 
 def _measured(
-    oracle: Oracle, sample: Sample, answer: Answer, best: Candidate, rival: Vector | None
+    oracle: Oracle, sample: Sample, verdict: Verdict, best: Candidate, rival: Rival | None
 ) -> tuple[Vector, Moments, Scalar]:
     """The point to return, its measures, and how many points were measured."""
 
@@ -151,21 +166,23 @@ def _measured(
     one = jnp.ones((), oracle.dtype)
     if rival is None:
         return best.point, measure(best.point), one
-    margin = (
-        jnp.zeros_like(best.measures).at[0].set(answer.ceilings[0] - answer.lower_bound)
-    )
+    answer, none = verdict.answer, jnp.zeros_like(best.measures)
+    margin = _AS_GOOD * none.at[0].set(answer.allowed)
+    bands = jnp.where(verdict.status == Status.solved, jnp.array(_BANDS, one.dtype), 0)
 
     def is_refused(state: tuple) -> Flag:
         point, at, count = state
         tried = Candidate(point, best.multipliers, at.mean)
-        is_kept = tried.beats(best, answer, oracle.limits, _AS_GOOD * margin)
-        return (count == 0) | ~is_kept & (count == 1) & jnp.any(point != best.point)
+        is_kept = tried.beats(best, answer, oracle.limits, margin)
+        return (count == 0) | ~is_kept & (count < len(bands)) & jnp.any(point != best.point)
 
     def try_next(state: tuple) -> tuple:
-        point = jnp.where(state[2] == 0, rival, best.point)
+        point = rival(bands[state[2]])
         return point, measure(point), state[2] + 1
 
-    return jax.lax.while_loop(is_refused, try_next, (rival, Moments.blank(margin), 0 * one))
+    start = best.point, Moments.blank(none), jnp.int32(0)
+    point, at, count = jax.lax.while_loop(is_refused, try_next, start)
+    return point, at, count.astype(one.dtype)
 
 
 def with_places(solution: Solution, oracle: Oracle) -> Solution:

@@ -13,12 +13,11 @@ from .._models.lasso import Lasso, Linear
 from .._models.sparse import Centred
 from .._numbers import require, unmasked
 from .._problem.tables import column_names
-from .._status import Status
+from .._solution import Solution
 from ._base import SPARSE, SolvedEstimator
 from ._inputs import Columns, PerRow, floats, number, row_shares
-from ._polish import polish
 from ._squares import LeastSquares, least_squares
-from ._working_sets import Fit, fit_by_working_sets
+from ._working_sets import fit_by_working_sets
 
 
 class ConstrainedLasso(RegressorMixin, SolvedEstimator):
@@ -40,8 +39,7 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
 
     Attributes:
         coef_, intercept_: the fitted model.
-        solution_: the `Solution` before its zeros were made exact. Its multipliers are
-            under "A_eq" and "A_ub".
+        solution_: the `Solution`. Its multipliers are under "A_eq" and "A_ub".
         n_iter_: its outer steps.
     """
 
@@ -85,17 +83,17 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
             squares = least_squares(features, y, shares, bool(self.fit_intercept))
             lasso = self._lasso(squares, Columns(X, len(squares.feature_means)))
             is_wide = isinstance(lasso.features, Centred)
-            fit = fit_by_working_sets(lasso, self._fit) if is_wide else self._fit(lasso)
-            if fit.exact is None and fit.solution.status == Status.solved:
+            found = fit_by_working_sets(lasso, self._fit) if is_wide else self._fit(lasso)
+            if found._diagnosis.is_off_kinks:
                 warnings.warn(
                     "ConstrainedLasso is within tol of its optimum, but could not tell "
                     "which coefficients are exactly zero. Lower tol.",
                     ConvergenceWarning,
                     stacklevel=2,
                 )
-            self._keep(fit.solution)
-            self.coef_ = fit.coef
-            self.intercept_ = float(squares.target_mean - squares.feature_means @ fit.coef)
+            self._keep(found)
+            self.coef_ = found.x.copy()
+            self.intercept_ = float(squares.target_mean - squares.feature_means @ found.x)
         return self
 
     def predict(self, X: Any) -> PerRow:
@@ -118,10 +116,8 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
             _linear(self.A_ub, self.b_ub, "ub", columns),
         )
 
-    def _fit(self, lasso: Lasso) -> Fit:
-        solution = self._solve(lasso.problem(), np.zeros_like(lasso.lower))
-        ceiling = float(solution.objective) * (1 + 2 * self.tol)
-        return Fit(solution, polish(lasso, solution.x, ceiling))
+    def _fit(self, lasso: Lasso) -> Solution:
+        return self._solve(lasso.problem(), np.zeros_like(lasso.lower))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,6 @@
 """A Lasso with very many sparse columns, solved on those that matter."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,16 +19,7 @@ _ROUNDS_AT_A_SIZE = 4
 _ROUNDING = 1e-10
 
 
-class Fit(NamedTuple):
-    solution: Solution
-    exact: Coefficients | None  # its x with exact zeros, if they could be told
-
-    @property
-    def coef(self) -> Coefficients:
-        return self.solution.x.copy() if self.exact is None else self.exact
-
-
-def fit_by_working_sets(lasso: Lasso, fit: Callable[[Lasso], Fit]) -> Fit:
+def fit_by_working_sets(lasso: Lasso, fit: Callable[[Lasso], Solution]) -> Solution:
     """Hold the other columns at 0, until none of them would lower the objective."""
     assert isinstance(lasso.features, Centred)
     count, norms = len(lasso.lower), lasso.features.norms()
@@ -53,13 +43,10 @@ def fit_by_working_sets(lasso: Lasso, fit: Callable[[Lasso], Fit]) -> Fit:
         except InfeasibleError:
             break
         coef = np.zeros(count)
-        coef[chosen] = part.coef
-        gain = _gain(lasso, _slope(lasso, coef, part.solution))
+        coef[chosen] = part.x
+        gain = _gain(lasso, _slope(lasso, coef, part))
         if np.delete(gain, chosen).max() <= rounding:
-            x = np.zeros(count)
-            x[chosen] = part.solution.x
-            solution = eqx.tree_at(lambda solution: solution.x, part.solution, x)
-            return Fit(solution, None if part.exact is None else coef)
+            return eqx.tree_at(lambda solution: solution.x, part, coef)
     return fit(lasso)
 
 

@@ -83,7 +83,7 @@ def minimise(
         first=at.exact,
         model=ModelStep(jnp.zeros_like(at.point), zero, zero, multipliers, count),
         certificate=Certificate.blank(at),
-        radius=zero + _FIRST_RADIUS,
+        radius=jnp.where(subproblem.is_leap, _MAX_RADIUS, zero + _FIRST_RADIUS),
         least_value=zero + jnp.inf,
         least_residual=zero + jnp.inf,
         remaining=zero,
@@ -198,7 +198,9 @@ def _move(subproblem: Subproblem, state: _State) -> _State:
 def _next_radius(subproblem: Subproblem, state: _State, length: Scalar) -> Scalar:
     model, radius = state.model, state.radius
     size = jnp.sum(jnp.abs(model.step) / subproblem.reach(state.at.point))
-    ceiling = jnp.where(subproblem.is_final, _MAX_RADIUS, _PARTIAL_RADIUS)
+    ceiling = jnp.where(
+        subproblem.is_final | subproblem.is_leap, _MAX_RADIUS, _PARTIAL_RADIUS
+    )
     longer = jnp.minimum(_RADIUS_GROWTH * radius, ceiling)
     shorter = jnp.clip(length * size, _RADIUS_CUT * radius, radius)
     following = jnp.where(length >= NEARLY_ALL, longer, shorter)

@@ -48,7 +48,7 @@ class KinkModel(NamedTuple):
 
     def give(self, metric: Vector) -> PerHeld:
         """How far each kink's own force would move its argument against `metric`."""
-        probes = jnp.sign(noise((_PROBES, metric.size), metric)) / jnp.sqrt(metric)[None]
+        probes = noise((_PROBES, metric.size), metric) / jnp.sqrt(metric)[None]
         return self.kinks.weights * jnp.mean(jax.vmap(self.kinks.move)(probes) ** 2, axis=0)
 
     def slopes(self, moved: PerHeld | float) -> PerHeld:

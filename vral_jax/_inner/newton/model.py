@@ -26,6 +26,8 @@ from .line_search import line_search
 # and kinks change in one iteration; it stiffens with each update of their multipliers.
 _FIRST_STIFFNESS = 10.0
 _STIFFENING = 6.0
+# It ends at these powers of epsilon. A kink may tie a light variable to a heavy one.
+_STIFFEST_DOMAIN, _STIFFEST_KINKS = -0.4, -0.7
 # It stays so soft that rounding adds at most this share to the forces, but no softer than
 # the second number.
 _FALSE_FORCE, _SOFTEST = 3e-4, 1e-2
@@ -126,6 +128,7 @@ def minimise_model(
     full_gradient = gradient + penalty.slope(constraints) @ jacobian
     move, pull_back, give = kinks.kinks.move, kinks.kinks.pull_back, kinks.give(metric)
     stiffest = _stiffest(model, domain, point, estimate, metric)
+    stiffest = jnp.minimum(stiffest, eps**_STIFFEST_DOMAIN)
 
     def iterate(state: _State) -> _State:
         stiffness = jnp.minimum(state.stiffness, stiffest) * metric
@@ -208,7 +211,7 @@ def minimise_model(
         minimised = jnp.where(is_predicted, on_one_piece, minimised)
         inside = diagonal @ (point + step - nearest) ** 2 <= allowed
         inside &= kinks.gap(shift, slopes) <= allowed
-        stiffer = jnp.minimum(state.stiffness * _STIFFENING, eps**-0.4)
+        stiffer = jnp.minimum(state.stiffness * _STIFFENING, eps**_STIFFEST_KINKS)
         return _State(
             step,
             bent,

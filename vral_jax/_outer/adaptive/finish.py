@@ -1,24 +1,21 @@
 """The end of a solve: leaps to the exact answer, exact zeros, and the `Solution`."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 
-from ..._inner.newton.kinks import KinkModel
-from ..._inner.newton.variables import Seats
+from ..._duality.lagrangian import with_objective
 from ..._inner.subproblem import InnerResult
-from ..._numbers import epsilon, is_rounding, select
-from ..._oracle.curvature.shared import SharedPart
+from ..._numbers import epsilon, select
 from ..._oracle.oracle import Oracle
-from ..._problem.projections import Vector
-from ..._smoothing.interpreter import PerSite
 from ..._solution import History, Restart, Solution
-from ..._status import Status
 from ..._verdict.report import Candidate, make_solution
 from .leaps import Leaps
-from .schedule import stage_after_leap
+from .schedule import leaps_needed, stage_after_leap
 from .state import AdaptiveState, Options, strength_of
+from .ties import Active, on_kinks
 
 # The leaps end at a relative error of this power of epsilon.
 _LAST_DIGITS = 0.75
@@ -38,13 +35,17 @@ def with_leaps(
     finest = epsilon(at.point) ** _LAST_DIGITS
     further = jnp.maximum(old.tolerances.rtol / finest, 1)
     shortfall = jax.tree.map(lambda error: further * error, new.verdict.shortfall)
-    is_exact = shortfall.total <= 1
+    # Shared kinks are made exact afterwards, which moves the point by about a band.
+    is_held = oracle.functions.held_sites & (shortfall.smoothing > 0)
+    errors = jnp.where(is_held, old.stage.smoothing / finest, shortfall.smoothing)
+    shortfall = shortfall._replace(smoothing=errors)
+    needed = leaps_needed(shortfall)
     # A solve that is differentiated has gone nearly as far already.
-    starts = new.verdict.is_met & new.settling.is_settled & ~is_exact & ~options.sharpens
+    starts = new.verdict.is_met & new.settling.may_leap & ~options.sharpens
     leaps = select(
         old.is_leaping,
-        old.leaps.after(at, multipliers, old.verdict.answer, oracle.limits, is_exact),
-        Leaps.at(at, multipliers, strength_of(new.stage, new.scales), starts),
+        old.leaps.after(at, found.certificate, old.verdict.answer, oracle.limits, needed),
+        Leaps.at(at, multipliers, strength_of(new.stage, new.scales), starts * needed),
     )
     finer = new.tolerances.times(finest / new.tolerances.rtol)
     leapt = stage_after_leap(old.stage, shortfall), finer
@@ -69,17 +70,21 @@ def finish(
         samples=answer.samples,
         reach=state.scales.reach(answer.point),
     )
-    best, widths = (
-        Candidate(answer.point, answer.multipliers, answer.measures),
-        answer.widths,
-    )
+    best = Candidate(answer.point, answer.multipliers, answer.measures)
+    widths = answer.widths
     if last is not None:
-        best, widths = select(last.has_leapt, last[:2], (best, widths))
+        # What belongs on a kink has followed its band down, though perhaps just outside.
+        leapt = last.best, jnp.sqrt(widths) * jnp.sqrt(last.widths)
+        best, widths = select(last.has_leapt, leapt, (best, widths))
     best, rival = best._replace(point=oracle.domain.restore(best.point)), None
     if oracle.functions.held_sites.any() and options.may_finish(oracle):
         profiled = oracle.with_functions(profile=restart.profile)
-        rival = _on_kinks(profiled, best.point, widths, restart.reach)
-        rival = jnp.where(state.verdict.status == Status.solved, rival, best.point)
+        is_active = with_objective(best.multipliers, 0) != 0
+        violations = with_objective(oracle.limits.violations(best.measures[1:]), 0)
+        active = Active(is_active, jnp.sign(best.measures) * violations, state.at.jacobian)
+        rival = functools.partial(
+            on_kinks, profiled, best.point, active, widths, restart.reach
+        )
     return make_solution(
         oracle,
         state.verdict,
@@ -88,6 +93,7 @@ def finish(
         restart,
         best=best,
         rival=rival,
+        proven=None if last is None else last.bound,
         start=state.first_point,
         scales=state.scales.measure,
         is_defined=state.at.is_defined,
@@ -96,14 +102,3 @@ def finish(
         smoothing=options.floor,
         has_bad_setting=options.has_bad_setting(oracle),
     )
-
-
-def _on_kinks(oracle: Oracle, point: Vector, widths: PerSite, reach: Vector) -> Vector:
-    """Each variable that lies in the band of a kink of its own is put on that kink."""
-    shared = SharedPart(oracle, point, widths, holds_kinks=True)
-    kinks = shared.held_kinks(jax.tree.map(jnp.ones_like, shared.linearised()[0]))
-    seats = Seats.of(KinkModel.of(kinks, widths, widths), reach)
-    is_inside = (seats.hold > 0) & (jnp.abs(seats.offset) < seats.band)
-    moved = point - seats.offset
-    moved = jnp.where(is_rounding(jnp.abs(moved), jnp.abs(point)), 0, moved)
-    return oracle.domain.restore(jnp.where(is_inside, moved, point))

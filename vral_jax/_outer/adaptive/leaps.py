@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._numbers import Flag, select
+from ..._duality.certificate import Certificate
+from ..._numbers import Flag, Scalar, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import Limits, PerConstraint
 from ..._rows.sample import Count
@@ -18,7 +19,7 @@ from ..._verdict.decision import Answer
 from ..._verdict.report import Candidate
 
 # A leap that takes more iterations than the second number has met another kink.
-_MOST_LEAPS, ITERATIONS = 4, 4
+_MOST_LEAPS, ITERATIONS = 5, 4
 
 
 class Leaps(NamedTuple):
@@ -27,6 +28,7 @@ class Leaps(NamedTuple):
     left: Count
     has_leapt: Flag
     penalty: PerConstraint  # from before the leaps, for a later solve to start from
+    bound: Scalar  # the highest that they have proven on the optimum
 
     @classmethod
     def at(
@@ -34,22 +36,24 @@ class Leaps(NamedTuple):
         at: Evaluation,
         multipliers: PerConstraint,
         penalty: PerConstraint,
-        goes_on: Flag,
+        needed: Count,
     ) -> "Leaps":
-        leaps = jnp.where(goes_on, jnp.int32(_MOST_LEAPS), 0)
         best = Candidate(at.point, multipliers, at.exact)
-        return cls(best, at.widths, leaps, jnp.array(False), penalty)
+        left, none = jnp.minimum(needed, _MOST_LEAPS), jnp.full_like(at.exact[0], -jnp.inf)
+        return cls(best, at.widths, left, jnp.array(False), penalty, none)
 
     def after(
         self,
         at: Evaluation,
-        multipliers: PerConstraint,
+        certificate: Certificate,
         answer: Answer,
         limits: Limits,
-        is_exact: Flag,
+        needed: Count,
     ) -> "Leaps":
-        new = Candidate(at.point, multipliers, at.exact)
+        new = Candidate(at.point, certificate.multipliers, at.exact)
         is_better = new.beats(self.best, answer, limits, at.rounding) & at.is_finite
         best, widths = select(is_better, (new, at.widths), (self.best, self.widths))
-        leaps = jnp.where(is_better & ~is_exact, self.left - 1, 0)
-        return Leaps(best, widths, leaps, self.has_leapt | is_better, self.penalty)
+        leaps = jnp.where(is_better, jnp.minimum(self.left - 1, needed), 0)
+        bound = jnp.fmax(self.bound, at.exact[0] - certificate.proven_gap)
+        bound = jnp.where(is_better, bound, self.bound)
+        return Leaps(best, widths, leaps, self.has_leapt | is_better, self.penalty, bound)

@@ -1,5 +1,6 @@
 """How the sample, the smoothing and the penalty change from one outer step to the next."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -26,6 +27,8 @@ _SHRINK = 1 / 3
 _PENALTY_GROWTH = 6.0
 # Once the kinks have settled, a Newton step can foresee this much narrowing.
 _LEAP = 3e-3
+# Beyond this power of epsilon, a penalty costs the point more digits than it gains.
+_STIFFEST_LEAP = -0.4
 # Errors are driven down to this share of their tolerance.
 _TARGET = 0.5
 # Narrow bands make long moves slow, so they wait while their error is below this share of
@@ -109,9 +112,16 @@ def with_shared_bands(stage: Stage, sites: ArrayLike, smoothing: PerSite) -> Sta
     return stage._replace(smoothing=jnp.where(sites, smoothing, stage.smoothing))
 
 
+def leaps_needed(shortfall: Shortfall) -> Count:
+    leaps = jnp.log(shortfall.total) / -math.log(_LEAP)
+    return jnp.ceil(jnp.clip(leaps, 1, 1 / _LEAP)).astype(jnp.int32)
+
+
 def stage_after_leap(stage: Stage, shortfall: Shortfall) -> Stage:
+    stiffer = jnp.minimum(stage.penalty / _LEAP, epsilon(stage.penalty) ** _STIFFEST_LEAP)
+    stiffens = (shortfall.constraints > _TARGET) & (stiffer > stage.penalty)
     return stage._replace(
-        penalty=jnp.where(shortfall.constraints > _TARGET, 1 / _LEAP, 1) * stage.penalty,
+        penalty=jnp.where(stiffens, stiffer, stage.penalty),
         smoothing=jnp.where(shortfall.smoothing > _TARGET, _LEAP, 1) * stage.smoothing,
     )
 

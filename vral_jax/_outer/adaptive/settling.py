@@ -7,6 +7,7 @@ Whatever merely lies near the kink leaves as the band narrows, and that ratio th
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._duality.lagrangian import with_objective
@@ -25,14 +26,20 @@ class Settling(NamedTuple):
     is_steady: Bool[Array, " sites"]
     is_active: Bool[Array, " constraints"]
     is_settled: Flag
+    may_leap: Flag  # Newton's model holds the shared kinks whole, so they need not settle
 
     @classmethod
     def unknown(cls, at: Evaluation) -> "Settling":
         none, no = jnp.full_like(at.widths, jnp.nan), jnp.array(False)
-        return cls(none, none, none > 0, at.exact[1:] > jnp.inf, no)
+        return cls(none, none, none > 0, at.exact[1:] > jnp.inf, no, no)
 
     def after(
-        self, at: Evaluation, multipliers: PerConstraint, scales: PerMeasure, counts: Flag
+        self,
+        at: Evaluation,
+        multipliers: PerConstraint,
+        scales: PerMeasure,
+        counts: Flag,
+        is_held: Bool[np.ndarray, " sites"],
     ) -> "Settling":
         """A step `counts` if it found the minimum on all the rows."""
         is_active = multipliers != 0
@@ -40,6 +47,7 @@ class Settling(NamedTuple):
         ratios = weights @ jnp.abs(at.width_slope) / at.widths
         is_same = jnp.abs(ratios - self.ratios) <= _STEADY * ratios
         is_steady = is_same & (self.is_steady | (at.widths < self.widths)) | (ratios == 0)
-        is_settled = counts & jnp.all(is_steady) & jnp.all(is_active == self.is_active)
+        stays = counts & jnp.all(is_active == self.is_active)
+        is_settled, may_leap = (stays & jnp.all(is_steady | v) for v in (False, is_held))
         ratios = jnp.where(counts, ratios, jnp.nan)
-        return Settling(at.widths, ratios, is_steady, is_active, is_settled)
+        return Settling(at.widths, ratios, is_steady, is_active, is_settled, may_leap)

@@ -10,7 +10,7 @@ from ..._inner.newton.iteration import minimise
 from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.subproblem import InnerResult, Subproblem
 from ..._loop.solver import Work
-from ..._numbers import ratio, select
+from ..._numbers import Scalar, epsilon, ratio, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
@@ -64,12 +64,20 @@ class AdaptiveStep:
             knows_start=(sample.count == state.verdict.sampling.count) & state.knows_start,
             scales=state.scales,
             tolerances=state.tolerances.in_sample(oracle),
-            accuracy=jnp.asarray(_ACCURACY, oracle.dtype),
+            accuracy=self._accuracy(),
             is_final=is_final & ~state.is_leaping,
             is_wanted=~state.done,
+            is_leap=state.is_leaping,
             has_head_start=state.has_head_start,
             tries_products=state.tries_products,
         )
+
+    def _accuracy(self) -> Scalar:
+        """The last leap is for the point, which has half as many digits as the value."""
+        leaps, usual = self.state.leaps, jnp.asarray(_ACCURACY, self.oracle.dtype)
+        if leaps is None:
+            return usual
+        return jnp.where(leaps.left == 1, epsilon(usual) ** 0.75, usual)
 
     def _domain(self) -> Domain:
         domain, state = self.oracle.domain, self.state
@@ -92,7 +100,11 @@ class AdaptiveStep:
         sizes = sizes_at(oracle, at, state.scales, state.first_point)
         counts = found.converged & (self.subproblem.sample.count == options.most_samples)
         settling = state.settling.after(
-            at, found.certificate.multipliers, state.scales.measure, counts
+            at,
+            found.certificate.multipliers,
+            state.scales.measure,
+            counts,
+            oracle.functions.held_sites,
         )
         standard = Standard(
             tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, at.rounding[0]),
