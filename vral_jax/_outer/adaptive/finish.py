@@ -13,7 +13,7 @@ from ..._oracle.oracle import Oracle
 from ..._solution import History, Restart, Solution
 from ..._verdict.report import Candidate, make_solution
 from .leaps import Leaps
-from .schedule import leaps_needed, stage_after_leap
+from .schedule import leaps_needed, stage_after_leap, with_shared_bands
 from .state import AdaptiveState, Options, strength_of
 from .ties import Active, on_kinks
 
@@ -35,10 +35,9 @@ def with_leaps(
     finest = epsilon(at.point) ** _LAST_DIGITS
     further = jnp.maximum(old.tolerances.rtol / finest, 1)
     shortfall = jax.tree.map(lambda error: further * error, new.verdict.shortfall)
-    # Shared kinks are made exact afterwards, which moves the point by about a band.
-    is_held = oracle.functions.held_sites & (shortfall.smoothing > 0)
-    errors = jnp.where(is_held, old.stage.smoothing / finest, shortfall.smoothing)
-    shortfall = shortfall._replace(smoothing=errors)
+    # Newton's model holds the shared kinks whole, so one leap takes them all the way.
+    held = oracle.functions.held_sites
+    shortfall = shortfall._replace(smoothing=jnp.where(held, 0, shortfall.smoothing))
     needed = leaps_needed(shortfall)
     # A solve that is differentiated has gone nearly as far already.
     starts = new.verdict.is_met & new.settling.may_leap & ~options.sharpens
@@ -48,7 +47,8 @@ def with_leaps(
         Leaps.at(at, multipliers, strength_of(new.stage, new.scales), starts * needed),
     )
     finer = new.tolerances.times(finest / new.tolerances.rtol)
-    leapt = stage_after_leap(old.stage, shortfall), finer
+    closed = jnp.minimum(old.stage.smoothing, finest)
+    leapt = with_shared_bands(stage_after_leap(old.stage, shortfall), held, closed), finer
     stage, tolerances = select(leaps.left > 0, leapt, (new.stage, new.tolerances))
     verdict = select(old.is_leaping, old.verdict, new.verdict)
     return dataclasses.replace(
@@ -93,7 +93,7 @@ def finish(
         restart,
         best=best,
         rival=rival,
-        proven=None if last is None else last.bound,
+        proven=None if last is None or oracle.functions.traits.has_rules else last.bound,
         start=state.first_point,
         scales=state.scales.measure,
         is_defined=state.at.is_defined,
