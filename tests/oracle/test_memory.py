@@ -19,7 +19,7 @@ def compiled(fn, *inputs):
 @pytest.mark.parametrize(
     ("constraints", "solver", "way_out"),
     [
-        ({"steps": lambda x, _, args: jnp.diff(x)}, vral.VRAL(), "Merge constraints"),
+        ({"spread": lambda x, _, args: x - x.mean()}, vral.VRAL(), "Merge constraints"),
         ({}, vral.VRAL(inner=vral.Newton()), r"inner=NewtonCG\(\)"),
     ],
 )

@@ -189,7 +189,7 @@ def _adding_up(
     """Scale the picks that stand for others. The first slot holds a spare flat row."""
     sure, drawn, flat = (jnp.where(groups == g, weights, 0) for g in (_SURE, _DRAWN, _FLAT))
     sums = reduce_together(0, *((jax.lax.add, 0, part) for part in (sure, drawn, flat)))
-    flat = jnp.where(sums[2] > 0, flat / sums[2], jnp.arange(flat.size) == 0)
+    flat = jnp.where(sums[2] > 0, flat / sums[2], jnp.zeros_like(flat).at[0].set(1))
     rest = jnp.where(sums[1] > 0, jnp.maximum(curved - sums[0], 0), 0)
     return (
         sure + drawn * ratio(rest, sums[1]) + flat * jnp.maximum(total - sums[0] - rest, 0)

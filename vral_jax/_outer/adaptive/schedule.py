@@ -119,9 +119,8 @@ def leaps_needed(shortfall: Shortfall) -> Count:
 
 def stage_after_leap(stage: Stage, shortfall: Shortfall) -> Stage:
     stiffer = jnp.minimum(stage.penalty / _LEAP, epsilon(stage.penalty) ** _STIFFEST_LEAP)
-    stiffens = (shortfall.constraints > _TARGET) & (stiffer > stage.penalty)
     return stage._replace(
-        penalty=jnp.where(stiffens, stiffer, stage.penalty),
+        penalty=jnp.maximum(stiffer, stage.penalty),
         smoothing=jnp.where(shortfall.smoothing > _TARGET, _LEAP, 1) * stage.smoothing,
     )
 
