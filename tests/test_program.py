@@ -144,6 +144,7 @@ def test_changed_state_that_a_function_reads_is_seen():
     np.testing.assert_allclose(answer(), [6, 3], atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_user_can_own_the_loop():
     oracle = vral.Oracle(capped_mean(1.0), 0.0)
     state, step = TIGHT.init(oracle, 0.0), eqx.filter_jit(TIGHT.step)

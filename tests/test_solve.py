@@ -139,6 +139,7 @@ def test_solution_survives_pickling():
     assert str(copy) == str(solution)
 
 
+@pytest.mark.thorough
 def test_each_member_of_a_batch_has_its_own_status():
     def member(limit, level, first_return, total):
         risky = jnp.asarray(RISKY).at[0].set(first_return)

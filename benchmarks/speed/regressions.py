@@ -1,5 +1,6 @@
 """Regressions with no intercept, beside the solvers that are made for each."""
 
+import importlib
 from functools import partial
 
 import numpy as np
@@ -37,7 +38,8 @@ class Lasso(Race):
         return solve(problem, np.zeros(self.rows.shape[1]))
 
     def _peer(self, package: str, tolerance: float):
-        model = __import__(package).Lasso(self.alpha, tol=tolerance, fit_intercept=False)
+        lasso = importlib.import_module(package).Lasso
+        model = lasso(self.alpha, tol=tolerance, fit_intercept=False)
         return model.fit(self.columns, self.targets).coef_
 
     def score(self, x):

@@ -23,6 +23,7 @@ def test_baseline_reaches_an_active_constraint(method, step_size, dual_step_size
     np.testing.assert_allclose(multipliers["unmet"][-1], expected, rtol=0.05)
 
 
+@pytest.mark.thorough
 def test_baseline_is_solved_only_within_its_tolerance():
     def run(limit, rtol):
         solver = vral.SLPMM(step_size=3, dual_step_size=100, rtol=rtol)

@@ -181,9 +181,10 @@ def test_shrinking_keeps_the_remaining_numbers():
     assert all(np.array_equal(cut.rows[name], v[:5]) for name, v in whole.rows.items())
 
 
-SOLVED = [21, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in (3, 24))]
+SOLVED = [21, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (3, 24))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", SOLVED)
 def test_structure_agrees_with_clarabel(seed):
     structure = structure_of(seed)

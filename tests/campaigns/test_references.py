@@ -22,6 +22,7 @@ def check(reference):
     return solution
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", DETERMINISTIC)
 def test_deterministic_problem(name):
     reference = DETERMINISTIC[name]()

@@ -80,6 +80,7 @@ def test_the_report_lists_the_largest_holding_first_and_no_zeros(run):
     assert "does not bind" in out and "yearly" not in out
 
 
+@pytest.mark.thorough
 def test_a_holdout_is_reported_but_not_fitted_on(answer, run):
     flags = "--max-cvar", "0.03", "--holdout", "33%"
     found = answer(*flags, content=LONGER)

@@ -114,6 +114,7 @@ def test_the_demo_agrees_with_the_published_cvar(capsys):
     assert "Rockafellar and Uryasev" in out
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real data is absent; set VRAL_DATA")
 def test_sp500_reaches_its_optimum(capsys):
     path = str(DATA / "sp500_prices.csv")

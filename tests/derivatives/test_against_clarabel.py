@@ -132,6 +132,7 @@ def regression():
     return table, table @ np.r_[2, -1, 0.5, np.zeros(7)] + rng.standard_normal(80)
 
 
+@pytest.mark.thorough
 def test_constrained_lasso_in_its_penalty():
     table, target = regression()
 

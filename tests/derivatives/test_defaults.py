@@ -48,6 +48,7 @@ def clarabel(limit, returns):
     return w.value
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(6))
 def test_slope_in_the_limit_agrees_with_differences_of_clarabel(seed):
     returns, limit = market(seed)

@@ -18,6 +18,7 @@ def quadratic(curvatures, centre, dense=None):
     return vral.solve(problem, jnp.zeros(7), vral.VRAL(1e-9), adjoint=vral.Implicit(dense))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dense", [True, False])
 def test_curvatures_over_six_decades_are_right_and_none_at_all_is_nan(dense):
     curvatures, centre = np.logspace(-3, 3, 7), np.arange(7.0)

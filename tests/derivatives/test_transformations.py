@@ -58,6 +58,7 @@ def test_transformation_agrees_with_the_closed_form_and_leaks_nothing(name):
     chex.assert_trees_all_close(found, GRID[name](closed_form), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_repeated_constraint_and_the_edge_of_activity():
     def answer(limit):
         twice = vral.Mean(lambda x, sample, args: jnp.stack([x, x]), limit)
@@ -71,6 +72,7 @@ def test_repeated_constraint_and_the_edge_of_activity():
     assert jax.jacfwd(answer)(1.0) == pytest.approx(1)
 
 
+@pytest.mark.thorough
 @pytest.mark.core
 def test_first_derivatives_in_float32():
     def risky_weight(limit, risky):

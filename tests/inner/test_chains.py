@@ -22,13 +22,14 @@ def rising(size):
     return problem, y
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("size", "dtype", "inner"),
     [
         (3000, np.float64, None),
-        pytest.param(400, np.float32, None, marks=pytest.mark.thorough),
-        pytest.param(200, np.float64, vral.NewtonCG(), marks=pytest.mark.thorough),
-        pytest.param(300, np.float64, vral.Newton(), marks=pytest.mark.thorough),
+        (400, np.float32, None),
+        (200, np.float64, vral.NewtonCG()),
+        (300, np.float64, vral.Newton()),
     ],
 )
 def test_isotonic_regression_takes_few_passes(size, dtype, inner):

@@ -35,6 +35,7 @@ def lasso(features, targets, alpha, dtype=np.float64):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_lasso_takes_few_passes_and_has_exact_zeros(seed):
     solution, coef, _ = lasso(*wide(seed), alpha=0.2)

@@ -40,6 +40,7 @@ def test_entropic_risk_under_a_composite_limit_agrees_with_clarabel():
     )
 
 
+@pytest.mark.thorough
 def test_worst_group_from_a_start_at_zero():
     rng = np.random.default_rng(3)
     a, group = rng.standard_normal((1200, 6)), np.arange(1200) % 4

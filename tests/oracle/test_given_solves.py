@@ -44,9 +44,10 @@ def stressed(x0, returns, members, weights, limits):
     return vral.solve(problem, x0, throw=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("dtype", "rtol"),
-    [(np.float64, 1e-4), pytest.param(np.float32, 1e-3, marks=pytest.mark.thorough)],
+    [(np.float64, 1e-4), (np.float32, 1e-3)],
 )
 @pytest.mark.parametrize("seed", range(3))
 def test_a_cvar_for_each_regime_agrees_with_clarabel(seed, dtype, rtol):

@@ -56,6 +56,7 @@ def test_part_of_a_data_set_is_spread_over_it_without_repeats(count):
     assert np.max(np.diff(picked, prepend=0, append=999)) <= 2 * (1000 // count)
 
 
+@pytest.mark.thorough
 def test_array_of_cvars_with_an_equality_agrees_with_clarabel():
     returns = np.random.default_rng(0).normal(np.linspace(0.1, 0.5, 5), 1, (700, 5))
     levels, limits = np.array([0.5, 0.95]), np.array([0.1, 0.68])

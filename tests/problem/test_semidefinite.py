@@ -109,9 +109,10 @@ def sparse_component(covariance, budget, dtype):
     return vral.solve(problem, np.zeros(covariance.shape, dtype), args=covariance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("dtype", "rtol"),
-    [(np.float64, 1e-4), pytest.param(np.float32, 1e-3, marks=pytest.mark.thorough)],
+    [(np.float64, 1e-4), (np.float32, 1e-3)],
 )
 def test_an_optimum_of_low_rank_agrees_with_clarabel(dtype, rtol):
     for seed, budget in enumerate([2.0, 3.0, 4.0, 5.0, 100.0]):

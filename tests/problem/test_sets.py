@@ -71,6 +71,7 @@ def test_subclass_of_a_box_keeps_its_own_projection():
     assert vral.solve(problem, 0.0).x == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.core
 def test_pytree_of_sets_is_their_product_and_may_hold_ones_own():
     target = {

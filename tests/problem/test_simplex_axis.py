@@ -92,6 +92,7 @@ def market(seed):
     return rng.uniform(size=(5, 7)), rng.dirichlet(np.ones(5)), rng.dirichlet(np.ones(7))
 
 
+@pytest.mark.thorough
 def test_transport_plans_agree_with_clarabel_and_an_empty_row_is_a_status():
     solve = jax.jit(transport)
     for seed in range(5):

@@ -36,6 +36,7 @@ def test_definition_1_holds(h, a, b, width):
     assert np.linalg.norm(change) <= alpha / width * np.linalg.norm(a - b) + 1e-12
 
 
+@pytest.mark.thorough
 def test_solver_uses_the_explicit_smoothings():
     l1, l2, largest = (row[0] for row in TABLE)
     problem = vral.Problem(

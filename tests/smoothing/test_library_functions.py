@@ -33,6 +33,7 @@ def test_weighted_logsumexp_is_minimised():
         assert solution.objective == pytest.approx(float(objective(best)), rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("start", [np.full(4, 0.25), np.eye(4)[0], np.eye(4)[2]])
 def test_relative_entropy_does_not_stop_on_the_edge(start):
     problem = vral.Problem(

@@ -147,6 +147,7 @@ def test_own_smoothing_replaces_a_kink_that_cannot_be_seen():
     assert solution.objective == pytest.approx(-0.4, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_kinks_in_control_flow_are_solved():
     centre = jnp.array([1.0, -2.0, 3.0])
 

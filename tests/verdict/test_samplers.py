@@ -45,6 +45,7 @@ def test_shortage_meets_its_closed_form_and_its_bounds(mean, allowed):
     assert deviation == pytest.approx((2 * mean * allowed - allowed**2) ** 0.5, rel=0.02)
 
 
+@pytest.mark.thorough
 def test_too_few_draws_are_out_of_budget():
     known = shortage()
     solution = solved(known, solver=vral.VRAL(max_samples=20_000), throw=False)

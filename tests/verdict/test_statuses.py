@@ -20,6 +20,7 @@ def linear_program(cost, rows, limits):
     )
 
 
+@pytest.mark.thorough
 def test_one_step_is_out_of_budget_and_not_infeasible():
     solution = solve(cash_and_risky(0.03), HALVES, vral.VRAL(max_steps=1))
     assert solution.status == vral.Status.out_of_budget
@@ -71,6 +72,7 @@ def test_steps_beyond_a_functions_domain_are_taken_back():
         assert solution.objective == pytest.approx(1, rel=1e-6)
 
 
+@pytest.mark.thorough
 def test_tolerance_beyond_float32_names_the_precision():
     solution = solve(cash_and_risky(0.03), np.float32(HALVES), vral.VRAL(1e-12))
     assert solution.status == vral.Status.stalled

@@ -44,7 +44,12 @@ def with_leaps(
     leaps = select(
         old.is_leaping,
         old.leaps.after(at, found.certificate, old.verdict.answer, oracle.limits, needed),
-        Leaps.at(at, multipliers, strength_of(new.stage, new.scales), jnp.where(starts, needed, 0)),
+        Leaps.at(
+            at,
+            multipliers,
+            strength_of(new.stage, new.scales),
+            jnp.where(starts, needed, 0),
+        ),
     )
     finer = new.tolerances.times(finest / new.tolerances.rtol)
     closed = jnp.minimum(old.stage.smoothing, finest)
