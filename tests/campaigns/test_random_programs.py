@@ -181,7 +181,10 @@ def test_shrinking_keeps_the_remaining_numbers():
     assert all(np.array_equal(cut.rows[name], v[:5]) for name, v in whole.rows.items())
 
 
-SOLVED = [21, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (3, 24))]
+SOLVED = [
+    18012,
+    *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (3, 21, 24)),
+]
 
 
 @pytest.mark.thorough

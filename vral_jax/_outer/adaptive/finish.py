@@ -41,6 +41,7 @@ def with_leaps(
     needed = leaps_needed(shortfall)
     # A solve that is differentiated has gone nearly as far already.
     starts = new.verdict.is_met & new.settling.may_leap & ~options.sharpens
+    first = jnp.where(starts, jnp.maximum(needed, 1), 0)
     leaps = select(
         old.is_leaping,
         old.leaps.after(at, found.certificate, old.verdict.answer, oracle.limits, needed),
@@ -48,7 +49,7 @@ def with_leaps(
             at,
             multipliers,
             strength_of(new.stage, new.scales),
-            jnp.where(starts, needed, 0),
+            first,
         ),
     )
     finer = new.tolerances.times(finest / new.tolerances.rtol)

@@ -25,7 +25,8 @@ _MOST_LEAPS, ITERATIONS = 5, 4
 class Leaps(NamedTuple):
     best: Candidate
     widths: PerSite  # at which that was found
-    left: Count
+    left: Count  # as foreseen
+    taken: Count
     has_leapt: Flag
     penalty: PerConstraint  # from before the leaps, for a later solve to start from
     bound: Scalar  # the highest that they have proven on the optimum
@@ -39,8 +40,8 @@ class Leaps(NamedTuple):
         needed: Count,
     ) -> "Leaps":
         best = Candidate(at.point, multipliers, at.exact)
-        left, none = jnp.minimum(needed, _MOST_LEAPS), jnp.full_like(at.exact[0], -jnp.inf)
-        return cls(best, at.widths, left, jnp.array(False), penalty, none)
+        none = jnp.full_like(at.exact[0], -jnp.inf)
+        return cls(best, at.widths, needed, jnp.int32(0), jnp.array(False), penalty, none)
 
     def after(
         self,
@@ -50,10 +51,13 @@ class Leaps(NamedTuple):
         limits: Limits,
         needed: Count,
     ) -> "Leaps":
+        """However few are `needed`, the last leap is one that was foreseen as the last."""
         new = Candidate(at.point, certificate.multipliers, at.exact)
         is_better = new.beats(self.best, answer, limits, at.rounding) & at.is_finite
         best, widths = select(is_better, (new, at.widths), (self.best, self.widths))
-        leaps = jnp.where(is_better, jnp.minimum(self.left - 1, needed), 0)
+        left, taken = jnp.maximum(needed, jnp.minimum(self.left - 1, 1)), self.taken + 1
+        left = jnp.where(is_better, jnp.minimum(left, _MOST_LEAPS - taken), 0)
         bound = jnp.fmax(self.bound, at.exact[0] - certificate.proven_gap)
         bound = jnp.where(is_better, bound, self.bound)
-        return Leaps(best, widths, leaps, self.has_leapt | is_better, self.penalty, bound)
+        has_leapt = self.has_leapt | is_better
+        return Leaps(best, widths, left, taken, has_leapt, self.penalty, bound)

@@ -114,7 +114,7 @@ def with_shared_bands(stage: Stage, sites: ArrayLike, smoothing: PerSite) -> Sta
 
 def leaps_needed(shortfall: Shortfall) -> Count:
     leaps = jnp.log(shortfall.total) / -math.log(_LEAP)
-    return jnp.ceil(jnp.clip(leaps, 1, 1 / _LEAP)).astype(jnp.int32)
+    return jnp.ceil(jnp.clip(leaps, 0, 1 / _LEAP)).astype(jnp.int32)
 
 
 def stage_after_leap(stage: Stage, shortfall: Shortfall) -> Stage:
