@@ -26,7 +26,7 @@ class Stop(NamedTuple):
     """Conjugate gradients stop at this relative residual, or after this many products."""
 
     residual: float
-    products: int
+    products: Count | int
 
 
 ROUGH, NEARLY_EXACT = Stop(1e-2, 200), Stop(1e-5, 200)
