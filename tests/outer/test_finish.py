@@ -28,6 +28,30 @@ def test_a_linear_program_ends_at_its_vertex_with_its_multipliers(seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_closing_the_bands_in_the_rows_does_not_spoil_a_multiplier(seed):
+    rows = np.random.default_rng(seed).normal(0.1, 1, (200, 6))
+    gains, limit = rows.mean(axis=0), np.maximum(-rows.mean(axis=1), 0).mean()
+    problem = vral.Problem(
+        lambda w, row, _: -row @ w,
+        constraints={"loss": vral.Mean(lambda w, row, _: jnp.maximum(-row @ w, 0), limit)},
+        data=vral.Dataset(rows),
+        domain=vral.Simplex(),
+    )
+    known = linprog(
+        np.r_[-gains, np.zeros(200)],
+        np.block([[np.zeros(6), np.full(200, 1 / 200)], [-rows, -np.eye(200)]]),
+        np.r_[limit, np.zeros(200)],
+        [np.arange(206) < 6],
+        1,
+    )
+    solution = vral.solve(problem, np.full(6, 1 / 6), vral.VRAL(1e-6))
+    assert solution.objective == pytest.approx(known.fun, rel=1e-9)
+    assert solution.multipliers["loss"] == pytest.approx(
+        -known.ineqlin.marginals[0], rel=1e-7
+    )
+
+
 def shrinkage(target, seat):
     def distance(x, *_):
         return jnp.sum((x - target) ** 2) / 2 + jnp.abs(x - seat).sum()

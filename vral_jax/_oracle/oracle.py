@@ -59,10 +59,9 @@ class Oracle(eqx.Module):
         functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
 
         derivatives = max(term.footprint(layout.size) for term in terms)
-        row = sum(leaf.size for leaf in jax.tree.leaves(example))
         constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
         shared = sum(map(np.size, constants))
-        self.reader = Reader.of(source, row + derivatives, shared, layout.size)
+        self.reader = Reader.of(source, derivatives, shared, layout.size)
         self.functions, self.survey = surveyed(functions, self.limits, self.reader)
         self.is_differentiated = np.array(False)
 

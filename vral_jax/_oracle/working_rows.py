@@ -39,8 +39,7 @@ class WorkingRows(NamedTuple):
     def blank(cls, oracle: Oracle, point: Vector, widths: PerSite) -> "WorkingRows | None":
         """None for a problem that would not gain. A composite's mean needs all rows."""
         terms, reader, measures = oracle.functions.terms, oracle.reader, oracle.limits.value
-        rows = reader.source.tracked
-        row = sum(leaf.size for leaf in jax.tree.leaves(reader.source.example()))
+        rows, row = reader.source.tracked, reader.row_size
         if not (
             any(term.has_kinks_in_rows for term in terms)
             and all(term.outer is None for term in terms)

@@ -46,8 +46,8 @@ class Reader(eqx.Module):
     is_reversible: bool = eqx.field(static=True, default=False)  # loops have set lengths
 
     @classmethod
-    def of(cls, source: Source, footprint: int, shared: int, variables: int) -> "Reader":
-        """Each row takes `footprint` numbers, and each chunk also reads `shared` ones.
+    def of(cls, source: Source, workspace: int, shared: int, variables: int) -> "Reader":
+        """Each row needs a `workspace`, and each chunk also reads `shared` numbers.
 
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
         not dominate, and a block of sparse rows that the `variables` do not.
@@ -55,6 +55,7 @@ class Reader(eqx.Module):
         numbers, most, block, columns = (
             _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
         )
+        footprint = _size_of_row(source) + workspace
         cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
         block = max(block, _POINTS_PER_BLOCK * variables // footprint)
@@ -69,6 +70,10 @@ class Reader(eqx.Module):
     def is_exact(self) -> bool:
         """Whether the expectation is a finite mean, and not over a distribution."""
         return self.source.size is not None
+
+    @property
+    def row_size(self) -> int:
+        return _size_of_row(self.source)
 
     @property
     def per_row(self) -> tuple[int, ...]:
@@ -145,3 +150,7 @@ class Reader(eqx.Module):
             return only_if(index < count, lambda: body(index, state), lambda: state), None
 
         return jax.lax.scan(guarded, state, jnp.arange(most, dtype=jnp.int32))[0]
+
+
+def _size_of_row(source: Source) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(source.example()))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 
@@ -74,7 +74,8 @@ def mark_kinks(
         unknown=tuple(sorted({name for name, _ in unknown})),
         rules=tuple(sorted(set(filter(None, map(_rule, on_path + pieces))))),
         rough=(*(step for _, step in unknown), *rough),
-        row_width=_row_width(block, kinds),
+        row_width=_widest(block, lambda slot: bool(kinds[slot])),
+        row_span=_widest(block, lambda _: True),
         workspace=sum(s.bands.workspace for s in rough if s.bands and not s.is_shared),
         bends=count_bends(block, kinds),
         neck=neck,
@@ -159,13 +160,13 @@ def _share(block: Block, sample: Slots, kinds: dict[int, Kind]) -> tuple[Block, 
     return dataclasses.replace(block, steps=tuple(steps)), frontier
 
 
-def _row_width(block: Block, kinds: dict[int, Kind]) -> int:
+def _widest(block: Block, counts: Callable[[int], bool]) -> int:
     own = Block((), tuple(step for step in block.steps if not step.is_shared), ())
     sizes = [
         math.prod(kind.shape)
         for step in own.walk()
         for slot, kind in zip(step.outputs, step.result_types, strict=True)
-        if kinds[slot]
+        if counts(slot)
     ]
     return max([1, *sizes])
 

@@ -168,6 +168,7 @@ class Program:
     )  # kinks, unknowns
     workspace: int = 0  # the numbers that rules hold for each row
     row_width: int = 1  # the largest array that depends on both variable and sample
+    row_span: int = 1  # and the largest that is made from the sample
     bends: int = 0  # the most directions in which the steps that read a sample bend
     neck: Slots = ()  # the fewest numbers through which the variable reaches the result
     neck_size: int = 0

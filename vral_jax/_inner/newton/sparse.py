@@ -30,6 +30,8 @@ _FIRM = 100.0
 # After the first few iterations, only this share of the chosen variables may be in use,
 # and after many more the sparse model is given up.
 _TRIAL, _FULL, _MOST_TURNS = 6, 0.85, 30
+# Each row gives a whole gradient, which is too dear with more variables for each entry.
+_PER_ENTRY = 16
 
 
 class Sparsity(NamedTuple):
@@ -38,8 +40,10 @@ class Sparsity(NamedTuple):
 
 
 def may_be_sparse(oracle: Oracle) -> bool:
-    is_large = oracle.size > 2 * CAPACITY and oracle.reader.source.tracked > 1
-    return is_large and bends_one_way(oracle) and band_of(oracle.functions) is None
+    reader, functions = oracle.reader, oracle.functions
+    row = max(reader.row_size, *(term.fn.program.row_span for term in functions.terms))
+    is_large = 2 * CAPACITY < oracle.size <= _PER_ENTRY * row and reader.source.tracked > 1
+    return is_large and bends_one_way(oracle) and band_of(functions) is None
 
 
 def sparse_model(

@@ -12,7 +12,6 @@ from ..._numbers import epsilon, select
 from ..._oracle.oracle import Oracle
 from ..._solution import History, Restart, Solution
 from ..._verdict.report import Candidate, make_solution
-from .leaps import Leaps
 from .schedule import leaps_needed, stage_after_leap, with_shared_bands
 from .state import AdaptiveState, Options, strength_of
 from .ties import Active, on_kinks
@@ -31,8 +30,7 @@ def with_leaps(
     """Start or continue the leaps. While they last, the verdict stays as it is."""
     if old.leaps is None:
         return new
-    at, multipliers = found.last, found.certificate.multipliers
-    finest = epsilon(at.point) ** _LAST_DIGITS
+    finest, scales = epsilon(found.last.point) ** _LAST_DIGITS, new.scales.measure
     further = jnp.maximum(old.tolerances.rtol / finest, 1)
     shortfall = jax.tree.map(lambda error: further * error, new.verdict.shortfall)
     # Newton's model holds the shared kinks whole, so one leap takes them all the way.
@@ -44,13 +42,8 @@ def with_leaps(
     first = jnp.where(starts, jnp.maximum(needed, 1), 0)
     leaps = select(
         old.is_leaping,
-        old.leaps.after(at, found.certificate, old.verdict.answer, oracle.limits, needed),
-        Leaps.at(
-            at,
-            multipliers,
-            strength_of(new.stage, new.scales),
-            first,
-        ),
+        old.leaps.after(found, scales, old.verdict.answer, oracle.limits, needed),
+        old.leaps.afresh(found, scales, strength_of(new.stage, new.scales), first),
     )
     finer = new.tolerances.times(finest / new.tolerances.rtol)
     closed = jnp.minimum(old.stage.smoothing, finest)

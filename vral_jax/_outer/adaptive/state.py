@@ -127,7 +127,7 @@ def first_state(
     at = Evaluation.blank(oracle, point, options.widths(stage, scales))
     at = at.with_working_rows(oracle)
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
-    leaps = Leaps.at(at, multipliers, multipliers, jnp.int32(0))
+    leaps = Leaps.blank(at, multipliers)
     may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
     return AdaptiveState(
         at=at,
