@@ -49,5 +49,7 @@ class Settling(NamedTuple):
         is_steady = is_same & (self.is_steady | (at.widths < self.widths)) | (ratios == 0)
         stays = counts & jnp.all(is_active == self.is_active)
         is_settled, may_leap = (stays & jnp.all(is_steady | v) for v in (False, is_held))
+        # The ratio also changes if a step ends a little off its minimum.
+        may_leap |= stays & self.may_leap
         ratios = jnp.where(counts, ratios, jnp.nan)
         return Settling(at.widths, ratios, is_steady, is_active, is_settled, may_leap)
