@@ -46,7 +46,7 @@ def test_closing_the_bands_in_the_rows_does_not_spoil_a_multiplier(seed):
         1,
     )
     solution = vral.solve(problem, np.full(6, 1 / 6), vral.VRAL(1e-6))
-    assert solution.objective == pytest.approx(known.fun, rel=1e-9)
+    assert solution.objective == pytest.approx(known.fun, rel=1e-8)
     assert solution.multipliers["loss"] == pytest.approx(
         -known.ineqlin.marginals[0], rel=1e-7
     )

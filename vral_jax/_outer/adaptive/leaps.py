@@ -66,8 +66,8 @@ class Leaps(NamedTuple):
         is_better = new.beats(self.best, answer, limits, at.rounding) & at.is_finite
         best, widths = select(is_better, (new, at.widths), (self.best, self.widths))
         left, taken = jnp.maximum(needed, jnp.minimum(self.left - 1, 1)), self.taken + 1
-        has_gained = found.converged | new.beats(self.best, answer, limits, -at.rounding)
-        left = jnp.where(is_better & has_gained, jnp.minimum(left, _MOST_LEAPS - taken), 0)
+        goes_on = is_better & found.converged
+        left = jnp.where(goes_on, jnp.minimum(left, _MOST_LEAPS - taken), 0)
         bound = jnp.fmax(self.bound, at.exact[0] - certificate.proven_gap)
         bound = jnp.where(is_better, bound, self.bound)
         has_leapt, change = self.has_leapt | is_better, jnp.minimum(change, self.change)
