@@ -27,6 +27,12 @@ def in_scan(x):
     return jax.lax.scan(lambda _, z: (None, jnp.where(z > 0, z, 0)), None, x - 1)[1]
 
 
+def split_and_joined(z):
+    for _ in range(40):
+        z = z / 4 + 0.75 * z
+    return jnp.where(z > 0, 0.8 * z, -0.2 * z)
+
+
 def by_cond(z):
     return jax.lax.cond(z > 0, lambda: 0.8 * z, lambda: -0.2 * z)
 
@@ -48,6 +54,7 @@ SPELLINGS = {
     "cond": lambda x: jnp.stack([by_cond(z) for z in x - 1]),
     "cond under vmap": lambda x: jax.vmap(by_cond)(x - 1),
     "in a scan": lambda x: in_scan(x) - 0.2 * (x - 1),
+    "after many steps": lambda x: split_and_joined(x - 1),
     "custom rule": lambda x: with_a_rule(x - 1),
     "checkpoint": jax.checkpoint(lambda x: jnp.where(x > 1, x - 1, 0) - 0.2 * (x - 1)),
     "written twice": lambda x: jnp.where(

@@ -42,11 +42,13 @@ class _Link(NamedTuple):
     is_flat: bool  # whether it depends on the root through switches alone
 
 
-class _Search(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Search:
     steps: tuple[Step, ...]
     varying: set[int]
     unbounded: set[int]  # constants that hold an infinity or NaN
     kinds: Mapping[int, Kind]
+    tops: dict[int, int] = dataclasses.field(default_factory=dict, init=False)
 
     def root_of(self, slot: int, height: _Height) -> tuple[int, Type] | None:
         found, may_merge = None, height == _Height.MERGED
@@ -58,7 +60,9 @@ class _Search(NamedTuple):
             pairs = zip(step.inputs, step.operand_types, strict=True)
             sources = {s: kind for s, kind in pairs if s in self.varying}
             source, kind = next(iter(sources.items()))
-            is_single = may_merge or len({self._top(s) for s in sources}) == 1
+            is_single = (
+                may_merge or len(sources) == 1 or len({*map(self._top, sources)}) == 1
+            )
             is_kept = stride_after(step, {source: 1}, math.prod(kind.shape)) is not None
             if not (is_single and is_kept) or step.name not in _UPWARD or self.guards(step):
                 break
@@ -69,7 +73,10 @@ class _Search(NamedTuple):
         return step.name in norms.NAMES and self.kinds[step.inputs[0]] == Kind.SQUARES
 
     def _top(self, slot: int) -> int:
-        return (self.root_of(slot, _Height.SINGLE) or (slot,))[0]
+        """Remembered, since paths that part and meet again double the search."""
+        if slot not in self.tops:
+            self.tops[slot] = (self.root_of(slot, _Height.SINGLE) or (slot,))[0]
+        return self.tops[slot]
 
     def follow(self, root: int, kind: Type) -> dict[int, _Link]:
         links, count = {root: _Link(1, frozenset(), False, False)}, math.prod(kind.shape)
@@ -167,7 +174,9 @@ def with_chains(block: Block, kinds: Mapping[int, Kind], unbounded: set[int]) ->
             root, links = _best_chain(search, *operand)
             # A switch behind a guard has a chain of its own, which starts there.
             done.update(links.keys() - search.behind_guards(links))
-            search = search._replace(steps=_replaced(search, root, links, block))
+            search = dataclasses.replace(
+                search, steps=_replaced(search, root, links, block)
+            )
     needed = reaching(dataclasses.replace(block, steps=search.steps), None)
     steps = tuple(
         dataclasses.replace(
