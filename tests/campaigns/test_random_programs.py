@@ -181,10 +181,7 @@ def test_shrinking_keeps_the_remaining_numbers():
     assert all(np.array_equal(cut.rows[name], v[:5]) for name, v in whole.rows.items())
 
 
-SOLVED = [
-    18012,
-    *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (3, 21, 24)),
-]
+SOLVED = [3, 21, 24, 18012]
 
 
 @pytest.mark.thorough
