@@ -59,9 +59,11 @@ def test_slope_in_the_limit_agrees_with_differences_of_clarabel(seed):
 
 
 @pytest.mark.thorough
-def test_running_out_of_steps_on_the_way_leaves_the_plain_answer():
+def test_running_out_of_steps_on_the_way_leaves_the_answer_that_met_the_default():
     returns, limit = market(0)
     plain = solve(limit, returns, vral.VRAL())
+    # A plain solve goes on to the exact finish, and keeps that answer only for a restart.
+    met = plain._restart
     assert with_slopes(limit, returns)[1].num_steps > plain.num_steps + 1
 
     def objective(limit):
@@ -70,5 +72,5 @@ def test_running_out_of_steps_on_the_way_leaves_the_plain_answer():
 
     slope, cut_short = jax.grad(objective, has_aux=True)(limit)
     assert cut_short.status == vral.Status.solved
-    np.testing.assert_allclose(cut_short.x, plain.x, atol=1e-9)
-    assert slope == pytest.approx(-float(plain.multipliers["risk"]), rel=1e-6)
+    np.testing.assert_allclose(cut_short.x, met.point[:ASSETS], atol=1e-9)
+    assert slope == pytest.approx(-float(met.multipliers[0]), rel=1e-6)
