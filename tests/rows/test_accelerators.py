@@ -7,7 +7,7 @@ import pytest
 
 import vral_jax as vral
 from tests.cases import HALVES, RISKY, cash_and_risky, loss
-from vral_jax._problem import data
+from vral_jax._problem import transfer
 
 
 def oracle_on(backend, problem, start, monkeypatch):
@@ -47,8 +47,8 @@ def test_long_chunks_give_the_same_answer(monkeypatch):
 
 
 def test_rows_on_an_accelerator_are_checked_there(monkeypatch):
-    monkeypatch.setattr(data, "_is_on_cpu", lambda leaf: False)
-    monkeypatch.setattr(data, "_in_parts", lambda *_: pytest.fail("read on the host"))
+    monkeypatch.setattr(transfer, "_is_on_cpu", lambda leaf: False)
+    monkeypatch.setattr(transfer, "_in_any_block", lambda *_: pytest.fail("on the host"))
     clean, holed = jnp.ones((3, 2)), jnp.ones((3, 2)).at[2, 1].set(jnp.nan)
     assert jax.jit(lambda: vral.Dataset(clean).rows.sum())() == 6
     with pytest.raises(ValueError, match=r"NaN, first at rows\[2, 1\]"):

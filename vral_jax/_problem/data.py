@@ -1,8 +1,7 @@
 """Where samples come from: a fixed set of rows, or a function that draws them."""
 
-import os
+import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import is_floating, is_number_list, is_traced, require, unmasked
+from .._numbers import is_number_list, is_traced, require, unmasked
 from .mesh import as_mesh, mesh_of, share_fault, spread_rows
 from .tables import as_numbers
+from .transfer import has_nan, to_device
 
-# Bytes to which XLA aligns its own buffers.
-_ALIGNMENT = 64
-# A thread is worth starting for this many bytes.
-_THREAD_BYTES = 2**24
 # Rows are counted in 32 bits, with room for a sample to grow.
 _MOST_ROWS = 2**30
 
@@ -52,13 +48,13 @@ class Dataset(eqx.Module):
     def __init__(self, rows: PyTree, weights: Any = None, *, mesh: Mesh | None = None):
         self.mesh = as_mesh(mesh) or mesh_of(rows)
         try:
-            rows, weights, count = _checked(rows, weights)
+            rows, weights, count = _checked(rows, weights, self.mesh is None)
         except Exception as error:
             if self.mesh is not None:
                 share_fault(error, (rows, weights), self.mesh)
             raise
         if self.mesh is None:
-            self.rows, self.weights = jax.tree.map(_to_device, (rows, weights))
+            self.rows, self.weights = rows, weights
         else:
             self.rows, self.weights, count = spread_rows(rows, weights, count, self.mesh)
         if count > _MOST_ROWS:
@@ -66,10 +62,11 @@ class Dataset(eqx.Module):
         self._count = count
 
 
-def _checked(rows: PyTree, weights: Any) -> tuple[PyTree, Any, int]:
-    """The rows and weights as arrays, and how many rows there are."""
+def _checked(rows: PyTree, weights: Any, moves: bool) -> tuple[PyTree, Any, int]:
+    """The rows and weights as arrays, on the device if it `moves` them, and their count."""
     rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
-    rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
+    as_column = functools.partial(_as_column, moves=moves)
+    rows = jax.tree.map_with_path(as_column, rows, is_leaf=is_number_list)
     lengths = {
         f"rows{jax.tree_util.keystr(path)}": len(leaf)
         for path, leaf in jax.tree.leaves_with_path(rows)
@@ -79,7 +76,10 @@ def _checked(rows: PyTree, weights: Any) -> tuple[PyTree, Any, int]:
     count = next(iter(lengths.values()), 0)
     if count == 0:
         raise ValueError("The data set is empty: it has no rows.")
-    return rows, None if weights is None else _as_weights(weights, count), count
+    weights = None if weights is None else _as_weights(weights, count)
+    if moves and isinstance(weights, np.ndarray):
+        weights = to_device(weights)[0]
+    return rows, weights, count
 
 
 def row_count(data: Dataset) -> int:
@@ -87,7 +87,7 @@ def row_count(data: Dataset) -> int:
     return data._count
 
 
-def _as_column(path: Any, leaf: Any) -> Array:
+def _as_column(path: Any, leaf: Any, moves: bool) -> Array:
     name = f"rows{jax.tree_util.keystr(path)}"
     if not isinstance(leaf, jax.Array):
         if hasattr(leaf, "tocsr"):
@@ -107,35 +107,16 @@ def _as_column(path: Any, leaf: Any) -> Array:
             f"{name} is a scalar, but samples must lie along axis 0. "
             "Pass values that all samples share in `args`."
         )
-    if _is_readable(leaf) and is_floating(leaf) and _has_nan(leaf):
+    if moves and isinstance(leaf, np.ndarray):
+        column, is_holed = to_device(leaf)
+    else:
+        column, is_holed = leaf, _is_readable(leaf) and has_nan(leaf)
+    if is_holed:
         index = np.argwhere(np.isnan(np.asarray(leaf)))[0].tolist()
         raise ValueError(
             f"The data holds NaN, first at {name}{index}. Drop or fill those rows."
         )
-    return leaf
-
-
-def _in_parts(work: Callable[[slice], Any], array: np.ndarray) -> list:
-    """Share a large array's rows among threads, since one cannot fill the memory bus."""
-    threads = min(array.nbytes // _THREAD_BYTES, os.cpu_count() or 1, len(array))
-    if threads < 2:
-        return [work(slice(None))]
-    edges = [len(array) * index // threads for index in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(work, map(slice, edges, edges[1:])))
-
-
-def _has_nan(leaf: Array | np.ndarray) -> bool:
-    """NumPy reads a CPU's arrays in place, with nothing to compile. Others stay put."""
-    if isinstance(leaf, jax.Array) and not _is_on_cpu(leaf):
-        with jax.ensure_compile_time_eval():
-            return bool(jnp.any(jnp.isnan(leaf)))
-    array = np.asarray(leaf)
-    return any(_in_parts(lambda part: np.isnan(np.min(array[part], initial=0)), array))
-
-
-def _is_on_cpu(leaf: Array) -> bool:
-    return all(device.platform == "cpu" for device in leaf.devices())
+    return column
 
 
 def _is_readable(leaf: Any) -> bool:
@@ -143,19 +124,6 @@ def _is_readable(leaf: Any) -> bool:
     if not isinstance(leaf, jax.Array):
         return not is_traced(leaf)
     return not is_traced(leaf) and len(leaf.sharding.device_set) == 1
-
-
-def _to_device(array: Any) -> Array:
-    """A CPU device adopts aligned memory as it is, and NumPy copies ten times faster."""
-    if isinstance(array, jax.Array):
-        return array
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
-    size = array.size * dtype.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    aligned = memory[start : start + size].view(dtype).reshape(array.shape)
-    _in_parts(lambda part: np.copyto(aligned[part], array[part], "unsafe"), array)
-    return jax.device_put(aligned)
 
 
 def _as_weights(weights: Any, count: int) -> Any:
