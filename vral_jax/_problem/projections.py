@@ -28,22 +28,27 @@ def onto_simplex(
     """
 
     def pin(state: tuple) -> tuple:
-        y, give, is_level, _ = state
-        # Until the sum holds, a bound that is passed says nothing.
-        under, over = (is_level & (give > 0) & passed for passed in (y < lower, y > upper))
-        raised, lowered = jnp.where(under, lower, y), jnp.where(over, upper, y)
-        gives = jnp.where(under, 0, give), jnp.where(over, 0, give)
-        parts = raised - y, y - lowered, raised, lowered, *gives
+        y, give, _ = state
+        # XLA makes a kernel of each array that is read twice, so these share none.
+        parts = (
+            jnp.where(give > 0, jnp.maximum(lower - y, 0), 0),
+            jnp.where(give <= 0, 0, jnp.maximum(y - upper, 0)),
+            jnp.maximum(y, lower),
+            jnp.minimum(y, upper),
+            jnp.where(y < lower, 0, give),
+            jnp.where(y > upper, 0, give),
+        )
         short, beyond, *sums = reduce_together(0, *((jax.lax.add, 0, p) for p in parts))
         is_low = short >= beyond
         shift = ratio(jnp.where(is_low, *sums[:2]) - total, jnp.where(is_low, *sums[2:]))
-        give = jnp.where(is_low, *gives)
-        y = jnp.where(is_low, raised, lowered) - give * shift
+        left = jnp.where(jnp.where(is_low, lower > y, upper < y), 0, give)
+        y = jnp.where(left < give, jnp.where(is_low, lower, upper), y - left * shift)
         # A round that goes on has pinned an entry, so the loop ends even on an empty set.
-        return y, give, jnp.array(True), ~is_level | (short + beyond > 0)
+        return y, left, short + beyond > 0
 
-    start = v, 1 / metric, jnp.array(False), jnp.array(True)
-    return jnp.clip(jax.lax.while_loop(lambda s: s[3], pin, start)[0], lower, upper)
+    give = 1 / metric
+    start = v - give * ratio(jnp.sum(v) - total, jnp.sum(give)), give, jnp.array(True)
+    return jnp.clip(jax.lax.while_loop(lambda s: s[2], pin, start)[0], lower, upper)
 
 
 @onto_simplex.defjvp
