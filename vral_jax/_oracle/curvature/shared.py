@@ -1,14 +1,15 @@
 """The part of each function that reads no sample, such as a regulariser."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numbers import finite_or
+from ..._problem.layout import spans
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink, PerSite
 from ..oracle import Oracle
@@ -76,23 +77,22 @@ class SharedPart(NamedTuple):
 
     def held_kinks(self, prices: Values) -> HeldKinks:
         """A kink that is priced to bend down stays straight, so that models are convex."""
-        oracle = self.oracle
-        held = np.flatnonzero(
-            np.repeat(oracle.functions.held_sites, oracle.functions.entries)
-        )
+        oracle, functions = self.oracle, self.oracle.functions
+        held = list(itertools.compress(spans(functions.entries), functions.held_sites))
 
+        # The transpose of a gather would be a loop over the entries.
         def pick(values: PerKink) -> PerHeld:
-            return values if held.size == values.size else values[held]
+            return jnp.concatenate([values[span] for span in held or [slice(0)]])
 
         arguments, move = jax.linearize(
             lambda point: pick(self._run(point, self.widths)[1]), self.point
         )
-        level = jnp.zeros(sum(oracle.functions.entries), oracle.dtype)
+        level = jnp.zeros(sum(functions.entries), oracle.dtype)
         weights = jax.grad(self._priced, 3)(prices, self.point, self.widths, level)
         weights = jnp.maximum(finite_or(pick(weights), 0), 0)
 
         def widths_at(widths: PerSite) -> PerHeld:
-            parts = [placed.kink_widths(widths) for placed in oracle.functions.placed()]
+            parts = [placed.kink_widths(widths) for placed in functions.placed()]
             return pick(jnp.concatenate(parts))
 
         return HeldKinks(
