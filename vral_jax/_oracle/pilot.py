@@ -69,8 +69,7 @@ def own_sizes(
 
     values = jax.vmap(plain)(points)
     changes = finite_or(jnp.abs(values[1:] - values[:1]), 0) / step
-    response = (
-        jnp.einsum("r,prm->pm", pilot.weights, changes).reshape(2, PROBES, -1).mean(1)
-    )
+    means = jax.vmap(jnp.matmul)(jnp.tile(pilot.weights, (len(changes), 1)), changes)
+    response = means.reshape(2, PROBES, -1).mean(1)
     size = pilot.weights @ finite_or(jnp.abs(values[0]), 0) + response[0]
     return size, size + response[1]

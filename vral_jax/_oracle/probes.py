@@ -1,5 +1,7 @@
 """The measures at many points, from one reading of the rows and with no derivative."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -7,7 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerSite
-from .functions import Placed
+from .functions import Functions, Placed
 from .oracle import Oracle
 from .shares import normalised
 
@@ -18,15 +20,22 @@ Values = Float[Array, "*points measures"]
 _BATCH_NUMBERS = 2**18
 
 
+def at_each(functions: Functions, chunk: Chunk, fn: Callable, *points: Array) -> PyTree:
+    """`vmap` for a function that reads the `chunk`, in batches if its terms are wide."""
+    width = max(max(term.fn.program.row_width, term.size) for term in functions.terms)
+    count, most = len(points[0]), max(_BATCH_NUMBERS // (chunk.weights.size * width), 1)
+    if count <= most:
+        return jax.vmap(fn)(*points)
+    batch = max(size for size in range(1, most + 1) if count % size == 0)
+    return jax.lax.map(lambda each: fn(*each), points, batch_size=batch)
+
+
 def values_at(
     oracle: Oracle, sample: Sample, points: Points, widths: PerSite | None = None
 ) -> tuple[Values, Values]:
     """Each measure and the mean size of its integrand. Exact if `widths` is None."""
     oracle = normalised(oracle, sample)
     flat, functions = points.reshape(-1, points.shape[-1]), oracle.functions
-    width = max(max(term.fn.program.row_width, term.size) for term in functions.terms)
-    most = max(_BATCH_NUMBERS // (oracle.reader.chunk * width), 1)
-    batch = max(size for size in range(1, len(flat) + 1)[:most] if len(flat) % size == 0)
 
     def summarise(chunk: Chunk) -> tuple[list, None]:
         def of_term(placed: Placed, point: Vector) -> PyTree:
@@ -38,9 +47,7 @@ def values_at(
         def of_point(point: Vector) -> list:
             return [of_term(placed, point) for placed in functions.placed()]
 
-        if batch == len(flat):
-            return jax.vmap(of_point)(flat), None
-        return jax.lax.map(of_point, flat, batch_size=batch), None
+        return at_each(functions, chunk, of_point, flat), None
 
     def finished(placed: Placed, means: PyTree) -> tuple[Array, Array]:
         if placed.term.outer is None:

@@ -5,7 +5,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..._numbers import Flag, epsilon, finite_or, is_rounding, noise, positive_or
@@ -17,6 +16,7 @@ from ..functions import Placed
 from ..limits import PerMeasure
 from ..oracle import Oracle
 from ..pilot import PILOT_ROWS, PROBES, pilot_of
+from ..probes import at_each
 from ..shares import enough_rows
 from .sizes import OUTGROWN, Scales
 from .slopes import survey_rows, typical, variable_scales
@@ -129,7 +129,8 @@ def _responses(
         return pilot.weights @ values, pilot.weights @ smoothed, sizes
 
     points = jax.vmap(probes.within)(point[None] + variable[None] * steps)
-    values, smoothed, sizes = jax.vmap(respond)(points, np.arange(len(steps)) == 0)
+    is_start = jnp.arange(len(steps)) == 0
+    values, smoothed, sizes = at_each(functions, pilot, respond, points, is_start)
     own_size = jnp.abs(values[0]) + finite_or(jnp.abs(oracle.limits.value), 0) + inner
     # Terms that cancel all around the start still show their size through the bands.
     hidden = finite_or(jnp.abs(smoothed[0] - values[0]), 0)

@@ -1,5 +1,7 @@
 """Each variable's scale: the size of a term over its slope in that variable."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -16,6 +18,8 @@ from ..pilot import PILOT_ROWS, PROBES
 # A rare feature can be far steeper than the pilot shows. So slopes are measured on this
 # many rows of a data set, or on fewer if those hold more than this many numbers.
 _SURVEY_ROWS, _SURVEY_NUMBERS = 2**16, 2**21
+# The rows' gradients are formed this many numbers at a time.
+_GRADIENT_NUMBERS = 2**17
 
 
 def survey_rows(oracle: Oracle) -> int:
@@ -84,24 +88,21 @@ def _mean_squares(
 
     def summarise(chunk: Chunk) -> tuple[list, None]:
         def of_term(placed: Placed, mix: Array) -> tuple[Array, Array]:
-            def slopes(row: PyTree) -> list[Array]:
-                def mixed(point: Vector) -> Scalar:
-                    alone = Chunk.of_one(row, point.dtype)
-                    return mix @ placed.rowwise(point, widths, alone).to_square[0]
+            def mixed(row: PyTree, point: Vector) -> Scalar:
+                alone = Chunk.of_one(row, point.dtype)
+                return mix @ placed.rowwise(point, widths, alone).to_square[0]
 
-                return jax.vmap(gradient(mixed))(points)
+            def squares(point: Vector) -> Vector:
+                pieces = chunk.map(lambda row: gradient(partial(mixed, row))(point))
+                return jnp.hstack([chunk.weights @ finite_or(v, 0) ** 2 for v in pieces])
 
-            squares = [
-                jnp.sum(chunk.weights[:, None, None] * finite_or(piece, 0) ** 2, axis=0)
-                for piece in chunk.map(slopes)
-            ]
             values = placed.rowwise(points[0], None, chunk).to_square
-            return chunk.weights @ values**2, jnp.hstack(squares)
+            return chunk.weights @ values**2, jax.lax.map(squares, points)
 
         return list(map(of_term, oracle.functions.placed(), mixes)), None
 
     # Each row has a whole gradient here, however few entries it holds.
-    reader = oracle.reader.with_chunks_within(_SURVEY_NUMBERS // oracle.size)
+    reader = oracle.reader.with_chunks_within(_GRADIENT_NUMBERS // oracle.size)
     return reader.mean(sample, summarise)[0]
 
 
