@@ -72,12 +72,7 @@ def read_sums(
     def summarise(chunk: Chunk) -> tuple[Sums, Array]:
         def score(widths: PerSite) -> Array:
             def emphasised(moved: Vector) -> Array:
-                own = (
-                    _with_shared_tangent(oracle, p, point, moved, widths)
-                    if p.term.weighs_shared_part or gauge.by_nearness is not None
-                    else p
-                    for p in terms
-                )
+                own = (_with_shared_tangent(oracle, p, point, moved, widths) for p in terms)
                 parts = [
                     p.rowwise(moved, widths, chunk).integrand @ gauge.emphasis[p.measures]
                     for p in own
@@ -163,7 +158,7 @@ def _linearise(placed: Placed, point: Vector, widths: PerSite, chunk: Chunk) -> 
 def _with_shared_tangent(
     oracle: Oracle, placed: Placed, point: Vector, moved: Vector, widths: PerSite
 ) -> Placed:
-    """A regulariser would mark a condition's rows as curved, and all rows as near."""
+    """A regulariser's curvature is no row's, and a narrow band's would drown theirs."""
     f, own = placed.functions, placed.kink_widths(widths)
 
     def shared(point: Vector) -> list[Array]:

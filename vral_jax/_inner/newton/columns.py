@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from ..._numbers import noise
 from ..._oracle.curvature.hessian import Curvature, Products
-from ..._oracle.curvature.outer_products import bends_one_way, block_of_rows
+from ..._oracle.curvature.kept import KeptBlock, block_with_kept
+from ..._oracle.curvature.outer_products import bends_one_way
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
@@ -22,6 +23,10 @@ _SPARE = 1.25
 _WHOLE_BLOCKS = 8
 
 
+def is_one_block(oracle: Oracle) -> bool:
+    return bends_one_way(oracle) and oracle.size <= _WHOLE_BLOCKS * oracle.reader.columns
+
+
 def hessian_matrix(
     oracle: Oracle,
     curvature: Curvature,
@@ -29,15 +34,18 @@ def hessian_matrix(
     reach: Vector,
     width_change: PerSite,
     pressure: Callable[[], Vector] | None = None,
-) -> tuple[Float[Array, "n n"], Vector]:
-    """The matrix, and the gradient's change along `width_change`."""
-    if not bends_one_way(oracle) or oracle.size > _WHOLE_BLOCKS * oracle.reader.columns:
-        return by_columns(oracle, curvature.products, reach, width_change, pressure)
+    kept: KeptBlock | None = None,
+) -> tuple[Float[Array, "n n"], Vector, KeptBlock | None]:
+    """The matrix, the gradient's change along `width_change`, and what to keep."""
+    if not is_one_block(oracle):
+        return *by_columns(oracle, curvature.products, reach, width_change, pressure), None
     parts = curvature.parts
-    matrix, drift = block_of_rows(oracle, parts, at, reach, width_change)
+    (matrix, drift), kept = block_with_kept(
+        oracle, parts, at, reach, width_change, slice(None), kept
+    )
     changes = jnp.pad(width_change[None], ((reach.size, 0), (0, 0)))
     shared = parts.shared(jnp.eye(reach.size + 1, reach.size, dtype=reach.dtype), changes)
-    return matrix + shared[:-1], drift + shared[-1]
+    return matrix + shared[:-1], drift + shared[-1], kept
 
 
 def by_columns(

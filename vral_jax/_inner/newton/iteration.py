@@ -10,13 +10,14 @@ from jaxtyping import Array, Int
 from ..._duality.certificate import Certificate
 from ..._duality.lagrangian import with_objective
 from ..._numbers import Flag, Scalar, epsilon, select
+from ..._oracle.curvature.kept import KeptBlock
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerMeasure
 from ..._rows.sample import Count
 from ..subproblem import InnerResult, Subproblem
 from .line_search import NEARLY_ALL, line_search
 from .model import ModelStep
-from .plan import Plan, plan_step
+from .plan import Plan, nothing_kept, plan_step
 from .solvers import AbstractNewton
 
 # The trust radius, in units of each variable's reach: its first value, its growth after
@@ -55,6 +56,7 @@ class _State(NamedTuple):
     is_crowded: Flag
     done: Flag
     tries_products: Flag | None
+    kept: KeptBlock | None
     is_whole: Flag | bool = True  # whether the next move reads all rows
 
 
@@ -75,6 +77,7 @@ def minimise(
             solver,
             state.tries_products,
             state.iterations,
+            state.kept,
         )
         return _decide(subproblem, state, plan, most_iterations)
 
@@ -94,6 +97,7 @@ def minimise(
         is_crowded=jnp.array(False),
         done=~subproblem.is_wanted,
         tries_products=subproblem.tries_products,
+        kept=nothing_kept(subproblem, solver),
     )
     if at.rows is None:
         state = jax.lax.while_loop(lambda state: ~state.done, iterate, state)
@@ -229,6 +233,7 @@ def _decide(
         tries &= ~plan.is_dear & (idle < _PATIENCE // 2) & (state.iterations < _SLOW)
     return state._replace(
         tries_products=tries,
+        kept=plan.kept,
         model=model,
         certificate=certificate,
         least_residual=jnp.where(

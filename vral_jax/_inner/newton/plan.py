@@ -10,19 +10,20 @@ from ..._duality.lagrangian import with_objective
 from ..._numbers import Flag, Scalar, epsilon, only_if, zeros_from
 from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import hessian_at
+from ..._oracle.curvature.kept import KeptBlock
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.jacobians import split_first
 from ..._oracle.limits import PerConstraint
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..subproblem import Subproblem
-from .columns import hessian_matrix
+from .columns import hessian_matrix, is_one_block
 from .hessians import Form, Matrixless, banded_hessian, dense_hessian
 from .kinks import KinkModel, as_parabolas
 from .model import Model, ModelStep, minimise_model
 from .solvers import AbstractNewton, Newton
 from .sparse import Sparsity, may_be_sparse, sparse_model
-from .variables import pressure
+from .variables import CAPACITY, pressure
 
 # The Hessian weighs a constraint by at least this share of its multiplier, so that a
 # step which leaves the limit slack does not make the next one blind to it.
@@ -41,6 +42,17 @@ class Plan(NamedTuple):
     rows_read: Scalar
     is_sparse: Flag
     is_dear: Flag  # whether its products have cost more than the matrix would
+    kept: KeptBlock | None
+
+
+def nothing_kept(subproblem: Subproblem, solver: AbstractNewton) -> KeptBlock | None:
+    """Room for the rows' block of the Hessian, if the models will take one."""
+    oracle, at = subproblem.oracle, subproblem.start
+    if subproblem.tries_products is not None:
+        return None
+    if isinstance(solver, Newton):
+        return KeptBlock.blank(oracle, at, oracle.size) if is_one_block(oracle) else None
+    return KeptBlock.blank(oracle, at, CAPACITY) if may_be_sparse(oracle) else None
 
 
 def plan_step(
@@ -51,6 +63,7 @@ def plan_step(
     solver: AbstractNewton,
     tries_products: Flag | None,
     turn: Count,
+    kept: KeptBlock | None,
 ) -> Plan:
     """`estimate` is the last model's multipliers, steadier than the penalty's slope.
 
@@ -62,8 +75,8 @@ def plan_step(
     reach, eps = subproblem.reach(at.point), epsilon(at.point)
     gradient, jacobian = split_first(at.jacobian, lambda rows: domain.along(rows, at.point))
     slope = gradient + estimate @ jacobian
-    (hessian, drift, kinks), sparsity, curved = _form(
-        subproblem, at, estimate, slope, radius, solver, tries_products, turn
+    (hessian, drift, kinks), sparsity, curved, kept = _form(
+        subproblem, at, estimate, slope, radius, solver, tries_products, turn, kept
     )
     gradient += drift
     constraints = at.value[1:] + at.width_slope[1:] @ (subproblem.widths / at.widths - 1)
@@ -86,8 +99,9 @@ def plan_step(
     unseen = jnp.minimum((model.full_damping * reach) @ jnp.abs(found.step), residual)
     has_moved = jnp.any(found.step != 0) | (found.decrease > 0)
     unseen = jnp.where(has_moved & sparsity.is_complete & ~is_dear, unseen, residual)
-    rows_read = curved.astype(slope.dtype) * (found.products + 1).astype(slope.dtype)
-    return Plan(found, residual, unseen, rows_read, sparsity.is_used, is_dear)
+    readings = found.products + (1 if kept is None else ~kept.is_reused)
+    rows_read = curved.astype(slope.dtype) * readings.astype(slope.dtype)
+    return Plan(found, residual, unseen, rows_read, sparsity.is_used, is_dear, kept)
 
 
 def _form(
@@ -99,7 +113,8 @@ def _form(
     solver: AbstractNewton,
     tries_products: Flag | None,
     turn: Count,
-) -> tuple[Form, Sparsity, Count]:
+    kept: KeptBlock | None,
+) -> tuple[Form, Sparsity, Count, KeptBlock | None]:
     """With the rows that a product reads. `slope` is the Lagrangian's."""
     oracle, penalty, domain = subproblem.oracle, subproblem.penalty, subproblem.domain
     least = jnp.where(penalty.is_equality, -jnp.inf, _LEAST_WEIGHT * penalty.multipliers)
@@ -114,27 +129,30 @@ def _form(
     plain = Sparsity(is_used=jnp.array(False), is_complete=jnp.array(True))
     band = band_of(oracle.functions)
 
-    def as_matrix() -> tuple[Array, Vector]:
+    def as_matrix() -> tuple[Array, Vector, KeptBlock | None]:
         held_down = functools.partial(pressure, domain, at.point, slope, reach)
-        return hessian_matrix(oracle, curvature, at, reach, change, held_down)
+        return hessian_matrix(oracle, curvature, at, reach, change, held_down, kept)
 
     if isinstance(solver, Newton) and tries_products is None:
-        matrix, drift = as_matrix()
-        return Form(dense_hessian(matrix), drift, whole), plain, rows
+        matrix, drift, kept = as_matrix()
+        return Form(dense_hessian(matrix), drift, whole), plain, rows, kept
     if band is not None and band.holds_hessian:
         found = banded_hessian(band, products, change, oracle.reader.columns)
-        return Form(*found, whole), plain, rows
+        return Form(*found, whole), plain, rows, None
     # Where a step in the model costs as much as a pass, whole kinks gain nothing.
     products, none = as_parabolas(held, products, at.widths, radius)
     matrixless = Matrixless(products, reach, change, band)
     if tries_products is not None:
-        matrix, drift = only_if(~tries_products, as_matrix, lambda: zeros_from(as_matrix))
+        matrix, drift, _ = only_if(
+            ~tries_products, as_matrix, lambda: zeros_from(as_matrix)
+        )
         form = Form(dense_hessian(matrix), drift, whole)
-        return matrixless.unless(~tries_products, form), plain, rows
+        return matrixless.unless(~tries_products, form), plain, rows, None
     if may_be_sparse(oracle):
-        return *sparse_model(
-            subproblem, at, curvature, whole, slope, matrixless, turn
-        ), rows
+        form, sparsity, kept = sparse_model(
+            subproblem, at, curvature, whole, slope, matrixless, turn, kept
+        )
+        return form, sparsity, rows, kept
     diagonal, drift = matrixless.probed()
     kinks = KinkModel.of(none, at.widths, subproblem.widths)
-    return Form(matrixless.hessian(diagonal), drift, kinks), plain, rows
+    return Form(matrixless.hessian(diagonal), drift, kinks), plain, rows, None

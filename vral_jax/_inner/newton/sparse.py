@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from ..._numbers import Flag, epsilon, only_if, zeros_from
 from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import Curvature, Products
-from ..._oracle.curvature.outer_products import Block, bends_one_way, block_of_rows
+from ..._oracle.curvature.kept import KeptBlock, block_with_kept
+from ..._oracle.curvature.outer_products import Block, bends_one_way
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
@@ -54,22 +55,21 @@ def sparse_model(
     slope: Vector,
     fallback: Matrixless,
     turn: Count,
-) -> tuple[Form, Sparsity]:
+    kept: KeptBlock | None,
+) -> tuple[Form, Sparsity, KeptBlock | None]:
     reach, change = fallback.reach, fallback.width_change
     seats = Seats.of(kinks, reach)
     seats = seats._replace(hold=jnp.where(subproblem.has_narrow_kinks, seats.hold, 0))
-    choice = choose(
-        seats, pressure(subproblem.domain, at.point, slope, reach), slope, reach
-    )
+    held = pressure(subproblem.domain, at.point, slope, reach)
+    choice = choose(seats, held, slope, reach, kept and (kept.chosen, kept.holds(at)))
 
-    def read() -> Block:
-        return block_of_rows(
-            subproblem.oracle, curvature.parts, at, reach, change, choice.chosen
-        )
+    def read() -> tuple[Block, KeptBlock | None]:
+        oracle, parts = subproblem.oracle, curvature.parts
+        return block_with_kept(oracle, parts, at, reach, change, choice.chosen, kept)
 
     room = jnp.where(turn < _TRIAL, 1, jnp.where(turn < _MOST_TURNS, _FULL, -1))
     fits = choice.load <= room
-    matrix, rows_drift = only_if(fits, read, lambda: zeros_from(read))
+    (matrix, rows_drift), kept = only_if(fits, read, lambda: zeros_from(read))
     shared, shared_drift = probe_diagonal(curvature.parts.shared, reach, change)
     seated, lift = (jnp.where(choice.rests, v, 0) for v in seats.parabolas(slope))
     typical = jnp.mean(jnp.diagonal(matrix) * reach[choice.chosen] ** 2) / reach**2
@@ -79,7 +79,7 @@ def sparse_model(
     is_seated = (choice.rests & (seats.hold > 0)).astype(reach.dtype)
     whole = kinks.only(kinks.kinks.move(is_seated * reach) == 0)
     form = fallback.unless(fits, Form(sparse, rows_drift + shared_drift + lift, whole))
-    return form, Sparsity(fits, choice.is_complete | ~fits)
+    return form, Sparsity(fits, choice.is_complete | ~fits), kept
 
 
 def _hessian(

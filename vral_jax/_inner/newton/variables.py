@@ -81,8 +81,17 @@ class Choice(NamedTuple):
     is_complete: Flag  # whether every variable that would move is chosen
 
 
-def choose(seats: Seats, pressure: Vector, slope: Vector, reach: Vector) -> Choice:
-    """Those in use, then those that are pulled hardest or held least."""
+def choose(
+    seats: Seats,
+    pressure: Vector,
+    slope: Vector,
+    reach: Vector,
+    earlier: tuple[Int[Array, " capacity"], Flag] | None,
+) -> Choice:
+    """Those in use, then those that are pulled hardest or held least.
+
+    An `earlier` choice stays if its flag is set and it has every variable that would move.
+    """
     merit, is_used = seats.merit(slope, reach)
     lightness = 1 / (1 + ratio(pressure, jnp.max(pressure)))
     merit = jnp.where(pressure > 0, _LIKELY * lightness, merit)
@@ -91,6 +100,13 @@ def choose(seats: Seats, pressure: Vector, slope: Vector, reach: Vector) -> Choi
     chosen = jax.lax.top_k(
         jnp.where(is_used, jnp.inf, merit).astype(jnp.float32), CAPACITY
     )[1]
-    rests = jnp.ones(merit.size, bool).at[chosen].set(False)
+
+    def others(chosen: Array) -> Bool[Array, " n"]:
+        return jnp.ones(merit.size, bool).at[chosen].set(False)
+
+    if earlier is not None:
+        stays = earlier[1] & ~jnp.any(others(earlier[0]) & (is_used | (merit > 1)))
+        chosen = jnp.where(stays, earlier[0], chosen)
+    rests = others(chosen)
     load = jnp.sum(is_used).astype(merit.dtype) / CAPACITY
     return Choice(jnp.sort(chosen), rests, load, ~jnp.any(rests & (merit > 1)))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._numbers import Scalar, finite_or, ratio, zeros_from
+from ..._numbers import Flag, Scalar, finite_or, ratio, zeros_from
 from ..._problem.projections import Vector
 from ..._rows.reader import Reader
 from ..._rows.sample import Chunk, Count, Picks, Sample, chunk_count
@@ -44,6 +44,7 @@ class Parts(NamedTuple):
     of_rows: Callable[[int, Vector, PerSite, Chunk], Scalar]
     mean: Callable[[Callable[[Chunk], PyTree]], PyTree]  # over the curved rows
     shared: Products
+    is_whole: Flag  # whether that mean has every curved row
 
 
 class Curvature(NamedTuple):
@@ -141,7 +142,8 @@ def hessian_at(
         return finite_or(jax.vmap(shared_change, (0, 0, None))(*along, same), 0)
 
     kinks = shared.held_kinks(prices) if holds_kinks else None
-    return Curvature(products, totals.kept, kinks, Parts(of_rows, mean, of_shared))
+    parts = Parts(of_rows, mean, of_shared, totals.left_out == 0)
+    return Curvature(products, totals.kept, kinks, parts)
 
 
 def _or_none(width_changes: Array | None, directions: Array, widths: PerSite) -> Array:
