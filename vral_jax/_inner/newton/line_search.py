@@ -76,7 +76,8 @@ def line_search(
         end, short = jnp.stack([length, new_value, new_slope]), no_worse & (new_slope < 0)
         low, high = jnp.where(short, end, state.low), jnp.where(short, state.high, end)
         best = jnp.where(finite & (new_value < state.best[1]), end, state.best)
-        following = jnp.where((length == 1) & ~finite, NEARLY_ALL, _between(low, high))
+        following = _between(low, high, short)
+        following = jnp.where((length == 1) & ~finite, NEARLY_ALL, following)
         following = jnp.where(trials == _MAX_TRIALS, best[0], following)
         done = forced | serves | (trials > _MAX_TRIALS)
         return _Bracket(
@@ -89,10 +90,12 @@ def line_search(
     return jax.lax.while_loop(lambda state: ~state.done, advance, start).last
 
 
-def _between(low: _End, high: _End) -> Scalar:
+def _between(low: _End, high: _End, fell_short: Flag) -> Scalar:
     """The minimum of the curve that is straight, then a parabola, and fits both ends.
 
-    This is exact for a parabola and for a kink, where the two tangents meet.
+    This is exact for a parabola. If the last trial `fell_short`, the function is straighter
+    than that curve, whose minimum would only creep on. The next is then no nearer than
+    where the two tangents meet, which is exact for a kink.
     """
     (start, _, first_slope), last_slope = low, high[2]
     width, climb, rise = high - low
@@ -100,5 +103,6 @@ def _between(low: _End, high: _End) -> Scalar:
     corner = jnp.where((corner > 0) & (corner < 1), corner, 0.5)
     bend = jnp.minimum(corner, 1 - corner)
     share = corner - bend + 2 * bend * -first_slope / rise
+    share = jnp.where(fell_short, jnp.maximum(share, corner), share)
     share = jnp.where(last_slope > 0, finite_or(share, 0.25), 0.25)
     return start + width * jnp.clip(share, _MARGIN * _MARGIN, 1 - _MARGIN)
