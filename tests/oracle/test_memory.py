@@ -8,6 +8,7 @@ import pytest
 import vral_jax as vral
 from benchmarks.problems import dominating, sp100
 from tests.cases import HALVES, RISKY, cash_and_risky, loss
+from vral_jax._models.portfolio import best_mean
 from vral_jax._oracle import memory
 
 
@@ -36,6 +37,15 @@ def test_a_million_rows_need_a_small_multiple_of_themselves():
     assert used < 3 * problem.data.rows.nbytes
     assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, HALVES), True).values()) / used < 3
     assert program(problem).x[1] == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_million_long_rows_need_a_fiftieth_of_themselves():
+    def solve(returns):
+        problem = best_mean(vral.Dataset(returns), 0.02)
+        return vral.solve(problem, jnp.full(200, 1 / 200), throw=False).x
+
+    assert compiled(solve, jax.ShapeDtypeStruct((10**6, 200), jnp.float64))[1] < 1.6e9 / 50
 
 
 @pytest.mark.thorough

@@ -94,8 +94,8 @@ def _between(low: _End, high: _End, fell_short: Flag) -> Scalar:
     """The minimum of the curve that is straight, then a parabola, and fits both ends.
 
     This is exact for a parabola. If the last trial `fell_short`, the function is straighter
-    than that curve, whose minimum would only creep on. The next is then no nearer than
-    where the two tangents meet, which is exact for a kink.
+    than that curve, whose minimum would only creep on. The next then goes at least to where
+    the two tangents meet, as they do at a kink, or to the ends' geometric mean if nearer.
     """
     (start, _, first_slope), last_slope = low, high[2]
     width, climb, rise = high - low
@@ -103,6 +103,7 @@ def _between(low: _End, high: _End, fell_short: Flag) -> Scalar:
     corner = jnp.where((corner > 0) & (corner < 1), corner, 0.5)
     bend = jnp.minimum(corner, 1 - corner)
     share = corner - bend + 2 * bend * -first_slope / rise
-    share = jnp.where(fell_short, jnp.maximum(share, corner), share)
+    middle = (jnp.sqrt(start * high[0]) - start) / width
+    share = jnp.where(fell_short, jnp.maximum(share, jnp.minimum(corner, middle)), share)
     share = jnp.where(last_slope > 0, finite_or(share, 0.25), 0.25)
     return start + width * jnp.clip(share, _MARGIN * _MARGIN, 1 - _MARGIN)

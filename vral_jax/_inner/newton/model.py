@@ -184,6 +184,9 @@ def minimise_model(
             jnp.abs(g) + jnp.abs(constraints)
         )
         noise = 4 * eps * (blur + softer.size(shift))
+        # A slope within the false force of a projection's rounding leads nowhere.
+        false_force = jnp.where(domain.rounds, eps * stiffness * jnp.abs(target), 0)
+        is_blurred = jnp.abs(start_slope) < false_force @ jnp.abs(direction)
         at_start = (nearest, normal, start_slope)
         length, (nearest, normal, end_slope), _ = line_search(
             try_length,
@@ -192,6 +195,7 @@ def minimise_model(
             at_start,
             noise,
             forced=is_predicted,
+            skipped=is_blurred & ~is_predicted,
         )
         step = state.step + length * direction
         bent = state.bent + length * bend
