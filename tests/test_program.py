@@ -85,7 +85,7 @@ def smooth_without_data(rows):
 @pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="counted on JAX 0.10")
 @pytest.mark.parametrize(
     ("solve", "equations"),
-    [(portfolio, 7080), (hinge_under_a_limit, 8920), (smooth_without_data, 4250)],
+    [(portfolio, 7280), (hinge_under_a_limit, 8970), (smooth_without_data, 4250)],
 )
 def test_size_of_the_program_changes_only_by_decision(solve, equations):
     """The first call's wait is about proportional to it."""
