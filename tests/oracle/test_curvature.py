@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import vral_jax as vral
+from vral_jax._oracle import probes
 from vral_jax._oracle.curvature.hessian import hessian_at
 from vral_jax._oracle.evaluation import evaluate
 from vral_jax._oracle.scales.probing import measure_scales
@@ -114,3 +115,14 @@ def test_bands_of_a_penalty_in_mixed_units_do_not_swamp_the_measure():
     start = jnp.zeros(2, np.float32)
     (measure,) = jax.jit(measure_scales)(vral.Oracle(problem, start), start).measure
     assert 0.1 < measure < 1e3
+
+
+def test_scales_of_a_wide_term_are_the_same_in_batches(monkeypatch):
+    """It has no kink, so one result of each batch is empty."""
+    rows = np.random.default_rng(0).standard_normal((256, 2))
+    lines = {"lines": lambda x, row, args: np.arange(1.0, 301) * (row @ x) - 1}
+    problem = vral.Problem(lambda x, *_: x @ x, constraints=lines, data=vral.Dataset(rows))
+    oracle = vral.Oracle(problem, np.ones(2))
+    batched = measure_scales(oracle, jnp.ones(2))
+    monkeypatch.setattr(probes, "_BATCH_NUMBERS", 2**30)
+    assert batched.measure == pytest.approx(measure_scales(oracle, jnp.ones(2)).measure)

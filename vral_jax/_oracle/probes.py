@@ -27,7 +27,10 @@ def at_each(functions: Functions, chunk: Chunk, fn: Callable, *points: Array) ->
     if count <= most:
         return jax.vmap(fn)(*points)
     batch = max(size for size in range(1, most + 1) if count % size == 0)
-    return jax.lax.map(lambda each: fn(*each), points, batch_size=batch)
+    # With a `batch_size`, `lax.map` fails on an empty result.
+    batches = [part.reshape(count // batch, batch, *part.shape[1:]) for part in points]
+    results = jax.lax.map(lambda each: jax.vmap(fn)(*each), batches)
+    return jax.tree.map(lambda result: jax.lax.collapse(result, 0, 2), results)
 
 
 def values_at(

@@ -69,10 +69,8 @@ def block_with_kept(
     is_same = kept.holds(at) & jnp.all(places == kept.chosen) & jnp.all(width_change == 0)
     is_reused = is_same & kept.is_whole
     new, drift = only_if(~is_reused, read, lambda: (kept.matrix, jnp.zeros_like(reach)))
-    readings = kept.readings + 1
+    readings = jnp.where(is_same, kept.readings + 1, 1)
     averaged = kept.matrix + (new - kept.matrix) / readings
-    matrix, scores, readings = select(
-        is_same, (averaged, kept.scores, readings), (new, at.curvature_scores, 1)
-    )
+    matrix, scores = select(is_same, (averaged, kept.scores), (new, at.curvature_scores))
     is_whole = is_reused | parts.is_whole & ~is_same
     return (matrix, drift), KeptBlock(matrix, places, scores, readings, is_whole, is_reused)
