@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..._numbers import finite_or, noise, second_derivative
+from ..._problem.layout import spans
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite
@@ -56,7 +57,7 @@ def block_of_rows(
             return functions.differentiate()(of_rows)(point, widths, block)
 
         pieces, sizes = block.map(of_row)
-        images = finite_or(jnp.hstack(pieces)[:, chosen], 0)
+        images = finite_or(_columns(pieces, chosen), 0)
         matrix = (images.T * finite_or(block.weights / sizes, 0)[None]) @ images
         return matrix, jax.jvp(gradient, (widths,), (width_change,))[1]
 
@@ -69,3 +70,19 @@ def block_of_rows(
         return jnp.outer(zero[chosen], zero[chosen]), zero
     matrix, drift = parts.mean(of_block)
     return finite_or(matrix, 0), finite_or(drift, 0)
+
+
+def _columns(
+    pieces: list[Array], chosen: Int[Array, " chosen"] | slice
+) -> Float[Array, "rows chosen"]:
+    """Of the joined pieces. Picked before they are joined, the others are never formed."""
+    if isinstance(chosen, slice):
+        return jnp.hstack(pieces)[:, chosen]
+    parts = [
+        piece.at[:, chosen - span.start].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
+        for piece, span in zip(pieces, spans(p.shape[1] for p in pieces), strict=True)
+        if piece.size
+    ]
+    return sum(parts[1:], parts[0])
