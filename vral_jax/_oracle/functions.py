@@ -190,6 +190,15 @@ class Placed(NamedTuple):
     def _own(self, widths: PerSite | None) -> PerKink | None:
         return None if widths is None else self.kink_widths(widths)
 
+    def shared_part(
+        self, point: Vector, widths: PerSite, example: PyTree, lift: PerKink | None = None
+    ) -> tuple[list[Array], PerKink]:
+        """`Term.shared_part`, which needs only the shapes of an `example` row."""
+        f = self.functions
+        arguments = f.layout.unflatten(point), example, f.args
+        own = None if lift is None else lift[self.kinks]
+        return self.term.shared_part(arguments, self.kink_widths(widths), f.style, own)
+
     def inner_mean(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
         """The weighted sum over the rows of a composite's inner function."""
         values = self._inner(point, widths, chunk)

@@ -159,11 +159,9 @@ def _with_shared_tangent(
     oracle: Oracle, placed: Placed, point: Vector, moved: Vector, widths: PerSite
 ) -> Placed:
     """A regulariser's curvature is no row's, and a narrow band's would drown theirs."""
-    f, own = placed.functions, placed.kink_widths(widths)
 
     def shared(point: Vector) -> list[Array]:
-        arguments = f.layout.unflatten(point), oracle.reader.source.example(), f.args
-        return placed.term.shared_part(arguments, own, f.style, None)[0]
+        return placed.shared_part(point, widths, oracle.reader.source.example())[0]
 
     tangent = jax.tree.map(jnp.add, *jax.jvp(shared, (point,), (moved - point,)))
     return placed._replace(term=dataclasses.replace(placed.term, shared=tangent))

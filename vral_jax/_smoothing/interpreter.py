@@ -19,6 +19,8 @@ from .rules.table import RULES
 # A site is one step of a program. It has a kink for each entry of its result.
 PerSite = Float[Array, " sites"]
 PerKink = Float[Array, " kinks"]
+# Sites stay apart, so that `vmap` does not copy those that all rows share.
+_Sizes = dict[int, Array]
 
 
 class Style(eqx.Module):
@@ -50,9 +52,13 @@ def run(
     """
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
-    sizes = None if widths is None else jnp.zeros_like(widths)
     interpreter = _Interpreter(values, given or {}, program.entries, widths, style, lift)
-    return interpreter.block(program.block, inputs, sizes)
+    if widths is None:
+        return interpreter.block(program.block, inputs, None)[0], None
+    zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
+    results, sizes = interpreter.block(program.block, inputs, cast(_Sizes, zeros))
+    rest = np.zeros(widths.size - sum(program.entries), widths.dtype)
+    return results, jnp.concatenate([*(sizes or {}).values(), rest])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +71,8 @@ class _Interpreter:
     lift: PerKink | None
 
     def block(
-        self, block: Block, inputs: Sequence[Operand], sizes: PerKink | None
-    ) -> tuple[list[Array], PerKink | None]:
+        self, block: Block, inputs: Sequence[Operand], sizes: _Sizes | None
+    ) -> tuple[list[Array], _Sizes | None]:
         values = self.constants | dict(zip(block.inputs, inputs, strict=True))
         for step in block.steps:
             operands = cast(list[Array], [values[slot] for slot in step.inputs])
@@ -89,8 +95,8 @@ class _Interpreter:
         ]
 
     def kink(
-        self, step: Step, site: int, operands: list[Array], sizes: PerKink
-    ) -> tuple[Sequence[Array], PerKink]:
+        self, step: Step, site: int, operands: list[Array], sizes: _Sizes
+    ) -> tuple[Sequence[Array], _Sizes]:
         assert self.widths is not None and step.bands is not None
         span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
         shape, dtype = step.bands.shape, jnp.finfo(step.result_types[0].dtype).dtype
@@ -105,17 +111,18 @@ class _Interpreter:
         if self.lift is not None and step.is_held:
             lift = self.lift[span].reshape(shape).astype(dtype)
             results = [_tangent(smooth, operands, width) + ABSOLUTE_SHARE[step.name] * lift]
-            sizes = sizes.at[span].set(jnp.ravel(size).astype(sizes.dtype))
+            size = jnp.ravel(size).astype(self.widths.dtype)
             width = jax.lax.stop_gradient(width)
         else:
             size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
-            sizes = sizes.at[span].max(jnp.ravel(size).astype(sizes.dtype))
+            size = jnp.maximum(sizes[site], jnp.ravel(size).astype(self.widths.dtype))
+        sizes = sizes | {site: size}
         is_lowered = beta and not self.style.centred
         return [results[0] - beta * width] if is_lowered else results, sizes
 
     def scan(
-        self, step: Step, operands: list[Array], sizes: PerKink | None
-    ) -> tuple[list, PerKink | None]:
+        self, step: Step, operands: list[Array], sizes: _Sizes | None
+    ) -> tuple[list, _Sizes | None]:
         constants, carries = step.scan_layout()
         split = constants + carries
 
@@ -134,8 +141,8 @@ class _Interpreter:
         return carry + stacked, sizes
 
     def loop(
-        self, step: Step, operands: list[Array], sizes: PerKink | None
-    ) -> tuple[list, PerKink | None]:
+        self, step: Step, operands: list[Array], sizes: _Sizes | None
+    ) -> tuple[list, _Sizes | None]:
         value_of = dict(zip(step.inputs, operands, strict=True))
         for_test, for_body, initial = (
             [value_of[slot] for slot in slots] for slots in step.while_layout()
@@ -148,8 +155,8 @@ class _Interpreter:
         )
 
     def switch(
-        self, step: Step, operands: list[Array], sizes: PerKink | None
-    ) -> tuple[list, PerKink | None]:
+        self, step: Step, operands: list[Array], sizes: _Sizes | None
+    ) -> tuple[list, _Sizes | None]:
         branches = [functools.partial(self.block, body) for body in step.bodies]
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
 

@@ -39,22 +39,11 @@ class SharedPart(NamedTuple):
     def _run(
         self, point: Vector, widths: PerSite, lift: PerKink | None = None
     ) -> tuple[Values, PerKink]:
-        oracle = self.oracle
-        arguments = (
-            oracle.layout.unflatten(point),
-            oracle.reader.source.example(),
-            oracle.functions.args,
-        )
+        oracle, example = self.oracle, self.oracle.reader.source.example()
         if lift is None and self.holds_kinks:
             lift = jnp.zeros(sum(oracle.functions.entries), oracle.dtype)
         parts = [
-            p.term.shared_part(
-                arguments,
-                p.kink_widths(widths),
-                oracle.functions.style,
-                None if lift is None else lift[p.kinks],
-            )
-            for p in oracle.functions.placed()
+            p.shared_part(point, widths, example, lift) for p in oracle.functions.placed()
         ]
         return [part[0] for part in parts], jnp.concatenate([part[1] for part in parts])
 

@@ -121,11 +121,16 @@ def _responses(
         widths = jnp.where(is_start, known.kink, functions.hairline)
         banded = oracle.with_functions(profile=jnp.where(is_start, known.profile, 1))
         parts = [p.rowwise(point, widths, pilot) for p in banded.functions.placed()]
-        sizes = jnp.concatenate([cast(Array, part.sizes) for part in parts], 1)
         smoothed = jnp.concatenate([part.integrand for part in parts], 1)
         values = functions.integrands(point, None, pilot)
-        # A product would first copy a shared kink's sizes for each row.
-        sizes = jnp.sum(pilot.weights[:, None] * sizes, axis=0)
+        sizes = [
+            size
+            for p, part in zip(banded.functions.placed(), parts, strict=True)
+            for size in _kink_sizes(
+                oracle, p, point, widths, pilot, cast(Array, part.sizes)
+            )
+        ]
+        sizes = jnp.concatenate([point[:0], *sizes])
         return pilot.weights @ values, pilot.weights @ smoothed, sizes
 
     points = jax.vmap(probes.within)(point[None] + variable[None] * steps)
@@ -143,6 +148,23 @@ def _responses(
     own_size = jnp.where(own_size > epsilon(point) ** 0.5 * others, own_size, others)
     measure = positive_or(change, positive_or(own_size, 1))
     return measure, *_by_site(oracle, _tamed(sizes[1:]))
+
+
+def _kink_sizes(
+    oracle: Oracle,
+    placed: Placed,
+    point: Vector,
+    widths: PerSite,
+    pilot: Chunk,
+    of_rows: Float[Array, "rows kinks"],
+) -> list[Array]:
+    """The mean size of each site's arguments. Those that all rows share need no row."""
+    term = placed.term
+    shared = placed.shared_part(point, widths, oracle.reader.source.example())[1]
+    return [
+        shared[span] if is_held else jnp.sum(pilot.weights[:, None] * of_rows[:, span], 0)
+        for span, is_held in zip(spans(term.entries), term.held_sites, strict=True)
+    ]
 
 
 def _inner_size(placed: Placed, point: Vector, pilot: Chunk) -> Float[Array, " entries"]:
