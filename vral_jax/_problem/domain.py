@@ -65,6 +65,10 @@ class Domain(eqx.Module):
         is_box = [isinstance(region, BoxRegion | Space) for region in self.regions]
         return ~np.repeat(is_box, self.sizes)
 
+    @property
+    def is_whole_space(self) -> bool:
+        return all(isinstance(region, Space) for region in self.regions)
+
     def is_empty(self) -> Flag:
         return jnp.any(jnp.stack([region.is_empty() for region in self.regions]))
 

@@ -24,7 +24,10 @@ _WHOLE_BLOCKS = 8
 
 
 def is_one_block(oracle: Oracle) -> bool:
-    return bends_one_way(oracle) and oracle.size <= _WHOLE_BLOCKS * oracle.reader.columns
+    """With no bound to spare any column, outer products win at any size on dense rows."""
+    is_small = oracle.size <= _WHOLE_BLOCKS * oracle.reader.columns
+    needs_all = oracle.domain.is_whole_space and oracle.size <= 2 * oracle.reader.row_size
+    return bends_one_way(oracle) and (is_small or needs_all)
 
 
 def hessian_matrix(

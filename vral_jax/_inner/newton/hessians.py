@@ -15,12 +15,14 @@ from ..._oracle.jacobians import dense_part
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerSite
 from .banded import Banded, combs
+from .free import Places, block_inverse, if_few_are_free
 from .kinks import KinkModel
 from .model import JITTER, Hessian, Solved, System
 from .systems import (
     NEARLY_EXACT,
     ROUGH,
     conjugate_gradients,
+    lone_holds,
     own_diagonal,
     penalty_matrix,
     preconditioner,
@@ -28,6 +30,8 @@ from .systems import (
 
 # Random products from which the matrix-free solver estimates the Hessian's diagonal.
 _DIAGONAL_PROBES = 8
+# Up to this many variables, a whole factor costs less than a few conjugate gradients.
+_SMALL_FACTOR = 256
 
 
 class Form(NamedTuple):
@@ -79,7 +83,7 @@ class Matrixless(NamedTuple):
 
 
 def dense_hessian(matrix: Float[Array, "n n"]) -> Hessian:
-    def solve(system: System, rhs: Vector) -> Solved:
+    def solve_whole(system: System, rhs: Vector) -> Solved:
         def rest(v: Vector) -> Vector:
             return system.kinks(v) + system.boundary(v) + system.sparse_penalty(v)
 
@@ -90,7 +94,26 @@ def dense_hessian(matrix: Float[Array, "n n"]) -> Hessian:
         solution = cho_solve(cho_factor(total, lower=True), rhs)
         return solution, matrix @ solution, jnp.int32(0)
 
-    return Hessian(jnp.diagonal(matrix), solve)
+    def solve(system: System, rhs: Vector) -> Solved:
+        holds, is_alone = lone_holds(system)
+        holds += system.damping
+        curvature = jnp.abs(jnp.diagonal(matrix)) + system.curvature @ system.jacobian**2
+
+        def solve_in(places: Places) -> Solved:
+            units = jax.nn.one_hot(places, rhs.size, dtype=rhs.dtype)
+            block = (matrix[places] + jax.vmap(system.times)(units))[:, places]
+            block += jnp.diag(epsilon(rhs) * system.stiffness[places])
+            divide = block_inverse(block, places, curvature + holds)
+            found = conjugate_gradients(
+                matrix.__matmul__, system.times, rhs, divide, NEARLY_EXACT
+            )
+            return found[0], found[1], jnp.int32(0)
+
+        whole = functools.partial(solve_whole, system, rhs)
+        return if_few_are_free(curvature, jnp.where(is_alone, holds, 0), solve_in, whole)
+
+    is_small = len(matrix) <= _SMALL_FACTOR
+    return Hessian(jnp.diagonal(matrix), solve_whole if is_small else solve)
 
 
 def banded_hessian(

@@ -7,10 +7,9 @@ only settle into their bands. Where that will not do, the model takes products i
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
-from ..._numbers import Flag, epsilon, only_if, zeros_from
+from ..._numbers import Flag, only_if, zeros_from
 from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import Curvature, Products
 from ..._oracle.curvature.kept import KeptBlock, block_with_kept
@@ -20,9 +19,10 @@ from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..subproblem import Subproblem
+from .free import Places, block_inverse, if_few_are_free
 from .hessians import Form, Matrixless, probe_diagonal
 from .kinks import KinkModel
-from .model import JITTER, Hessian, Solved, System
+from .model import Hessian, Solved, System
 from .systems import ROUGH, conjugate_gradients, own_diagonal, preconditioner
 from .variables import CAPACITY, Choice, Seats, choose, pressure
 
@@ -99,16 +99,19 @@ def _hessian(
 
     def solve(system: System, rhs: Vector) -> Solved:
         diagonal = own_diagonal(system) + shared_diagonal + resting
-        jitter = JITTER * epsilon(rhs) * jnp.sum(jnp.abs(matrix), axis=1)
-        factor = jnp.linalg.cholesky(
-            matrix + jnp.diag(diagonal[chosen] + jitter), symmetrize_input=False
-        )
+        holds, curvature = diagonal[chosen], jnp.diagonal(matrix)
 
-        def divide(v: Vector) -> Vector:
-            return on_chosen(v / diagonal, cho_solve((factor, True), v[chosen]))
+        def solve_in(places: Places | slice = slice(None)) -> Solved:
+            block = matrix[places][:, places] + jnp.diag(holds[places])
+            divide = block_inverse(
+                block, chosen[places], on_chosen(diagonal, holds + curvature)
+            )
+            inverse = preconditioner(system, divide)
+            solution, image, _ = conjugate_gradients(
+                times, system.times, rhs, inverse, ROUGH
+            )
+            return solution, image, jnp.int32(0)
 
-        inverse = preconditioner(system, divide)
-        solution, image, _ = conjugate_gradients(times, system.times, rhs, inverse, ROUGH)
-        return solution, image, jnp.int32(0)
+        return if_few_are_free(curvature, holds, solve_in, solve_in)
 
     return Hessian(on_chosen(resting, jnp.diagonal(matrix)) + shared_diagonal, solve)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._numbers import epsilon, noise, ratio
 from ..._oracle.jacobians import dense_part
@@ -54,12 +54,17 @@ def penalty_matrix(
 
 def own_diagonal(system: System) -> Vector:
     """That of the damping, and of the bounds and kinks that hold a variable by itself."""
+    return system.damping + lone_holds(system)[0]
+
+
+def lone_holds(system: System) -> tuple[Vector, Bool[Array, " n"]]:
+    """The curvature of bounds and kinks, where they tie a variable to no other, and where."""
     probes = (
         noise((2, system.damping.size), system.damping) / jnp.sqrt(system.stiffness)[None]
     )
     first, second = jax.vmap(lambda v: (system.kinks(v) + system.boundary(v)) / v)(probes)
     is_alone = jnp.abs(first - second) <= _SAME * first
-    return system.damping + jnp.where(is_alone, first, 0)
+    return jnp.where(is_alone, first, 0), is_alone
 
 
 def preconditioner(system: System, divide: Operator) -> Operator:
