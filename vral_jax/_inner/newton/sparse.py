@@ -24,7 +24,7 @@ from .hessians import Form, Matrixless, probe_diagonal
 from .kinks import KinkModel
 from .model import Hessian, Solved, System
 from .systems import ROUGH, conjugate_gradients, own_diagonal, preconditioner
-from .variables import CAPACITY, Choice, Seats, choose, pressure
+from .variables import CAPACITY, Bounds, Choice, Seats, choose
 
 # A variable that a bound holds gets this many times the curvature of those chosen.
 _FIRM = 100.0
@@ -60,8 +60,8 @@ def sparse_model(
     reach, change = fallback.reach, fallback.width_change
     seats = Seats.of(kinks, reach)
     seats = seats._replace(hold=jnp.where(subproblem.has_narrow_kinks, seats.hold, 0))
-    held = pressure(subproblem.domain, at.point, slope, reach)
-    choice = choose(seats, held, slope, reach, kept and (kept.chosen, kept.holds(at)))
+    bounds = Bounds.of(subproblem.domain, at.point, slope, reach)
+    choice = choose(seats, bounds, slope, reach, kept and (kept.chosen, kept.holds(at)))
 
     def read() -> tuple[Block, KeptBlock | None]:
         oracle, parts = subproblem.oracle, curvature.parts
@@ -72,6 +72,8 @@ def sparse_model(
     (matrix, rows_drift), kept = only_if(fits, read, lambda: zeros_from(read))
     shared, shared_drift = probe_diagonal(curvature.parts.shared, reach, change)
     seated, lift = (jnp.where(choice.rests, v, 0) for v in seats.parabolas(slope))
+    # A variable that waits for its turn is pressed on its bound as hard as it is pulled.
+    lift -= jnp.where(choice.waits, 2 * slope, 0)
     typical = jnp.mean(jnp.diagonal(matrix) * reach[choice.chosen] ** 2) / reach**2
     resting = jnp.where(choice.rests & (seats.hold == 0), _FIRM * typical, seated)
     sparse = _hessian(matrix, choice, curvature.parts.shared, shared, resting)

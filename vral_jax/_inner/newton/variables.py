@@ -33,6 +33,19 @@ def pressure(domain: Domain, point: Vector, slope: Vector, reach: Vector) -> Vec
     return jnp.where(is_held, jnp.abs(metric * (target - nearest)) * reach, 0)
 
 
+class Bounds(NamedTuple):
+    """How hard the slope acts on each variable that is on a bound. At most one is not 0."""
+
+    pressure: Vector
+    pull: Vector  # off the bound
+
+    @classmethod
+    def of(cls, domain: Domain, point: Vector, slope: Vector, reach: Vector) -> "Bounds":
+        both = jnp.stack([slope, -slope])
+        down, up = jax.vmap(lambda each: pressure(domain, point, each, reach))(both)
+        return cls(down, jnp.where(down > 0, 0, up))
+
+
 class Seats(NamedTuple):
     """Each variable's own kink, in its own units. `hold` is 0 if it has no single one."""
 
@@ -77,13 +90,14 @@ class Seats(NamedTuple):
 class Choice(NamedTuple):
     chosen: Int[Array, " capacity"]
     rests: Bool[Array, " n"]  # the others
+    waits: Bool[Array, " n"]  # those of them that would leave a bound
     load: Scalar  # the variables in use, as a share of the capacity
     is_complete: Flag  # whether every variable that would move is chosen
 
 
 def choose(
     seats: Seats,
-    pressure: Vector,
+    bounds: Bounds,
     slope: Vector,
     reach: Vector,
     earlier: tuple[Int[Array, " capacity"], Flag] | None,
@@ -93,9 +107,12 @@ def choose(
     An `earlier` choice stays if its flag is set and it has every variable that would move.
     """
     merit, is_used = seats.merit(slope, reach)
-    lightness = 1 / (1 + ratio(pressure, jnp.max(pressure)))
-    merit = jnp.where(pressure > 0, _LIKELY * lightness, merit)
-    is_used &= pressure == 0
+    pressure, pull = (ratio(force, jnp.max(force)) for force in bounds)
+    is_pulled = (pull > 0) & (seats.hold == 0)
+    merit = jnp.where(is_pulled, 1 + pull, merit)
+    merit = jnp.where(pressure > 0, _LIKELY / (1 + pressure), merit)
+    is_used &= (pressure == 0) & ~is_pulled
+    would_move = is_pulled | (merit > 1)
     # XLA selects quickly only among single-precision numbers.
     chosen = jax.lax.top_k(
         jnp.where(is_used, jnp.inf, merit).astype(jnp.float32), CAPACITY
@@ -105,8 +122,9 @@ def choose(
         return jnp.ones(merit.size, bool).at[chosen].set(False)
 
     if earlier is not None:
-        stays = earlier[1] & ~jnp.any(others(earlier[0]) & (is_used | (merit > 1)))
+        stays = earlier[1] & ~jnp.any(others(earlier[0]) & (is_used | would_move))
         chosen = jnp.where(stays, earlier[0], chosen)
     rests = others(chosen)
     load = jnp.sum(is_used).astype(merit.dtype) / CAPACITY
-    return Choice(jnp.sort(chosen), rests, load, ~jnp.any(rests & (merit > 1)))
+    is_complete = ~jnp.any(rests & would_move)
+    return Choice(jnp.sort(chosen), rests, rests & is_pulled, load, is_complete)
