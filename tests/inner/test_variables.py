@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from sklearn.linear_model import Lasso
 
 import vral_jax as vral
 from vral_jax._inner.newton.columns import by_columns
+from vral_jax._inner.newton.hessians import dense_hessian
+from vral_jax._inner.newton.model import System
 from vral_jax._inner.newton.systems import penalty_matrix
 from vral_jax._loop.solver import run_steps
 
@@ -84,6 +87,60 @@ def test_least_squares_with_most_variables_on_a_bound(columns):
     assert solution.objective == pytest.approx(
         nnls(features, targets)[1] ** 2 / 400, rel=1e-4
     )
+    # Every variable is pulled off its bound at the start, and few may leave at a time.
+    assert solution.num_passes < 60
+
+
+@pytest.mark.thorough
+def test_least_squares_from_a_corner_of_a_wide_simplex():
+    features, rng = wide(0, rows=400)[0], np.random.default_rng(1)
+    targets = features[:, :20] @ rng.dirichlet(np.ones(20)) + rng.normal(0, 0.02, 400)
+    problem = vral.Problem(
+        lambda x, row, args: (row[0] @ x - row[1]) ** 2,
+        data=vral.Dataset((features, targets)),
+        domain=vral.Simplex(),
+    )
+    # One heavy row more holds the sum at 1.
+    least = (
+        nnls(np.r_[features, np.full((1, 1200), 1e5)], np.r_[targets, 1e5])[1] ** 2 / 400
+    )
+    solution = vral.solve(problem, np.eye(1200)[-1])
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("alpha", [0.2, 0.002])
+def test_a_lasso_that_takes_a_matrix_with_few_or_many_variables_free(alpha):
+    solution, coef, least = lasso(*wide(0, rows=250, columns=400), alpha=alpha)
+    assert (np.count_nonzero(coef) > 400 / 3) == (alpha < 0.1)
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("free", [0, 5, 100, 101, 300])
+@pytest.mark.parametrize("is_tied", [False, True])
+def test_a_system_is_solved_however_many_variables_are_held(free, is_tied):
+    """Kinks on differences tie the variables, and those that are tied count as free."""
+    rng = np.random.default_rng(free)
+    root, jacobian = rng.normal(1, 1, (300, 50)), rng.standard_normal((3, 300))
+    matrix, rhs, curvature = root @ root.T, rng.standard_normal(300), np.array([1e3, 0, 1])
+    stiffness = 10 * (np.diag(matrix) + curvature @ jacobian**2)
+    bounds = np.diag(stiffness * (rng.permutation(300) >= free))
+    differences = np.diff(np.eye(300), axis=0)
+    kinks = is_tied * 1e6 * differences.T @ differences
+    total = matrix + np.eye(300) + jacobian.T * curvature @ jacobian + kinks + bounds
+    solution, image = solve_dense(
+        matrix, jacobian, curvature, kinks, bounds, stiffness, rhs
+    )
+    exact = np.linalg.solve(total, rhs)
+    assert (solution - exact) @ total @ (solution - exact) < 1e-8 * exact @ rhs
+    np.testing.assert_allclose(image, matrix @ solution, atol=1e-9)
+
+
+@jax.jit
+def solve_dense(matrix, jacobian, curvature, kinks, bounds, stiffness, rhs):
+    damping = jnp.ones_like(rhs)
+    system = System(damping, jacobian, curvature, kinks.dot, bounds.dot, stiffness)
+    return dense_hessian(matrix).solve(system, rhs)[:2]
 
 
 @pytest.mark.thorough

@@ -91,3 +91,16 @@ def test_sparse_rows_get_no_dense_gradient_each():
 
     rows = (jax.ShapeDtypeStruct((100_000, 50), kind) for kind in (jnp.int32, jnp.float64))
     assert compiled(solve, *rows)[1] < 0.5e9
+
+
+@pytest.mark.thorough
+def test_a_wide_penalty_is_not_copied_for_each_row_beside_a_kink_in_the_rows():
+    def hinge(x, row, args):
+        return jax.nn.relu(1 - row @ x["w"] - x["b"]) + 0.1 * jnp.abs(x["w"]).sum()
+
+    def solve(rows):
+        problem = vral.Problem(hinge, data=vral.Dataset(rows))
+        return vral.solve(problem, {"b": 0.0, "w": jnp.zeros(20_000)}, throw=False).x
+
+    rows = jax.ShapeDtypeStruct((1000, 20_000), jnp.float64)
+    assert compiled(solve, rows)[1] < 8 * rows.size

@@ -58,7 +58,7 @@ def own_diagonal(system: System) -> Vector:
 
 
 def lone_holds(system: System) -> tuple[Vector, Bool[Array, " n"]]:
-    """The curvature of bounds and kinks, where they tie a variable to no other, and where."""
+    """The curvature of the bounds and kinks, and which variables they tie to no other."""
     probes = (
         noise((2, system.damping.size), system.damping) / jnp.sqrt(system.stiffness)[None]
     )
