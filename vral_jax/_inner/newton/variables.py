@@ -80,10 +80,14 @@ class Seats(NamedTuple):
         return pull + ratio(distance, least), (self.hold == 0) | (distance > least)
 
     def parabolas(self, slope: Vector) -> tuple[Vector, Vector]:
-        """Curvatures and changes of slope, which lead to where bands balance `slope`."""
+        """Curvatures and changes of slope, which lead to where bands balance `slope`.
+
+        A variable that its band cannot hold goes only to its edge, until it is chosen.
+        """
         span = jnp.maximum(self.band, jnp.abs(self.offset))
         curvature, pull = ratio(self.hold, span), slope - self.force
-        lift = curvature * self.offset - self.force - pull * (1 - ratio(self.band, span, 1))
+        borne = jnp.clip(pull, -self.hold, self.hold) * ratio(self.band, span, 1)
+        lift = curvature * self.offset - slope + borne
         return curvature, jnp.where(self.hold > 0, lift, 0)
 
 
