@@ -54,6 +54,16 @@ def test_a_wide_lasso_in_float32():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_lasso_in_float32_whose_columns_share_a_factor(seed):
+    features, rng = wide(seed)[0], np.random.default_rng(seed + 10)
+    features += 2 * rng.standard_normal((150, 1))
+    targets = features[:, :10] @ rng.random(10) / 5 + rng.normal(0, 0.1, 150)
+    solution, _, least = lasso(features, targets, alpha=0.025, dtype=np.float32)
+    assert solution.objective == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.thorough
 def test_more_variables_in_use_than_fit_only_cost_passes():
     solution, coef, least = lasso(*wide(0, rows=900), alpha=0.004)
     assert np.count_nonzero(coef) > 500

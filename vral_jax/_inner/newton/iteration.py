@@ -72,7 +72,7 @@ def minimise(
         plan = plan_step(
             subproblem,
             state.at,
-            state.model.multipliers,
+            state.model,
             state.radius,
             solver,
             state.tries_products,

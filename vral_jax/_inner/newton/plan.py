@@ -13,7 +13,6 @@ from ..._oracle.curvature.hessian import hessian_at
 from ..._oracle.curvature.kept import KeptBlock
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.jacobians import split_first
-from ..._oracle.limits import PerConstraint
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..subproblem import Subproblem
@@ -22,7 +21,7 @@ from .hessians import Form, Matrixless, banded_hessian, dense_hessian
 from .kinks import KinkModel, as_parabolas
 from .model import Model, ModelStep, minimise_model
 from .solvers import AbstractNewton, Newton
-from .sparse import Sparsity, may_be_sparse, sparse_model
+from .sparse import Sparsity, may_be_sparse, room_at, sparse_model
 from .variables import CAPACITY, pressure
 
 # The Hessian weighs a constraint by at least this share of its multiplier, so that a
@@ -58,25 +57,25 @@ def nothing_kept(subproblem: Subproblem, solver: AbstractNewton) -> KeptBlock | 
 def plan_step(
     subproblem: Subproblem,
     at: Evaluation,
-    estimate: PerConstraint,
+    last: ModelStep,
     radius: Scalar,
     solver: AbstractNewton,
     tries_products: Flag | None,
     turn: Count,
     kept: KeptBlock | None,
 ) -> Plan:
-    """`estimate` is the last model's multipliers, steadier than the penalty's slope.
+    """The `last` model's multipliers are a steadier estimate than the penalty's slope.
 
     Just after the widths shrink, the point was evaluated at the old ones, where the rows
     that matter are still inside their bands. The model then follows the path of minimisers
     to the new widths.
     """
-    domain, penalty = subproblem.domain, subproblem.penalty
+    domain, penalty, estimate = subproblem.domain, subproblem.penalty, last.multipliers
     reach, eps = subproblem.reach(at.point), epsilon(at.point)
     gradient, jacobian = split_first(at.jacobian, lambda rows: domain.along(rows, at.point))
     slope = gradient + estimate @ jacobian
     (hessian, drift, kinks), sparsity, curved, kept = _form(
-        subproblem, at, estimate, slope, radius, solver, tries_products, turn, kept
+        subproblem, at, last, slope, radius, solver, tries_products, turn, kept
     )
     gradient += drift
     constraints = at.value[1:] + at.width_slope[1:] @ (subproblem.widths / at.widths - 1)
@@ -107,7 +106,7 @@ def plan_step(
 def _form(
     subproblem: Subproblem,
     at: Evaluation,
-    estimate: PerConstraint,
+    last: ModelStep,
     slope: Vector,
     radius: Scalar,
     solver: AbstractNewton,
@@ -118,7 +117,7 @@ def _form(
     """With the rows that a product reads. `slope` is the Lagrangian's."""
     oracle, penalty, domain = subproblem.oracle, subproblem.penalty, subproblem.domain
     least = jnp.where(penalty.is_equality, -jnp.inf, _LEAST_WEIGHT * penalty.multipliers)
-    weights = with_objective(jnp.maximum(estimate, least))
+    weights = with_objective(jnp.maximum(last.multipliers, least))
     curvature = hessian_at(
         oracle, subproblem.sample, at, weights, holds_kinks=True, turn=turn
     )
@@ -149,8 +148,9 @@ def _form(
         form = Form(dense_hessian(matrix), drift, whole)
         return matrixless.unless(~tries_products, form), plain, rows, None
     if may_be_sparse(oracle):
+        room = room_at(turn, went_uphill=last.slope > subproblem.rounding(at))
         form, sparsity, kept = sparse_model(
-            subproblem, at, curvature, whole, slope, matrixless, turn, kept
+            subproblem, at, curvature, whole, slope, matrixless, room, kept
         )
         return form, sparsity, rows, kept
     diagonal, drift = matrixless.probed()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numbers import Flag, only_if, zeros_from
+from ..._numbers import Flag, Scalar, only_if, zeros_from
 from ..._oracle.band import band_of
 from ..._oracle.curvature.hessian import Curvature, Products
 from ..._oracle.curvature.kept import KeptBlock, block_with_kept
@@ -47,6 +47,12 @@ def may_be_sparse(oracle: Oracle) -> bool:
     return is_large and bends_one_way(oracle) and band_of(functions) is None
 
 
+def room_at(turn: Count, went_uphill: Flag) -> Scalar:
+    """The share of the chosen variables that may be in use. Below 0, products serve."""
+    room = jnp.where(turn < _TRIAL, 1, _FULL)
+    return jnp.where(went_uphill | (turn >= _MOST_TURNS), -1, room)
+
+
 def sparse_model(
     subproblem: Subproblem,
     at: Evaluation,
@@ -54,7 +60,7 @@ def sparse_model(
     kinks: KinkModel,
     slope: Vector,
     fallback: Matrixless,
-    turn: Count,
+    room: Scalar,
     kept: KeptBlock | None,
 ) -> tuple[Form, Sparsity, KeptBlock | None]:
     reach, change = fallback.reach, fallback.width_change
@@ -67,7 +73,6 @@ def sparse_model(
         oracle, parts = subproblem.oracle, curvature.parts
         return block_with_kept(oracle, parts, at, reach, change, choice.chosen, kept)
 
-    room = jnp.where(turn < _TRIAL, 1, jnp.where(turn < _MOST_TURNS, _FULL, -1))
     fits = choice.load <= room
     (matrix, rows_drift), kept = only_if(fits, read, lambda: zeros_from(read))
     shared, shared_drift = probe_diagonal(curvature.parts.shared, reach, change)
