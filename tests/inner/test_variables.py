@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import nnls
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, QuantileRegressor
 
 import vral_jax as vral
 from vral_jax._inner.newton.columns import by_columns
@@ -21,6 +21,12 @@ def wide(seed, rows=150, columns=1200):
     rng = np.random.default_rng(seed)
     features = rng.standard_normal((rows, columns))
     return features, features[:, :8] @ rng.uniform(1, 2, 8) + rng.standard_normal(rows)
+
+
+def with_a_factor(seed):
+    features, rng = wide(seed)[0], np.random.default_rng(seed + 10)
+    features += 2 * rng.standard_normal((150, 1))
+    return features, features[:, :10] @ rng.random(10) / 5 + rng.normal(0, 0.1, 150)
 
 
 def lasso(features, targets, alpha, dtype=np.float64):
@@ -56,11 +62,22 @@ def test_a_wide_lasso_in_float32():
 @pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_lasso_in_float32_whose_columns_share_a_factor(seed):
-    features, rng = wide(seed)[0], np.random.default_rng(seed + 10)
-    features += 2 * rng.standard_normal((150, 1))
-    targets = features[:, :10] @ rng.random(10) / 5 + rng.normal(0, 0.1, 150)
-    solution, _, least = lasso(features, targets, alpha=0.025, dtype=np.float32)
+    solution, _, least = lasso(*with_a_factor(seed), alpha=0.025, dtype=np.float32)
     assert solution.objective == pytest.approx(least, rel=1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(2))
+def test_a_wide_median_regression_whose_columns_share_a_factor(seed):
+    features, targets = with_a_factor(seed)
+
+    def loss(x, row, args):
+        return jnp.abs(row[0] @ x - row[1]) + 0.08 * jnp.abs(x).sum()
+
+    problem = vral.Problem(loss, data=vral.Dataset((features, targets)))
+    x = QuantileRegressor(alpha=0.04, fit_intercept=False).fit(features, targets).coef_
+    least = np.abs(features @ x - targets).mean() + 0.08 * np.abs(x).sum()
+    assert vral.solve(problem, np.zeros(1200)).objective == pytest.approx(least, rel=1e-4)
 
 
 @pytest.mark.thorough

@@ -27,11 +27,14 @@ _RUNAWAY = 100.0
 # Lagrangian's plane must then fall by no more than the second share of that price.
 _CONFLICT_SCALE = 10.0
 _FLAT_SHARE = 1e-4
+# Powers of epsilon, by the bytes in a number. In wider bands, resting variables that are
+# correlated move the fit together. Narrower ones lose variables that a model leaves near.
+_HEAD_START = {4: 0.6, 8: 0.5}
 
 
 def head_start(like: Array) -> float:
     """The factor by which a sparse model needs the shared kinks' first bands narrowed."""
-    return epsilon(like) ** 0.4
+    return epsilon(like) ** _HEAD_START[like.dtype.itemsize]
 
 
 class Subproblem(eqx.Module):
