@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
-from ..._numbers import epsilon, ratio
+from ..._numbers import anywhere, epsilon, ratio
 from ..._problem.projections import Vector
 from .model import JITTER, Operator, Solved
 
@@ -36,7 +36,8 @@ def if_few_are_free(
         # XLA selects quickly only among single-precision numbers.
         return solve_in(jax.lax.top_k(freedom.astype(jnp.float32), count)[1])
 
-    return jax.lax.cond(jnp.sum(_HELD * freedom > 1) <= count, in_few, solve_whole)
+    are_many = anywhere(jnp.sum(_HELD * freedom > 1) > count)
+    return jax.lax.cond(are_many, solve_whole, in_few)
 
 
 def block_inverse(
