@@ -1,6 +1,6 @@
-"""The models behind the files in format_1, written with released names only.
+"""The models behind the stored files, written with released names only.
 
-Do not edit them: the files hold what these gave at the released commit.
+Do not edit them: the files hold what these gave at the released commits.
 """
 
 import equinox as eqx
@@ -23,6 +23,24 @@ FITS = {
     "lasso": (ConstrainedLasso(0.5, A_ub=[1, 0], b_ub=1), ORTHOGONAL, TARGETS),
     "unfinished": (ConstrainedLasso(0.5, max_iter=1), ORTHOGONAL, TARGETS),
     "classifier": (NeymanPearsonClassifier(0.1), LINE, np.repeat(["no", "yes"], 3)),
+}
+
+PRICES = """Date,Bonds,=Shares,Gold
+2024-01-02,100.0,50.0,20.0
+2024-01-03,100.2,51.0,19.8
+2024-01-04,100.1,49.5,20.3
+2024-01-05,100.4,50.5,20.1
+2024-01-08,100.3,52.0,19.9
+2024-01-09,100.6,51.2,20.4
+2024-01-10,100.5,52.6,20.2
+2024-01-11,100.9,52.1,20.6
+2024-01-12,100.8,53.4,20.5
+"""
+# The flags of `vral portfolio` on those prices.
+COMMANDS = {
+    "least": ["--level", "0.5"],
+    "holdout": ["--level", "0.5", "--max-cvar", "0.005", "--holdout", "0.25"],
+    "infeasible": ["--level", "0.5", "--max-cvar=-0.5"],
 }
 
 
@@ -88,3 +106,24 @@ def layers(k):
         "default": vral.Layer(portfolio, k * jnp.array([0.9, 0.1])),
         **{name: vral.Layer(mixed, start, solver) for name, solver in solvers.items()},
     }
+
+
+def is_gain(returns, args):
+    return returns[1] > 0
+
+
+def later_layers(k):
+    """Layers with the parts that came with format 2, and with rows of each kind."""
+    rows = {
+        "returns": k * RETURNS,
+        "single": (k * RETURNS).astype(np.float32),
+        "count": (8 * k * np.arange(4)).astype(np.int64),
+        "flag": np.arange(4) < 3 * k,
+        "placed": k * jnp.arange(4.0),
+    }
+    problem = vral.Problem(
+        vral.CVaR(loss, 0.75 * k, given=is_gain),
+        data=vral.Dataset(rows, k * np.arange(1.0, 5)),
+        domain=(vral.PSD(2 * k), vral.Simplex([k, 3 * k], axis=1)),
+    )
+    return {"matrices": vral.Layer(problem, (k * jnp.eye(2), k * np.ones((2, 2))))}
