@@ -3,16 +3,23 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ._loop.solver import as_sample_count, run
-from ._numbers import Scalar, Setting, as_setting, freeze
+from ._loop.solver import as_returned, as_sample_count, run
+from ._numbers import FLOAT, Scalar, Setting, as_setting, freeze, is_traced
 from ._oracle.inputs import as_start
+from ._oracle.limits import PerMeasure
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
+from ._precision.scope import Caller, in_float64, x64_if_untransformed
 from ._problem.problem import Problem
 from ._solution import Solution
 from ._verdict.comparison import examine
+from ._verdict.confidence import shares_of_evidence
+
+# With this many rows in a tail, the bounds hold even for Student's t with 3 degrees.
+_LEAST_ROWS = 20
 
 
 class Check(eqx.Module):
@@ -50,8 +57,9 @@ def check(
 ) -> Check:
     """Judge `x`, taking the problem's data to be independent draws that `x` has not seen.
 
-    The margins are normal ones, which need some hundreds of rows, and some tens in each
-    condition and in the tail of each CVaR. The result has no derivatives.
+    A bound needs 20 rows in its condition and in the tail of its CVaR. With fewer this
+    raises a `ValueError`, or under `jit` gives an infinite bound. The result has no
+    derivatives.
 
     Args:
         problem: with a `Dataset` of held-out rows, or with a `Sampler`.
@@ -64,30 +72,56 @@ def check(
     samples = as_sample_count(samples, "samples")
     confidence = as_setting(confidence, "confidence", below=1)
     x = as_start(x.x if isinstance(x, Solution) else x)
-    oracle = Oracle(problem, x, args=args, key=key)
-    noisy = problem.data is not None
-    oracle, x, confidence = freeze((oracle, x, confidence))
-    return _check(oracle, x, confidence, samples, bool(gap), noisy)
+    caller, noisy = Caller.of(x), problem.data is not None
+    with x64_if_untransformed():
+        oracle = Oracle(problem, x, args=args, key=key, _caller=caller)
+        inputs = freeze((oracle, x, confidence))
+        report, rows = in_float64(_check, *inputs, samples, bool(gap), noisy)
+    if not is_traced(rows):
+        _require_evidence(oracle, np.asarray(rows))
+    return report
+
+
+def _require_evidence(oracle: Oracle, rows: Float[np.ndarray, " measures"]) -> None:
+    for placed in oracle.functions.placed():
+        if (count := rows[placed.measures].min()) < _LEAST_ROWS:
+            term = placed.term
+            place = "in its tail" if term.tail is not None else "that count"
+            hint = " Or pass gap=False." if term.role == "objective" else ""
+            raise ValueError(
+                f"Too few rows to bound {term.label}: it has {count:.3g} {place}, and "
+                f"needs {_LEAST_ROWS}. Give {_LEAST_ROWS / count:.3g} times as many.{hint}"
+            )
 
 
 @eqx.filter_jit
 def _check(
     oracle: Oracle, x: PyTree, confidence: Setting, samples: int, gap: bool, noisy: bool
-) -> Check:
+) -> tuple[Check, PerMeasure]:
+    """The report, and the rows on which each of its bounds rests."""
     oracle = oracle.with_reader(oracle.reader.on_fresh_draws(samples))
-    point = jnp.pad(oracle.layout.flatten(x), (0, oracle.size - oracle.layout.size))
-    best = run(VRAL(), oracle, x) if gap else None
+    point = oracle.layout.flatten(x).astype(FLOAT)
+    point = jnp.pad(point, (0, oracle.size - point.size))
+    best = run(VRAL(), oracle.unrounded(), x) if gap else None
     with jax.default_matmul_precision("highest"):
-        found = examine(oracle, point, best, jnp.asarray(confidence, oracle.dtype), noisy)
-    slack = -jnp.max(found.bounds, initial=-jnp.inf)
-    return Check(
+        found = examine(oracle, point, best, jnp.asarray(confidence, FLOAT), noisy)
+    source = oracle.reader.source
+    rows = source.effective_count(source.choose(source.size or 1)) * shares_of_evidence(
+        oracle
+    )
+    is_bounded = jnp.asarray(oracle.limits.value != jnp.inf).at[0].set(gap) & noisy
+    # 1 − level is a little off in binary.
+    rows = jnp.where(is_bounded, jnp.round(rows, 4), jnp.inf)
+    bounds = jnp.where(rows[1:] < _LEAST_ROWS, jnp.inf, found.bounds)
+    most = jnp.where(jnp.any(rows < _LEAST_ROWS), jnp.inf, found.gap)
+    slack = -jnp.max(bounds, initial=-jnp.inf)
+    report = Check(
         objective=found.at.mean[0],
         objective_error=found.at.error[0],
         constraints=oracle.limits.by_name(found.at.mean[1:]),
         constraint_errors=oracle.limits.by_name(found.at.error[1:]),
-        constraint_bounds=oracle.limits.by_name(found.bounds),
-        gap=found.gap,
-        multiplier_bound=jnp.where(
-            (slack > 0) & jnp.isfinite(found.gap), found.gap / slack, jnp.inf
-        ),
+        constraint_bounds=oracle.limits.by_name(bounds),
+        gap=most,
+        multiplier_bound=jnp.where((slack > 0) & jnp.isfinite(most), most / slack, jnp.inf),
     )
+    return as_returned((report, rows), oracle)

@@ -1,5 +1,6 @@
 """Checks and conversions for the numbers that users hand in."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, PyTree
 
 Scalar = Float[Array, ""]
@@ -18,6 +20,8 @@ Number = Array | float
 Setting = Array | npt.ArrayLike  # a number as the user gives it
 Tree = TypeVar("Tree")
 
+# The dtype of all arithmetic in a solve.
+FLOAT = np.dtype(np.float64)
 # A change below this many epsilons of a value is rounding, as on a set of one point.
 _ROUNDING = 16
 # The most terms of a sum that are written out.
@@ -27,6 +31,17 @@ _SHORT = 8
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value is unknown until the program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed() -> bool:
+    """Under `jit`, even a call on known values becomes part of the outer program."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+@functools.cache
+def _untransformed() -> object:
+    with jax.core.eval_context():
+        return get_opaque_trace_state()
 
 
 def is_floating(value: Any) -> bool:
@@ -81,7 +96,7 @@ def require(value: Any, holds: Callable[[np.ndarray], Any], name: str, rule: str
 
 
 def cast_floats(tree: PyTree, dtype: jnp.dtype) -> PyTree:
-    """Give every floating leaf the working dtype, and leave the others alone."""
+    """Give every floating leaf that dtype, and leave the others alone."""
 
     def cast(leaf: Any) -> Any:
         if not (isinstance(leaf, float) or is_floating(leaf)):
@@ -174,6 +189,17 @@ def freeze(tree: PyTree) -> PyTree:
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree
     )
+
+
+@jax.custom_jvp
+def graft(value: PyTree, carrier: PyTree) -> PyTree:
+    """`value`, with the derivatives of `carrier`, whose own value is never computed."""
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return graft(*primals), tangents[1]
 
 
 def renewed(tree: Tree) -> Tree:

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ._numbers import Flag, Scalar, is_traced
+from ._numbers import FLOAT, Flag, Scalar, is_traced
 from ._status import Status
 from ._summary import Diagnosis, explain, summarise
 
@@ -35,8 +35,8 @@ class History(eqx.Module):
     passes: Float[Array, "*steps"]
 
 
-def blank_history(dtype: jnp.dtype) -> History:
-    nan, none = jnp.full((), jnp.nan, dtype), jnp.int32(0)
+def blank_history() -> History:
+    nan, none = jnp.full((), jnp.nan, FLOAT), jnp.int32(0)
     return History(nan, nan, nan, none, nan, nan, none, nan)
 
 

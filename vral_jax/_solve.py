@@ -10,11 +10,12 @@ from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.rules import is_differentiated
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.members import gains_by_turns, run_by_turns
-from ._loop.solver import AbstractSolver, run
+from ._loop.solver import AbstractSolver, as_returned, run
 from ._numbers import freeze, is_traced, renewed
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
+from ._precision.scope import Caller, in_float64, x64_if_untransformed
 from ._problem.problem import Problem
 from ._solution import Solution, SolveError
 from ._status import has_failed
@@ -37,8 +38,9 @@ def solve(
 
     Args:
         problem: what to minimise, under which constraints and on which data.
-        x0: the start, a pytree of arrays whose dtype becomes the working dtype. It need
-            not be feasible. An earlier `Solution` gives a warm start.
+        x0: the start, a pytree of arrays whose dtype the results will have. The
+            work is done in float64. The start need not be feasible, and an earlier
+            `Solution` gives a warm one.
         solver: the method and its tolerance.
         args: any pytree, handed to every function as its last argument.
         key: the source of randomness, needed only with a `Sampler`.
@@ -53,20 +55,25 @@ def solve(
     if not isinstance(adjoint, Implicit | Unrolled):
         raise ValueError(f"adjoint must be Implicit() or Unrolled(), got {adjoint!r}.")
     solver = renewed(solver)
-    start = x0 if isinstance(x0, Solution) else as_start(x0)
-    oracle = Oracle(
-        problem, start.x if isinstance(start, Solution) else start, args=args, key=key
-    )
-    if isinstance(adjoint, Unrolled):
-        solution = _guarded(run_unrolled(solver, oracle, start, progress), throw)
-    elif is_traced((oracle, solver)):
-        flag = is_differentiated((oracle, solver))
-        marked = eqx.tree_at(lambda o: o.is_differentiated, freeze(oracle), flag)
-        solution = _solution(freeze(solver), marked, freeze(start), progress)
-        # The guard comes first, or a program that keeps only a slope would drop it.
-        solution = attach_derivatives(adjoint, solver, oracle, _guarded(solution, throw))
-    else:
-        solution = _guarded(_solution(solver, oracle, freeze(start), progress), throw)
+    x = as_start(x0.x if isinstance(x0, Solution) else x0)
+    start, caller = renewed(x0) if isinstance(x0, Solution) else x, Caller.of(x)
+    with x64_if_untransformed():
+        oracle = Oracle(problem, x, args=args, key=key, _caller=caller)
+        if isinstance(adjoint, Unrolled):
+            solution = in_float64(run_unrolled, solver, oracle, start, progress)
+            solution = _guarded(solution, throw)
+        elif is_traced((oracle, solver)):
+            flag = is_differentiated((oracle, solver))
+            marked = eqx.tree_at(lambda o: o.is_differentiated, freeze(oracle), flag)
+            solution = in_float64(
+                _solution, freeze(solver), marked, freeze(start), progress
+            )
+            # The guard comes first, or a program that keeps only a slope would drop it.
+            solution = _guarded(solution, throw)
+            solution = in_float64(attach_derivatives, adjoint, solver, oracle, solution)
+        else:
+            solution = in_float64(_final, solver, oracle, freeze(start), progress)
+            solution = _guarded(solution, throw)
     solution = with_places(solution, oracle)
     if throw and not is_traced(solution.status) and has_failed(solution.status):
         raise SolveError(solution)
@@ -83,17 +90,32 @@ def _guarded(solution: Solution, throw: bool) -> Solution:
 def _solution(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
 ) -> Solution:
+    """In float64, as the derivatives need it."""
     with single_lapack_thread():
-        if progress:
-            # The bar is a callback, which cannot be kept on disk.
-            solution = _run.ordinary(solver, oracle, start, True)
-        elif is_traced((solver, oracle, start)) and gains_by_turns(oracle):
-            solution = run_by_turns(solver, oracle, start)
-        else:
-            solution = _run(solver, oracle, start, False)
+        if not progress and gains_by_turns(oracle):
+            return run_by_turns(solver, oracle, start)
+        return _run(solver, oracle, start, progress)
+
+
+def _final(
+    solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
+) -> Solution:
+    if is_traced(start):
+        return as_returned(_solution(solver, oracle, start, progress), oracle)
+    with single_lapack_thread():
+        # The bar is a callback, which cannot be kept on disk.
+        run = _run_final.ordinary if progress else _run_final
+        solution = run(solver, oracle, start, progress)
         if jax.default_backend() == "cpu" and not is_traced(solution):
             jax.block_until_ready(solution)
     return solution
 
 
-_run = CachedJit(run, quick_to_compile)
+def _run_and_round(
+    solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
+) -> Solution:
+    return as_returned(run(solver, oracle, start, progress), oracle)
+
+
+_run = eqx.filter_jit(run)
+_run_final = CachedJit(_run_and_round, quick_to_compile)

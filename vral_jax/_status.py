@@ -24,8 +24,7 @@ class Status(eqx.Enumeration):
     )
     stalled = (
         "stalled: the errors stopped falling before the tolerance was met. "
-        "Loosen rtol or raise the precision to float64, and check that every function is "
-        "convex."
+        "Loosen rtol, and check that every function is convex."
     )
     nonfinite = (
         "nonfinite: a function or its gradient is NaN or infinite. Check the data, args, "

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._numbers import Flag, Scalar, epsilon
+from ._numbers import FLOAT, Flag, Scalar
 from ._problem.faults import condition_fault
 from ._status import Status, has_failed, status_name
 
@@ -59,6 +59,10 @@ class Diagnosis(NamedTuple):
     invalid_given: dict[str, Array] = {}
     empty_given: dict[str, Array] = {}
     is_off_kinks: Flag | None = None  # whether exact zeros were tried, and cost too much
+    is_lost_in_rounding: Flag | None = None  # whether x was solved until it was rounded
+    unseen_chance: Scalar | None = (
+        None  # of an event that a sampler's draws may have missed
+    )
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
@@ -73,6 +77,9 @@ def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis)
         )
     if has_failed(status) and (places := _suspect_places(diagnosis)):
         message += f" Look for a jump or a concave kink at {_listed(places)}."
+    if status_name(status) == "solved" and diagnosis.unseen_chance is not None:
+        draws = float(f"{1 / diagnosis.unseen_chance:.2g}")
+        message += f" An event rarer than 1 in {draws:,.0f} draws may have been missed."
     if diagnosis.smoothing is None:
         return message
     return f"{message} This is for the problem smoothed at {diagnosis.smoothing:g}."
@@ -110,7 +117,13 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
             "domain. Check the signs, narrow the domain, or use Proximal() for a "
             "stationary point."
         )
-    if diagnosis.is_fixed_length and name in _FIXED_LENGTH_ADVICE:
+    if diagnosis.is_lost_in_rounding:
+        general = (
+            f"stalled: the answer misses the tolerance once it is rounded to "
+            f"{diagnosis.rtol.dtype}, the dtype of x0. Centre and scale the variables, so "
+            "that large terms do not cancel, or loosen rtol."
+        )
+    elif diagnosis.is_fixed_length and name in _FIXED_LENGTH_ADVICE:
         general = _FIXED_LENGTH_ADVICE[name]
     elif name == "nonfinite" and (terms := _flagged(diagnosis.undefined)):
         general = (
@@ -122,10 +135,8 @@ def _cause(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) 
         suspects = _flagged(diagnosis.suspects) or "any stop_gradient, and convexity"
         general = f"{name}: the values of {terms} contradict the slopes. Check {suspects}."
     rtol, error = float(diagnosis.rtol), float(diagnosis.error)
-    if name in _UNFINISHED and rtol < _REACHABLE * epsilon(diagnosis.rtol):
-        general += (
-            f" rtol={rtol:.0e} asks for too much of {diagnosis.rtol.dtype} precision."
-        )
+    if name in _UNFINISHED and rtol < _REACHABLE * np.finfo(FLOAT).eps:
+        general += f" rtol={rtol:.0e} asks for too much of float64 precision."
     if name in _UNFINISHED and error * rtol < 1:
         general += f" The best point would meet rtol={error * rtol:.1e}."
     return general

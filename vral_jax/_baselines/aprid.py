@@ -5,6 +5,7 @@ from jaxtyping import PyTree
 
 from .._duality.lagrangian import with_objective
 from .._loop.solver import Iterate
+from .._numbers import FLOAT
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._rows.sample import Count
@@ -33,10 +34,10 @@ class APriD(AbstractBaseline):
         square = _SECOND_MOMENTUM * square + (1 - _SECOND_MOMENTUM) * clipped
         most = jnp.maximum(most, square)
         metric = oracle.domain.usable(jnp.sqrt(most + jnp.finfo(most.dtype).eps ** 2))
-        step = _PRIMAL_STEP * self._steps(oracle.dtype)[0] * mean / metric
+        step = _PRIMAL_STEP * self._steps()[0] * mean / metric
         new = Iterate(
             oracle.domain.project(at.point - step, metric),
             self._penalty(oracle, at).slope(batch.values(at.point)[1:]),
         )
-        weight = 1 - _MOMENTUM ** (self.iterations - index).astype(oracle.dtype)
+        weight = 1 - _MOMENTUM ** (self.iterations - index).astype(FLOAT)
         return Move(new, at, weight, (mean, square, most))

@@ -24,7 +24,16 @@ from .._loop.solver import (
     as_sample_count,
     first_iterate,
 )
-from .._numbers import Flag, Scalar, Setting, as_setting, check_count, freeze, safe_ratio
+from .._numbers import (
+    FLOAT,
+    Flag,
+    Scalar,
+    Setting,
+    as_setting,
+    check_count,
+    freeze,
+    safe_ratio,
+)
 from .._oracle.batches import Batch
 from .._oracle.oracle import Oracle
 from .._outer.vral import judge_by_default
@@ -98,20 +107,20 @@ class AbstractBaseline(AbstractSolver):
     def _first_memory(self, point: Vector) -> PyTree:
         return None
 
-    def _steps(self, dtype: jnp.dtype) -> tuple[Scalar, Scalar]:
+    def _steps(self) -> tuple[Scalar, Scalar]:
         sizes = self.step_size, self.dual_step_size
-        primal, dual = (jnp.asarray(size, dtype) / self.iterations**0.5 for size in sizes)
+        primal, dual = (jnp.asarray(size, FLOAT) / self.iterations**0.5 for size in sizes)
         return primal, dual
 
     def _batch(self, oracle: Oracle, index: Count) -> Batch:
         return Batch.of(oracle, index, self.batch, oracle.functions.hairline)
 
     def _penalty(self, oracle: Oracle, at: Iterate) -> Penalty:
-        strength = jnp.full_like(at.multipliers, self._steps(oracle.dtype)[1])
+        strength = jnp.full_like(at.multipliers, self._steps()[1])
         return Penalty(at.multipliers, strength, oracle.limits.is_equality)
 
-    def init(self, oracle: Oracle, start: PyTree | Solution) -> BaselineState:
-        first, work = first_iterate(oracle, start), Work.none(oracle.dtype)
+    def _init(self, oracle: Oracle, start: PyTree | Solution) -> BaselineState:
+        first, work = first_iterate(oracle, start), Work.none()
         memory = self._first_memory(first.point)
         return BaselineState(first, first, work.rows_read, memory, work, jnp.array(False))
 
@@ -137,7 +146,7 @@ class AbstractBaseline(AbstractSolver):
             count, self._stride, iterate, carry
         )
         batch = min(self.batch, oracle.reader.source.size or self.batch)
-        rows = count.astype(oracle.dtype) * (batch * self._batches_per_iteration)
+        rows = count.astype(FLOAT) * (batch * self._batches_per_iteration)
         work = state.work.plus_step(
             oracle, jnp.minimum(rows, 2**30).astype(jnp.int32), rows
         )

@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 
 from .._duality.lagrangian import with_objective
 from .._loop.solver import Iterate
+from .._numbers import FLOAT
 from .._oracle.oracle import Oracle
 from .._rows.sample import Count
 from .base import AbstractBaseline, Move
@@ -23,11 +24,11 @@ class CSA(AbstractBaseline):
     _batches_per_iteration = 2
 
     def _move(self, oracle: Oracle, index: Count, at: Iterate, memory: PyTree) -> Move:
-        step, tolerance = self._steps(oracle.dtype)
+        step, tolerance = self._steps()
         test, batch = (self._batch(oracle, 2 * index + i) for i in (0, 1))
         values = test.values(at.point)
         excess = jnp.append(tolerance, oracle.limits.violations(values[1:]))
-        chosen = jax.nn.one_hot(jnp.argmax(excess), excess.size, dtype=oracle.dtype)
+        chosen = jax.nn.one_hot(jnp.argmax(excess), excess.size, dtype=FLOAT)
         direction = batch.gradient(at.point, chosen * with_objective(jnp.sign(values[1:])))
         new = at._replace(point=oracle.domain.project(at.point - step * direction))
         return Move(new, at._replace(multipliers=at.multipliers * jnp.nan), chosen[0])

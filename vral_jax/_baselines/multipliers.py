@@ -22,7 +22,7 @@ class _ProximalMultipliers(AbstractBaseline):
 
     def _move(self, oracle: Oracle, index: Count, at: Iterate, memory: PyTree) -> Move:
         batch, penalty = self._batch(oracle, index), self._penalty(oracle, at)
-        step, strength = self._steps(oracle.dtype)
+        step, strength = self._steps()
         values, jacobian = batch.values(at.point), batch.jacobian(at.point)
         stiffness = strength * jnp.sum(jacobian[1:] ** 2)
 

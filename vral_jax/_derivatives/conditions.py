@@ -4,6 +4,8 @@ The unknown u is the point followed by the multipliers. The conditions are
 x = Π(x − ∇ₓL / metric), g = 0 for the active constraints, and λ = 0 for the others.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,10 +18,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._duality.lagrangian import with_objective
 from .._inner.newton.columns import hessian_matrix
 from .._inner.newton.hessians import probe_diagonal
-from .._numbers import epsilon, finite_or, noise, ratio
+from .._numbers import epsilon, finite_or, graft, noise, ratio
 from .._oracle.composites import centred_at
 from .._oracle.curvature.hessian import hessian_at
-from .._oracle.evaluation import evaluate
+from .._oracle.evaluation import Evaluation, evaluate
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
@@ -27,7 +29,7 @@ from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
 from .._solution import Solution
 from .krylov import solve_linear
-from .rules import graft
+from .rules import CANCELLED
 
 # Directions kept by the Krylov solve, with and without a factored preconditioner.
 _MEMORY = {True: 30, False: 400}
@@ -35,6 +37,8 @@ _MEMORY = {True: 30, False: 400}
 _PRODUCT_NOISE = 30
 # The same after the preconditioner, in square roots of epsilon.
 _SHIFT_NOISE = 8
+# An entry is unique if a solve recovers a move of it to this share.
+_UNIQUE = 1e-4
 
 Unknown = Float[Array, " n+constraints"]
 
@@ -55,6 +59,8 @@ class Conditions(eqx.Module):
     metric: Vector
     units: Unknown  # in which the linearised conditions have entries of about 1
     factors: tuple[Array, Array] | None
+    free: Unknown  # a random direction in which the answer is not unique, or 0
+    free_measures: PerMeasure  # their changes along it
     count: Count
     most_samples: int = eqx.field(static=True)
 
@@ -90,11 +96,15 @@ class Conditions(eqx.Module):
             metric=metric,
             units=jnp.concatenate([metric**-0.5, ratio(1, lengths, 1)]),
             factors=None,
+            free=jnp.zeros(point.size + multipliers.size),
+            free_measures=jnp.zeros_like(weights),
             count=sample.count,
             most_samples=most_samples,
         )
         if hessian is None:
-            return conditions
+            whole = conditions.sample(oracle)
+            residual = functools.partial(conditions.residual, inputs, whole)
+            return conditions._with_free(jax.linearize(residual, conditions.unknown)[1], at)
 
         def modelled(change: Unknown) -> Unknown:
             unknown = conditions.unknown + conditions.units * change
@@ -106,12 +116,20 @@ class Conditions(eqx.Module):
         matrix = jax.jacfwd(modelled)(jnp.zeros_like(conditions.unknown))
         # Repeated constraints and idle thresholds make the matrix singular.
         shift = epsilon(point) ** 0.5 * jnp.eye(len(matrix), dtype=point.dtype)
-        return eqx.tree_at(
-            lambda c: c.factors,
-            conditions,
-            lu_factor(matrix + shift),
-            is_leaf=lambda node: node is None,
-        )
+        conditions = dataclasses.replace(conditions, factors=lu_factor(matrix + shift))
+        return conditions._with_free(lambda move: matrix @ (move / conditions.units), at)
+
+    def _with_free(
+        self, linearised: Callable[[Unknown], Unknown], at: Evaluation
+    ) -> "Conditions":
+        """What a solve cannot recover of a random move lies in the null space."""
+        move = self.units * noise(self.units.shape, self.units)
+        lost = move - self.solve(linearised, linearised(move))
+        free = jnp.where(jnp.abs(lost) <= _UNIQUE * self.units, 0, lost)
+        step = self.split(free)[0]
+        changes, sizes = at.jacobian @ step, abs(at.jacobian) @ jnp.abs(step)
+        changes = jnp.where(jnp.abs(changes) <= CANCELLED * sizes, 0, changes)
+        return dataclasses.replace(self, free=free, free_measures=changes)
 
     def split(self, unknown: Unknown) -> tuple[Vector, PerConstraint]:
         size = self.metric.size

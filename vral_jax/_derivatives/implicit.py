@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._duality.lagrangian import with_objective
-from .._loop.solver import AbstractSolver, remit_of
-from .._numbers import Flag, Scalar, freeze
+from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
+from .._numbers import Flag, Scalar, freeze, graft
 from .._oracle.exact import differentiable_measures
+from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._solution import Solution
 from .._status import has_failed
 from .conditions import Conditions, Inputs, Unknown
-from .rules import graft, void_if, witness
+from .jumps import tangents_at_jumps
+from .rules import void_along, void_if, witness
 
 # The most variables and constraints, together, for which the conditions are factored.
 _DENSE_LIMIT = 1500
@@ -56,7 +58,8 @@ def attach_derivatives(
     dense = is_small if adjoint.dense is None else adjoint.dense
     plan = _Plan(dense, remit.most_samples, remit.smoothing is not None)
     results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
-    return eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)
+    solution = eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)
+    return as_returned(solution, oracle)
 
 
 def results_of(solution: Solution) -> tuple:
@@ -82,12 +85,16 @@ def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tupl
 
     def results(inputs: Inputs, witnessed: Inputs) -> tuple:
         every = witness(eqx.filter(witnessed, moves), solution.objective)
-        parts = zip(results_of(solution), _carriers(inputs, solution, plan), strict=True)
-        return tuple(void_if(graft(*part), failed, every) for part in parts)
+        parts = zip(results_of(solution), *_carriers(inputs, solution, plan), strict=True)
+        return tuple(
+            void_if(graft(value, carrier), failed, free, every)
+            for value, carrier, free in parts
+        )
 
     with jax.default_matmul_precision("highest"):
         silenced = _silenced(tangents[0], failed)
-        return eqx.filter_jvp(results, (inputs, inputs), (silenced, tangents[0]))
+        values, changes = eqx.filter_jvp(results, (inputs, inputs), (silenced, tangents[0]))
+    return values, void_along(changes, tangents_at_jumps(inputs.oracle, tangents[0].oracle))
 
 
 def _silenced(tangents: PyTree, failed: Flag) -> PyTree:
@@ -95,23 +102,27 @@ def _silenced(tangents: PyTree, failed: Flag) -> PyTree:
     return jax.tree.map(lambda tangent: jnp.where(failed, 0, tangent), tangents)
 
 
-def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple:
-    """Expressions that have the derivatives of the `results_of`."""
+def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, tuple]:
+    """Expressions that have the derivatives of the `results_of`, and their free moves."""
     oracle = inputs.oracle
     conditions = Conditions.at(freeze(inputs), solution, plan.most_samples, plan.dense)
     unknown = _root(inputs, conditions)
-    point, multipliers = conditions.split(unknown)
+    point = conditions.split(unknown)[0]
     measures = differentiable_measures(oracle, conditions.sample(oracle), point)
-    objective, constraints = measures[0], measures[1:]
+    free = conditions.free_measures
     if not plan.is_smoothed:
-        objective = _optimum(inputs, unknown, conditions)
-        constraints = jnp.where(conditions.is_active, 0, constraints)
-    return (
-        oracle.layout.unflatten(point),
-        oracle.limits.by_name(multipliers),
-        objective,
-        oracle.limits.by_name(constraints),
-    )
+        optimum = _optimum(inputs, unknown, conditions)
+        constraints = jnp.where(conditions.is_active, 0, measures[1:])
+        # Apart, so that the optimum's derivative needs no linear solve.
+        measures, free = (optimum, constraints), (jnp.zeros(()), free[1:])
+    else:
+        measures, free = (measures[0], measures[1:]), (free[0], free[1:])
+
+    def named(unknown: Unknown, objective: Scalar, constraints: PerConstraint) -> tuple:
+        iterate = Iterate(*conditions.split(unknown))
+        return *by_name(oracle, iterate), objective, oracle.limits.by_name(constraints)
+
+    return named(unknown, *measures), named(conditions.free, *free)
 
 
 def _change(fn: Callable[[Inputs], Array], inputs: Inputs, tangents: Inputs) -> Array:

@@ -1,23 +1,17 @@
 """Small differentiation rules, which add no arithmetic to the values."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._numbers import Flag, Scalar
+from .._numbers import FLOAT, Flag, Scalar, graft
 
-
-@jax.custom_jvp
-def graft(value: PyTree, carrier: PyTree) -> PyTree:
-    """`value`, with the derivatives of `carrier`, whose own value is never computed."""
-    return value
-
-
-@graft.defjvp
-def _graft_jvp(primals: tuple, tangents: tuple) -> tuple:
-    return graft(*primals), tangents[1]
+# A sum is 0 if it is below this share of the sizes of its terms.
+CANCELLED = 1e-3
 
 
 @eqx.filter_custom_jvp
@@ -39,31 +33,56 @@ def witness(inputs: PyTree, like: Scalar) -> Scalar:
 
 
 @eqx.filter_custom_jvp
-def void_if(values: PyTree, failed: Flag, inputs: Scalar) -> PyTree:
+def void_if(values: PyTree, failed: Flag, free: PyTree, inputs: Scalar) -> PyTree:
     """`values`, whose derivatives in all the `witness`ed inputs are NaN if `failed`.
 
-    In reverse mode a cotangent of exactly 0 stays 0, so that a loss may mask out the
-    failed members of a batch.
+    So are those of whatever changes along `free`, in which direction the values are not
+    unique. In reverse mode a cotangent of exactly 0 stays 0, so that a loss may mask out
+    the failed members of a batch.
     """
     return values
 
 
 @void_if.def_jvp
 def _void_if_jvp(primals: tuple, tangents: tuple) -> tuple:
-    values, failed, inputs = primals
-    if tangents[2] is None or not jax.tree.leaves(values):
+    values, failed, free, inputs = primals
+    if tangents[3] is None or not sum(leaf.size for leaf in jax.tree.leaves(values)):
         return values, tangents[0]
     flat, unravel = ravel_pytree(tangents[0])
+    direction = ravel_pytree(free)[0]
 
-    def forward(_: object, both: Array) -> Array:
-        return jnp.append(jnp.where(failed, jnp.nan, both[:-1]), 0)
+    def forward(both: Array) -> Array:
+        return jnp.append(jnp.where(failed | (direction != 0), jnp.nan, both[:-1]), 0)
 
-    def backward(_: object, both: Array) -> Array:
-        is_used = failed & jnp.any(both[:-1] != 0)
-        return jnp.append(jnp.where(failed, 0, both[:-1]), jnp.where(is_used, jnp.nan, 0))
+    def backward(both: Array) -> Array:
+        changes = jnp.where(both[:-1] == 0, 0, both[:-1] * direction)
+        is_unique = jnp.abs(jnp.sum(changes)) <= CANCELLED * jnp.sum(jnp.abs(changes))
+        is_void = failed | ~is_unique
+        is_used = is_void & jnp.any(both[:-1] != 0)
+        return jnp.append(jnp.where(is_void, 0, both[:-1]), jnp.where(is_used, jnp.nan, 0))
 
-    # A linear solve is JAX's public way to give a linear map a transpose of one's own.
-    # It takes one array, since its own rule fails on a pair of which one part is constant.
-    both = jnp.append(flat, tangents[2])
-    flat = jax.lax.custom_linear_solve(lambda both: both, both, forward, backward)[:-1]
-    return void_if(values, failed, inputs), unravel(flat)
+    # It takes one array, since JAX's rule fails on a pair of which one part is constant.
+    flat = _linear(jnp.append(flat, tangents[3]), forward, backward)[:-1]
+    return void_if(values, failed, free, inputs), unravel(flat)
+
+
+def void_along(tangents: PyTree, sources: list[Array]) -> PyTree:
+    """`tangents`, plus NaN times the `sources`, where NaN times 0 counts as 0."""
+
+    def spoil(tangent: Array) -> Array:
+        def nan_unless_zero(values: Array) -> Array:
+            return jnp.where(values == 0, values, jnp.nan)
+
+        return _linear(tangent, nan_unless_zero, nan_unless_zero)
+
+    if not sources:
+        return tangents
+    total = sum(jnp.sum(spoil(source)).astype(FLOAT) for source in sources)
+    return jax.tree.map(lambda t: t + spoil(jnp.broadcast_to(total, t.shape)), tangents)
+
+
+def _linear(tangent: Array, forward: Callable, backward: Callable) -> Array:
+    """A linear solve is JAX's public way to give a linear map a transpose of one's own."""
+    return jax.lax.custom_linear_solve(
+        lambda same: same, tangent, lambda _, t: forward(t), lambda _, t: backward(t)
+    )

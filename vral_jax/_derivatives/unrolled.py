@@ -7,14 +7,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._loop.solver import AbstractSolver, remit_of, run_steps
-from .._numbers import freeze
+from .._loop.solver import (
+    AbstractSolver,
+    as_returned,
+    by_name,
+    remit_of,
+    run_steps,
+    solution_of,
+)
+from .._numbers import freeze, graft
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
 from .._oracle.shares import with_derivable_shares
 from .._solution import Solution
 from .implicit import results_of
-from .rules import graft
 
 
 class Unrolled(eqx.Module):
@@ -39,14 +45,15 @@ def run_unrolled(
     reader = dataclasses.replace(oracle.reader, is_reversible=True)
     unrolled = with_derivable_shares(oracle).with_reader(reader)
     state, history = run_steps(solver, unrolled, start, progress)
-    solution = solver.finish(oracle, *freeze((state, history)))
+    solution = solution_of(solver, oracle, *freeze((state, history)))
     judged, size = remit.judged, remit.most_samples
     with jax.default_matmul_precision("highest"):
         sample = judged.reader.whole(jnp.int32(size), size)
         measures = differentiable_measures(judged, sample, state.answer.point)
     carriers = (
-        *solver.current(oracle, state),
+        *by_name(oracle, state.answer),
         measures[0],
         oracle.limits.by_name(measures[1:]),
     )
-    return eqx.tree_at(results_of, solution, graft(results_of(solution), carriers))
+    results = graft(results_of(solution), carriers)
+    return as_returned(eqx.tree_at(results_of, solution, results), oracle)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._numbers import Scalar
+from .._numbers import FLOAT, Scalar
 from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
@@ -58,7 +58,7 @@ class Certificate(eqx.Module):
             objective=at.exact[0],
             violation=oracle.limits.violations(at.exact[1:]),
             multipliers=multipliers,
-            bounds=jax.vmap(bound)(jnp.array([1, 0], oracle.dtype)),
+            bounds=jax.vmap(bound)(jnp.array([1, 0], FLOAT)),
             fixed_gap=at.exact[0] - weights @ tangent + jnp.abs(weights) @ margin,
             smoothing_error=jnp.abs(weights @ at.width_slope) + jnp.abs(weights) @ at.doubt,
         )
@@ -100,7 +100,6 @@ class Certificate(eqx.Module):
         return jnp.abs(self.multipliers) @ self.violation
 
     def error(self, gap: Scalar, tolerances: Tolerances) -> Scalar:
-        """The worst error as a multiple of its tolerance, so at most 1 when solved."""
-        objective = jnp.maximum(gap, UNDERSHOOT_MARGIN * self.undershoot)
-        worst = jnp.max(self.violation / tolerances.constraints, initial=0)
-        return jnp.maximum(objective / tolerances.objective(self.objective), worst)
+        """`Tolerances.error`, for an objective that may be off on either side."""
+        gap = jnp.maximum(gap, UNDERSHOOT_MARGIN * self.undershoot)
+        return tolerances.error(self.objective, gap, self.violation)

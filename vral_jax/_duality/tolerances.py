@@ -62,6 +62,11 @@ class Tolerances(eqx.Module):
             jnp.abs(value) > self.objective_floor, relative, self.objective_floor
         )
 
+    def error(self, objective: Scalar, gap: Scalar, violations: PerConstraint) -> Scalar:
+        """The worst error as a multiple of its tolerance, so at most 1 when solved."""
+        worst = jnp.max(violations / self.constraints, initial=0)
+        return jnp.maximum(gap / self.objective(objective), worst)
+
     def times(self, factor: Scalar) -> "Tolerances":
         rtol, floor = factor * self.rtol, factor * self.objective_floor
         return Tolerances(rtol, floor, self.sizes, factor * self.constraints)

@@ -27,14 +27,10 @@ _RUNAWAY = 100.0
 # Lagrangian's plane must then fall by no more than the second share of that price.
 _CONFLICT_SCALE = 10.0
 _FLAT_SHARE = 1e-4
-# Powers of epsilon, by the bytes in a number. In wider bands, resting variables that are
-# correlated move the fit together. Narrower ones lose variables that a model leaves near.
-_HEAD_START = {4: 0.6, 8: 0.5}
-
-
-def head_start(like: Array) -> float:
-    """The factor by which a sparse model needs the shared kinks' first bands narrowed."""
-    return epsilon(like) ** _HEAD_START[like.dtype.itemsize]
+# The factor by which a sparse model needs the shared kinks' first bands narrowed. In wider
+# bands, resting variables that are correlated move the fit together. Narrower ones lose
+# variables that a model leaves near.
+HEAD_START = 2.0**-26
 
 
 class Subproblem(eqx.Module):
@@ -65,7 +61,7 @@ class Subproblem(eqx.Module):
     @property
     def has_narrow_kinks(self) -> Flag:
         """Whether the shared kinks hold their variables too tightly to affect others."""
-        is_narrow = self.widths <= head_start(self.widths) ** 0.8 * self.scales.kink
+        is_narrow = self.widths <= HEAD_START**0.8 * self.scales.kink
         return jnp.all(is_narrow | ~self.oracle.functions.held_sites)
 
     @property

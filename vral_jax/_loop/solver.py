@@ -9,18 +9,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._numbers import Flag, Scalar, Setting, as_setting, check_count, finite_or, only_if
+from .._numbers import (
+    FLOAT,
+    Flag,
+    Scalar,
+    Setting,
+    Tree,
+    as_setting,
+    cast_floats,
+    check_count,
+    finite_or,
+    only_if,
+)
 from .._oracle.derivable import explaining_failures
 from .._oracle.inputs import as_start
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import starting_point
+from .._precision.scope import in_float64
 from .._problem.projections import Vector
 from .._rows.sample import Count
 from .._solution import History, Solution, blank_history
 from .progress import show_progress
 
-_DEFAULT_RTOL = {"float64": 1e-4, "float32": 1e-3, "sampler": 1e-2}
+_DEFAULT_RTOL, _SAMPLER_RTOL = 1e-4, 1e-2
 
 
 class Work(NamedTuple):
@@ -29,8 +41,8 @@ class Work(NamedTuple):
     rows_read: Scalar
 
     @classmethod
-    def none(cls, dtype: jnp.dtype) -> "Work":
-        return cls(jnp.int32(0), jnp.int32(0), jnp.zeros((), dtype))
+    def none(cls) -> "Work":
+        return cls(jnp.int32(0), jnp.int32(0), jnp.zeros((), FLOAT))
 
     def plus_step(self, oracle: Oracle, drawn: Count | int, rows_read: Scalar) -> "Work":
         """The count of samples stops at a data set's size, and short of overflow."""
@@ -76,30 +88,35 @@ class AbstractSolver(eqx.Module):
     max_steps: eqx.AbstractVar[int]
     max_samples: eqx.AbstractVar[int]
 
-    @abc.abstractmethod
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         """The state before the first step, from a point or from an earlier solution."""
+        return in_float64(first_state, self, oracle, start)
 
     def step(self, oracle: Oracle, state: State) -> tuple[State, History]:
         """One outer step and its line of history. A finished state is left as it is."""
 
-        def rest() -> tuple[State, History]:
-            return state, blank_history(oracle.dtype)
+        def step(solver: AbstractSolver, oracle: Oracle, state: State) -> tuple:
+            state, record = _step(solver, oracle, state)
+            return state, as_returned(record, oracle)
 
-        with jax.default_matmul_precision("highest"):
-            return only_if(~state.done, lambda: self._advance(oracle, state), rest)
+        return in_float64(step, self, oracle, state)
 
     def current(self, oracle: Oracle, state: State) -> tuple[PyTree, dict[str, Array]]:
         """The `x` and the multipliers that a state would return, without judging them."""
-        point, multipliers = state.answer
-        return oracle.layout.unflatten(point), oracle.limits.by_name(multipliers)
+        return in_float64(lambda o, s: as_returned(by_name(o, s), o), oracle, state.answer)
 
     def finish(
         self, oracle: Oracle, state: State, history: History | None = None
     ) -> Solution:
         """The solution that a state stands for, measured without smoothing."""
-        with jax.default_matmul_precision("highest"):
-            return self._finish(oracle, state, history)
+
+        def finish(solver: AbstractSolver, oracle: Oracle, state: State) -> Solution:
+            return as_returned(solution_of(solver, oracle, state, history), oracle)
+
+        return in_float64(finish, self, oracle, state)
+
+    @abc.abstractmethod
+    def _init(self, oracle: Oracle, start: PyTree | Solution) -> State: ...
 
     @abc.abstractmethod
     def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]: ...
@@ -110,10 +127,10 @@ class AbstractSolver(eqx.Module):
     ) -> Solution: ...
 
     def _remit(self, oracle: Oracle) -> Remit:
-        reader, dtype = oracle.reader, oracle.dtype
-        default = _DEFAULT_RTOL[dtype.name if reader.is_exact else "sampler"]
-        rtol = jnp.asarray(default if self.rtol is None else self.rtol, dtype)
-        confidence = jnp.asarray(self.confidence, dtype)
+        reader = oracle.reader
+        default = _DEFAULT_RTOL if reader.is_exact else _SAMPLER_RTOL
+        rtol = jnp.asarray(default if self.rtol is None else self.rtol, FLOAT)
+        confidence = jnp.asarray(self.confidence, FLOAT)
         most = reader.source.size or self.max_samples
         return Remit(rtol, confidence, oracle, most, None, False)
 
@@ -125,10 +142,42 @@ def remit_of(solver: AbstractSolver, oracle: Oracle) -> Remit:
     return solver._remit(oracle)
 
 
+def first_state(solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution) -> State:
+    start = start if isinstance(start, Solution) else as_start(start)
+    with jax.default_matmul_precision("highest"):
+        return solver._init(oracle, cast_floats(start, FLOAT))
+
+
+def _step(solver: AbstractSolver, oracle: Oracle, state: State) -> tuple[State, History]:
+    def rest() -> tuple[State, History]:
+        return state, blank_history()
+
+    with jax.default_matmul_precision("highest"):
+        return only_if(~state.done, lambda: solver._advance(oracle, state), rest)
+
+
+def solution_of(
+    solver: AbstractSolver, oracle: Oracle, state: State, history: History | None
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        return solver._finish(oracle, state, history)
+
+
+def by_name(oracle: Oracle, iterate: Iterate) -> tuple[PyTree, dict[str, Array]]:
+    return oracle.layout.unflatten(iterate.point), oracle.limits.by_name(
+        iterate.multipliers
+    )
+
+
+def as_returned(results: Tree, oracle: Oracle) -> Tree:
+    """In the dtype of the start."""
+    return cast_floats(results, oracle.result_dtype)
+
+
 def first_iterate(oracle: Oracle, start: PyTree | Solution) -> Iterate:
     """The start, moved into the domain, with an earlier solution's multipliers or 0."""
     earlier = start if isinstance(start, Solution) else None
-    x = oracle.layout.flatten(as_start(start if earlier is None else earlier.x))
+    x = oracle.layout.flatten(start if earlier is None else earlier.x)
     multipliers = jnp.zeros_like(oracle.limits.value[1:])
     shapes = jax.tree.map(jnp.shape, oracle.limits.by_name(multipliers))
     if earlier is not None and jax.tree.map(jnp.shape, earlier.multipliers) == shapes:
@@ -153,7 +202,7 @@ def run_steps(
     """The one `lax.scan`. Reverse mode keeps each step's state, and repeats the step."""
 
     def step(state: State, _: None) -> tuple[State, History]:
-        state, record = solver.step(oracle, state)
+        state, record = _step(solver, oracle, state)
         if progress:
             is_last = state.done | (state.work.steps == solver.max_steps)
             fraction = solver._fraction_done(oracle, state)
@@ -162,7 +211,9 @@ def run_steps(
 
     body = jax.checkpoint(step, prevent_cse=False) if oracle.reader.is_reversible else step
     with explaining_failures(oracle):
-        return jax.lax.scan(body, solver.init(oracle, start), length=solver.max_steps)
+        return jax.lax.scan(
+            body, first_state(solver, oracle, start), length=solver.max_steps
+        )
 
 
 def run(
@@ -170,13 +221,13 @@ def run(
 ) -> Solution:
     oracle = _folded(oracle)
     state, history = run_steps(solver, oracle, start, progress)
-    return solver.finish(oracle, state, history)
+    return solution_of(solver, oracle, state, history)
 
 
 def _folded(oracle: Oracle) -> Oracle:
     """What depends on neither x nor the sample is computed once, and not in every pass."""
     functions = oracle.functions
-    x = jax.eval_shape(oracle.layout.unflatten, jnp.zeros(oracle.size, oracle.dtype))
+    x = jax.eval_shape(oracle.layout.unflatten, jnp.zeros(oracle.size, FLOAT))
     arguments = x, oracle.reader.source.example(), functions.args
     with jax.default_matmul_precision("highest"):
         terms = [

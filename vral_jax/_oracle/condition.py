@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import safe_ratio
+from .._numbers import FLOAT, safe_ratio
 from .._smoothing.tracing import Traced
 
 PerGroup = Float[Array, "*groups"]
@@ -17,7 +17,6 @@ PerGroup = Float[Array, "*groups"]
 
 class Condition(eqx.Module):
     fn: Traced  # of no variable, a sample and args
-    dtype: jnp.dtype = eqx.field(static=True)
     share: PerGroup | None = None  # E[w], on the data or on the sample being read
     stand_in: PyTree = None  # a row on which it holds
     centre: Float[Array, "*entries"] | None = None  # c, for the integrand c + r (f − c)
@@ -28,7 +27,7 @@ class Condition(eqx.Module):
 
     def weight(self, row: PyTree, args: PyTree) -> PerGroup:
         """w, or NaN in place of one that is negative or infinite."""
-        weight = self.fn(None, row, args)[0].astype(self.dtype)
+        weight = self.fn(None, row, args)[0].astype(FLOAT)
         return jnp.where((weight >= 0) & (weight < jnp.inf), weight, jnp.nan)
 
     def relative(self, row: PyTree, args: PyTree, if_empty: float = 0.0) -> PerGroup:

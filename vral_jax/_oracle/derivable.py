@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numbers import Scalar
+from .._numbers import FLOAT, Scalar
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
 from .functions import Placed
@@ -32,7 +32,7 @@ def _check(oracle: Oracle, placed: Placed) -> None:
         chunk = Chunk.of_one(row, point.dtype)
         return jnp.sum(placed.rowwise(point, oracle.functions.hairline, chunk).integrand)
 
-    point = jax.ShapeDtypeStruct((oracle.size,), oracle.dtype)
+    point = jax.ShapeDtypeStruct((oracle.size,), FLOAT)
     try:
         for slope in jax.jacfwd(total), oracle.functions.differentiate()(total):
             jax.eval_shape(jax.jacfwd(slope), point, oracle.reader.source.example())

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._numbers import Flag, Scalar, epsilon, ratio
+from .._numbers import FLOAT, Flag, Scalar, epsilon, ratio
 from .._problem.projections import Vector
 from .._rows.sample import Sample
 from .._smoothing.interpreter import PerSite
@@ -46,6 +46,7 @@ class Evaluation(eqx.Module):
     lower_jacobian: Jacobian
     deviation: PerMeasure  # of the exact integrand over samples, under any condition
     magnitude: PerMeasure  # of the values, and of their slopes times the point
+    level: PerMeasure  # of the exact values alone, which no wide band inflates
     curvature_scores: Scores  # of the working rows, if there are any
     floor_bias: PerMeasure  # how far `above_floor` has raised `lower`
     rows: WorkingRows | None = None
@@ -60,9 +61,9 @@ class Evaluation(eqx.Module):
             for term, own in zip(oracle.functions.terms, columns, strict=True)
         ]
         slopes = stacked([jnp.zeros(shape, point.dtype) for shape in shapes], columns)
-        scores = jnp.zeros(oracle.reader.per_row, oracle.dtype)
+        scores = jnp.zeros(oracle.reader.per_row, FLOAT)
         planes = (values, slopes, by_width, values, values, slopes)
-        return cls(point, widths, *planes, values, values, scores, values)
+        return cls(point, widths, *planes, values, values, values, scores, values)
 
     def with_working_rows(self, oracle: Oracle) -> "Evaluation":
         """A blank one, with room for them if the problem would gain."""
@@ -87,6 +88,10 @@ class Evaluation(eqx.Module):
     @property
     def rounding(self) -> PerMeasure:
         return _ROUNDING * epsilon(self.point) * self.magnitude
+
+    def exact_rounding(self, sizes: PerMeasure) -> PerMeasure:
+        """That of the exact values, whose terms have these `sizes`."""
+        return _ROUNDING * epsilon(sizes) * jnp.minimum(self.magnitude, self.level + sizes)
 
     @property
     def doubt(self) -> PerMeasure:
@@ -157,8 +162,8 @@ def evaluate(
     columns, width_slope = sparse_columns(oracle.functions), jnp.vstack(masked(by_width))
     jacobian = stacked(masked(slopes), columns)
     bands = jnp.sum(jnp.abs(width_slope), axis=1)
-    size = jnp.sqrt(jnp.abs(square)) + abs(jacobian) @ jnp.abs(point) + bands
-    size += jnp.concatenate([placed.inner_size() for placed in terms])
+    level = jnp.sqrt(jnp.abs(square)) + jnp.concatenate([p.inner_size() for p in terms])
+    size = level + abs(jacobian) @ jnp.abs(point) + bands
     return Evaluation(
         point=point,
         widths=widths,
@@ -170,6 +175,7 @@ def evaluate(
         lower_jacobian=stacked(masked(lower_slopes), columns),
         deviation=jnp.where(binds, jnp.sqrt(jnp.maximum(square - exact**2, 0)), 0),
         magnitude=jnp.where(binds, size, 0),
+        level=level,
         curvature_scores=scores,
         floor_bias=jnp.zeros_like(size),
         rows=rows,

@@ -6,7 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import Flag, epsilon, finite_or, freeze, is_floating, ratio, reduce_together
+from .._numbers import (
+    FLOAT,
+    Flag,
+    epsilon,
+    finite_or,
+    freeze,
+    is_floating,
+    ratio,
+    reduce_together,
+)
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Positions, Sample
 from .composites import centred_at
@@ -49,7 +58,7 @@ def moments(
     def summarise(chunk: Chunk) -> tuple[PyTree, None]:
         # A NaN that is only compared, like a label, never reaches the measures.
         floats = [leaf for leaf in jax.tree.leaves(chunk.rows) if is_floating(leaf)]
-        holes = sum(jnp.isnan(jnp.vdot(leaf, leaf)).astype(oracle.dtype) for leaf in floats)
+        holes = sum(jnp.isnan(jnp.vdot(leaf, leaf)).astype(FLOAT) for leaf in floats)
         values = here.functions.integrands(point, None, chunk)
         theirs = None
         if rival and there:
@@ -60,7 +69,7 @@ def moments(
         return (
             chunk.weights @ values,
             chunk.weights @ values**2,
-            jnp.asarray(holes, oracle.dtype),
+            jnp.asarray(holes, FLOAT),
             theirs,
         ), None
 

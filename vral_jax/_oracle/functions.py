@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar, finite_or, safe_ratio
+from .._numbers import FLOAT, Scalar, finite_or, safe_ratio
 from .._problem.layout import Layout, spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
@@ -91,8 +91,7 @@ class Functions(eqx.Module):
     @property
     def hairline(self) -> PerSite:
         """Widths too narrow to change a value, with which a norm has a slope at 0."""
-        dtype = self.terms[0].dtype
-        return jnp.full(len(self.entries), jnp.finfo(dtype).tiny ** 0.25, dtype)
+        return jnp.full(len(self.entries), jnp.finfo(FLOAT).tiny ** 0.25, FLOAT)
 
     @property
     def held_sites(self) -> Bool[np.ndarray, " sites"]:
@@ -218,7 +217,7 @@ class Placed(NamedTuple):
         """Those of its condition, or 1. Each entry of a composite reads all its groups."""
         term, rows = self.term, chunk.weights.size
         if term.given is None:
-            return jnp.ones((rows, term.size), term.dtype)
+            return jnp.ones((rows, term.size), FLOAT)
         relative = self._relative(chunk).reshape(rows, -1)
         if term.outer is not None:
             relative = jnp.mean(relative, axis=1, keepdims=True)
@@ -230,7 +229,7 @@ class Placed(NamedTuple):
     def inner_size(self) -> Entries:
         """What a composite's inner mean is worth in the measure's units; else 0."""
         if (centres := self.term.centres) is None:
-            return jnp.zeros(self.term.size, self.term.dtype)
+            return jnp.zeros(self.term.size, FLOAT)
         return self.worth(centres.exact)
 
     def worth(self, mean: Array) -> Entries:

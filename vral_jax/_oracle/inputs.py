@@ -1,18 +1,18 @@
-"""The start, checked and put in the working dtype."""
+"""The start, checked and put in the dtype that the results will have."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._numbers import is_floating, is_number_list, is_traced, unmasked
+from .._numbers import is_floating, is_number_list, is_traced, renewed, unmasked
 
 
 def as_start(x0: PyTree) -> PyTree:
-    """`x0` as arrays of the working dtype: its own, or JAX's default for integers."""
+    """`x0` as arrays of one dtype: its own, or JAX's default for integers."""
     x0 = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, jax.Array | float) else np.asarray(leaf),
-        unmasked(x0, "x0"),
+        renewed(unmasked(x0, "x0")),
         is_leaf=is_number_list,
     )
     leaves = jax.tree.leaves(x0)

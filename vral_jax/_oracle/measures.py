@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._numbers import broadcast_setting, is_traced
+from .._numbers import FLOAT, broadcast_setting, is_traced
+from .._precision.scope import Caller
 from .._problem.problem import Composite, CVaR, Measure, Problem
 from .._smoothing.dependence import Kind
 from .._smoothing.tracing import Traced, trace
@@ -18,7 +19,7 @@ Arguments = tuple[PyTree, PyTree, PyTree]  # stand-ins for x, one sample and arg
 
 
 def trace_measures(
-    problem: Problem, arguments: Arguments, dtype: jnp.dtype
+    problem: Problem, arguments: Arguments, caller: Caller
 ) -> tuple[list[Term], list[Entries]]:
     """The objective, then the constraints, then the equalities, with their limits."""
     groups: dict[Role, dict[str, Measure]] = {
@@ -27,7 +28,7 @@ def trace_measures(
         "equality": problem.equalities,
     }
     pairs = [
-        _trace_measure(group[name], name, role, arguments, dtype)
+        _trace_measure(group[name], name, role, arguments, caller)
         for role, group in groups.items()
         for name in sorted(group)
     ]
@@ -35,11 +36,11 @@ def trace_measures(
 
 
 def _trace_measure(
-    measure: Measure, name: str, role: Role, arguments: Arguments, dtype: jnp.dtype
+    measure: Measure, name: str, role: Role, arguments: Arguments, caller: Caller
 ) -> tuple[Term, Entries]:
     label = label_of(name, role)
     try:
-        fn = trace(measure.fn, *arguments)
+        fn = trace(measure.fn, *arguments, caller=caller)
     except jax.errors.JAXTypeError as error:
         error.add_note(f"This happened in {label}, which must be traceable by JAX.")
         raise
@@ -66,14 +67,12 @@ def _trace_measure(
         )
     given = outer = None
     if measure.given is not None:
-        given = _trace_condition(measure.given, label, arguments, dtype)
-        result = jax.ShapeDtypeStruct(_joint_shape(result, given, label), dtype)
+        given = _trace_condition(measure.given, label, arguments, caller)
+        result = jax.ShapeDtypeStruct(_joint_shape(result, given, label), FLOAT)
     if isinstance(measure, Composite):
-        outer = _trace_outer(
-            measure, label, jax.ShapeDtypeStruct(result.shape, dtype), fn.kind(arguments[0])
-        )
+        outer = _trace_outer(measure, label, result.shape, fn.kind(arguments[0]), caller)
         result = outer.result
-    limit = broadcast_setting(measure.limit, result.shape, dtype, f"The limit of {label}")
+    limit = broadcast_setting(measure.limit, result.shape, FLOAT, f"The limit of {label}")
     if role == "objective" and result.size != 1:
         hint = " Join its groups with a Composite." if given and given.shape else ""
         raise ValueError(
@@ -87,20 +86,20 @@ def _trace_measure(
         )
     tail = None
     if isinstance(measure, CVaR):
-        level = measure.level if is_traced(measure.level) else np.asarray(measure.level)
-        tail = broadcast_setting(1 - level, result.shape, dtype, f"The level of {label}")
-    return Term(fn, tail, outer, name, role, result.shape, dtype, given=given), limit
+        level = (jnp if is_traced(measure.level) else np).asarray(measure.level, FLOAT)
+        tail = broadcast_setting(1 - level, result.shape, FLOAT, f"The level of {label}")
+    return Term(fn, tail, outer, name, role, result.shape, given=given), limit
 
 
 def _trace_condition(
-    given: Callable, label: str, arguments: Arguments, dtype: jnp.dtype
+    given: Callable, label: str, arguments: Arguments, caller: Caller
 ) -> Condition:
     def weight(_: None, sample: PyTree, args: PyTree) -> PyTree:
         result = given(sample, args)
         return jnp.asarray(result) if isinstance(result, bool | int | float) else result
 
     try:
-        fn = trace(weight, None, *arguments[1:])
+        fn = trace(weight, None, *arguments[1:], caller=caller)
     except jax.errors.JAXTypeError as error:
         error.add_note(
             f"This happened in `given` of {label}, which must be traceable by JAX. "
@@ -120,7 +119,7 @@ def _trace_condition(
             f"Expected `given` of {label} to return one array of booleans or real weights, "
             f"got {result.dtype if is_array else type(result).__name__}."
         )
-    return Condition(fn, dtype)
+    return Condition(fn)
 
 
 def _joint_shape(
@@ -136,11 +135,12 @@ def _joint_shape(
 
 
 def _trace_outer(
-    measure: Composite, label: str, mean: jax.ShapeDtypeStruct, kind: Kind
+    measure: Composite, label: str, shape: tuple[int, ...], kind: Kind, caller: Caller
 ) -> Traced:
     """The root of a mean of squares is a norm, and is smoothed as one."""
+    mean = jax.ShapeDtypeStruct(shape, FLOAT)
     try:
-        outer = trace(measure.outer, mean, kind=kind or Kind.GENERAL)
+        outer = trace(measure.outer, mean, caller=caller, kind=kind or Kind.GENERAL)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"Could not evaluate the outer function of {label} on a mean of shape "

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from .._numbers import FLOAT
 from .band import band_of
 from .oracle import Oracle
 from .pilot import PILOT_ROWS
@@ -37,7 +38,7 @@ def needs(oracle: Oracle, has_hessian: bool) -> dict[str, int]:
         f"a score and each CVaR's loss for {rows:,} rows. Spread the Dataset over a mesh "
         "of machines, or use a Sampler": rows * (_PER_ROW + n - oracle.layout.size),
     }
-    return {part: count * oracle.dtype.itemsize for part, count in numbers.items()}
+    return {part: count * FLOAT.itemsize for part, count in numbers.items()}
 
 
 def check_memory(oracle: Oracle, has_hessian: bool) -> None:

@@ -1,5 +1,6 @@
 """A problem made ready to solve."""
 
+import copy
 import dataclasses
 
 import equinox as eqx
@@ -8,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._numbers import Flag, cast_floats
+from .._numbers import FLOAT, Flag, cast_floats, renewed
+from .._precision.scope import Caller, in_float64
+from .._precision.words import packed
 from .._problem.domain import Domain
 from .._problem.layout import Layout
 from .._problem.problem import Problem
+from .._problem.projections import Vector
 from .._problem.sets import layout_in
 from .._rows.reader import Reader
 from .._rows.sources import as_source
@@ -35,6 +39,7 @@ class Oracle(eqx.Module):
     domain: Domain
     survey: Survey | None  # if any measure has a `given`
     is_differentiated: Flag | np.ndarray
+    result_dtype: np.dtype = eqx.field(static=True)
 
     def __init__(
         self,
@@ -43,31 +48,19 @@ class Oracle(eqx.Module):
         *,
         args: PyTree = None,
         key: PRNGKeyArray | None = None,
+        _caller: Caller | None = None,
     ):
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be a Problem, got {type(problem).__name__}.")
         x0 = as_start(x0)
-        dtype = jax.tree.leaves(x0)[0].dtype
-        args = cast_floats(args, dtype)
-        source = as_source(problem.data, args, key, dtype)
-        example = source.example()
-        terms, limits = trace_measures(problem, (x0, example, args), dtype)
-        self.limits = Limits.of(terms, limits)
-        thresholds = sum(term.thresholds for term in terms)
-        self.domain = Domain.of(problem.domain, x0, dtype, thresholds)
-        layout = layout_in(problem.domain, x0)
-        functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
-
-        derivatives = max(term.footprint(layout.size) for term in terms)
-        constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
-        shared = sum(map(np.size, constants))
-        self.reader = Reader.of(source, derivatives, shared, layout.size)
-        self.functions, self.survey = surveyed(functions, self.limits, self.reader)
-        self.is_differentiated = np.array(False)
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.limits.value.dtype
+        caller = _caller or Caller.of(x0)
+        x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, FLOAT), x0)
+        parts = in_float64(_parts, *renewed((problem, x, args, key)), caller)
+        # The user's own `jit` would narrow NumPy's arrays too.
+        if _caller is None and not caller.x64:
+            parts = packed(parts, np.ndarray)
+        self.functions, self.limits, self.reader, self.domain, self.survey = parts
+        self.is_differentiated, self.result_dtype = np.array(False), caller.dtype
 
     @property
     def size(self) -> int:
@@ -84,9 +77,45 @@ class Oracle(eqx.Module):
         bad += [] if self.survey is None else [self.survey.has_fault]
         return jnp.any(jnp.stack([self.reader.has_bad_weight(), *bad]))
 
+    def rounded(self, point: Vector) -> Vector:
+        """The point whose x is the one that would be returned."""
+        if self.result_dtype == FLOAT:
+            return point
+        # XLA may drop a pair of casts, but not this.
+        kind, size = jnp.finfo(self.result_dtype), self.layout.size
+        return point.at[:size].set(
+            jax.lax.reduce_precision(point[:size], kind.nexp, kind.nmant)
+        )
+
+    def unrounded(self) -> "Oracle":
+        """For a solve whose answer is only used inside another."""
+        oracle = copy.copy(self)
+        object.__setattr__(oracle, "result_dtype", FLOAT)
+        return oracle
+
     def with_reader(self, reader: Reader) -> "Oracle":
         return eqx.tree_at(lambda oracle: oracle.reader, self, reader)
 
     def with_functions(self, **changes: PyTree) -> "Oracle":
         functions = dataclasses.replace(self.functions, **changes)
         return eqx.tree_at(lambda oracle: oracle.functions, self, functions)
+
+
+def _parts(
+    problem: Problem, x: PyTree, args: PyTree, key: PRNGKeyArray | None, caller: Caller
+) -> tuple[Functions, Limits, Reader, Domain, Survey | None]:
+    args = cast_floats(args, FLOAT)
+    source = as_source(problem.data, args, key, caller)
+    terms, values = trace_measures(problem, (x, source.example(), args), caller)
+    limits = Limits.of(terms, values)
+    # A constraint with no entries limits nothing, and is only reported.
+    terms = [term for term in terms if term.size]
+    domain = Domain.of(problem.domain, x, caller, sum(term.thresholds for term in terms))
+    layout = layout_in(problem.domain, x)
+    functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
+
+    derivatives = max(term.footprint(layout.size) for term in terms)
+    constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
+    reader = Reader.of(source, derivatives, sum(map(np.size, constants)), layout.size)
+    functions, survey = surveyed(functions, limits, reader)
+    return functions, limits, reader, domain, survey

@@ -1,4 +1,4 @@
-"""Standard errors of measures with a `given`, whose denominators are estimates too.
+"""Sampling errors of measures that may have a `given`, whose denominator is an estimate.
 
 To first order the error of E[w f] / E[w] is the mean of r (f − μ), with μ the measure.
 """
@@ -7,15 +7,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import ratio
+from .._numbers import finite_or, ratio
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
+from .composites import centred_at
 from .limits import PerMeasure
 from .oracle import Oracle
-from .shares import about
+from .shares import about, with_shares
 from .survey import total_weight
 
 Errors = Float[Array, " measures+rivals"]
+
+
+def _departures(oracle: Oracle, point: Vector, means: PerMeasure, chunk: Chunk) -> Array:
+    return about(oracle, means).functions.integrands(point, None, chunk) - means[None]
+
+
+def skewness(
+    oracle: Oracle, sample: Sample, point: Vector, means: PerMeasure
+) -> PerMeasure:
+    """That of the estimates `means`: Σ(bd)³ / (Σ(bd)²)^1.5, for weights b, departures d."""
+    sample = with_shares(oracle, sample)
+    oracle = centred_at(oracle, sample, point, None)
+
+    def summarise(chunk: Chunk) -> tuple[tuple, None]:
+        terms = chunk.weights[:, None] * _departures(oracle, point, means, chunk)
+        return (
+            jnp.sum(terms**3, 0),
+            jnp.sum(terms**2, 0),
+            chunk.weights @ chunk.weights,
+        ), None
+
+    (third, second, plain), _ = oracle.reader.mean(sample, summarise)
+    return finite_or(
+        third / second**1.5 / jnp.sqrt(total_weight(oracle.reader, sample, plain)), 0
+    )
 
 
 def with_ratio_errors(
@@ -31,14 +57,11 @@ def with_ratio_errors(
     """
     oracle = own[0]
 
-    def departures(oracle: Oracle, point: Vector, means: PerMeasure, chunk: Chunk) -> Array:
-        return about(oracle, means).functions.integrands(point, None, chunk) - means[None]
-
     def summarise(chunk: Chunk) -> tuple[tuple, None]:
-        values = departures(*own, chunk)
+        values = _departures(*own, chunk)
         relative = oracle.functions.relative_weights(chunk)
         if rival:
-            other = departures(*rival[:3], chunk) @ rival[3]
+            other = _departures(*rival[:3], chunk) @ rival[3]
             values = jnp.column_stack([values, values[:, 0] - other])
             relative = jnp.column_stack([relative, relative[:, 0]])
         squares = chunk.weights**2

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import Scalar, finite_or, safe_ratio
+from .._numbers import FLOAT, Scalar, finite_or, safe_ratio
 from .._smoothing import kinks
 from .._smoothing.interpreter import PerKink, Style
 from .._smoothing.program import Program
@@ -58,7 +58,6 @@ class Term(eqx.Module):
     name: str = eqx.field(static=True)
     role: Role = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    dtype: jnp.dtype = eqx.field(static=True)
     centres: Centres | None = None
     shared: list[Array] | None = None  # stands for what `shared_part` gives
     given: Condition | None = None
@@ -159,7 +158,7 @@ class Term(eqx.Module):
         given = dict(zip(self.fn.program.frontier, self.shared or (), strict=False))
         row = self.admitted(row, args)
         value, sizes = self.fn(x, row, args, widths=own, style=style, given=given)
-        return self.by_group(value.astype(self.dtype)), sizes
+        return self.by_group(value.astype(FLOAT)), sizes
 
     def admitted(self, row: PyTree, args: PyTree) -> PyTree:
         return row if self.given is None else self.given.admitted(row, args)

@@ -17,6 +17,7 @@ from .._loop.solver import (
     run,
 )
 from .._numbers import (
+    FLOAT,
     Flag,
     Scalar,
     Setting,
@@ -100,11 +101,11 @@ class Proximal(AbstractSolver):
         smoothing = remit_of(self.solver, oracle).smoothing
         return super()._remit(oracle)._replace(smoothing=smoothing)
 
-    def init(self, oracle: Oracle, start: PyTree | Solution) -> ProximalState:
+    def _init(self, oracle: Oracle, start: PyTree | Solution) -> ProximalState:
         first = first_iterate(oracle, start)
         blank = zeros_from(lambda: self._convex(oracle, first, first.point[0]))
-        weight = jnp.asarray(self.weight, oracle.dtype)
-        error, work = jnp.full_like(weight, jnp.inf), Work.none(oracle.dtype)
+        weight = jnp.asarray(self.weight, FLOAT)
+        error, work = jnp.full_like(weight, jnp.inf), Work.none()
         return ProximalState(
             first, blank, weight, error, jnp.int32(0), work, jnp.array(False)
         )
@@ -137,7 +138,7 @@ class Proximal(AbstractSolver):
         work = state.work.plus_step(
             oracle,
             jnp.maximum(drawn - state.work.samples, 0),
-            found.num_passes * drawn.astype(oracle.dtype),
+            found.num_passes * drawn.astype(FLOAT),
         )
         state = ProximalState(
             answer=select(solved, new, state.answer),
@@ -182,12 +183,12 @@ class Proximal(AbstractSolver):
             history=history,
             num_steps=work.steps,
             num_samples=work.samples,
-            num_passes=work.rows_read / work.samples.astype(oracle.dtype),
+            num_passes=work.rows_read / work.samples.astype(FLOAT),
             _diagnosis=best._diagnosis._replace(
                 rtol=self._remit(oracle).rtol, error=state.error
             ),
         )
 
 
-# `init` needs the shapes of a solve, and this lets it share the trace with the steps.
+# `_init` needs the shapes of a solve, and this lets it share the trace with the steps.
 _run = eqx.filter_jit(run)

@@ -3,7 +3,6 @@
 from typing import Protocol, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -11,7 +10,7 @@ from .._duality.lagrangian import Penalty
 from .._inner.newton.solvers import AbstractNewton, Newton, default_for
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
-from .._numbers import Scalar, Setting, as_setting, check_count
+from .._numbers import FLOAT, Scalar, Setting, as_setting, check_count
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
@@ -57,9 +56,8 @@ class VRAL(AbstractSolver):
 
     Args:
         rtol: the relative error allowed in the objective and in each constraint. The
-            default is 1e-4 in float64, 1e-3 in float32, and 1e-2 with a `Sampler`.
-            On that default, a solve that is differentiated goes further, as far as the
-            precision allows, because derivatives need more digits than values.
+            default is 1e-4, or 1e-2 with a `Sampler`. Without one, a solve that is
+            differentiated goes further, because derivatives need more digits than values.
         smoothing: an η, in the units of each kink's argument, at which to stop. The
             problem smoothed by it is then the one that is solved and differentiated.
         max_steps: K, the most outer steps.
@@ -135,14 +133,13 @@ class VRAL(AbstractSolver):
         counts = sample_counts(self.schedule, self.max_steps, self.max_samples)
         return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
-    def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
+    def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         inner = self.inner or default_for(oracle)
         check_memory(oracle, isinstance(inner, Newton))
-        with jax.default_matmul_precision("highest"):
-            if isinstance(self.schedule, AdaptiveSchedule):
-                assert isinstance(inner, AbstractNewton)
-                return adaptive.first_state(oracle, start, self._options(oracle), inner)
-            return paper.first_state(oracle, start)
+        if isinstance(self.schedule, AdaptiveSchedule):
+            assert isinstance(inner, AbstractNewton)
+            return adaptive.first_state(oracle, start, self._options(oracle), inner)
+        return paper.first_state(oracle, start)
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
         if isinstance(state, adaptive.AdaptiveState):
@@ -153,7 +150,7 @@ class VRAL(AbstractSolver):
         assert isinstance(self.schedule, AdaptiveSchedule)
         rtol, confidence, _, most_samples, floor, _ = self._remit(oracle)
         # The solves of `Proximal`, which have a pull, are too many to sharpen.
-        may = self.rtol is None and oracle.reader.is_exact and oracle.functions.pull is None
+        may = oracle.reader.is_exact and oracle.functions.pull is None
         sharpens = jnp.asarray(may and oracle.is_differentiated)
         return adaptive.Options(
             self.schedule, rtol, confidence, floor, most_samples, self.max_steps, sharpens
@@ -165,7 +162,7 @@ class VRAL(AbstractSolver):
             return of_fixed_length(remit, isinstance(self.inner, AbstractStochastic))
         if self.smoothing is None:
             return remit
-        return remit._replace(smoothing=jnp.asarray(self.smoothing, oracle.dtype))
+        return remit._replace(smoothing=jnp.asarray(self.smoothing, FLOAT))
 
     def _fraction_done(self, oracle: Oracle, state: State) -> Scalar:
         if not isinstance(state, adaptive.AdaptiveState):

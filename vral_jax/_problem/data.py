@@ -12,12 +12,15 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from .._numbers import is_number_list, is_traced, require, unmasked
+from .._precision.words import Split, is_split, joined
 from .mesh import as_mesh, mesh_of, share_fault, spread_rows
 from .tables import as_numbers
-from .transfer import has_nan, to_device
+from .transfer import copied, has_nan
 
 # Rows are counted in 32 bits, with room for a sample to grow.
 _MOST_ROWS = 2**30
+# Beyond this power of 2, weights are scaled, so that their squares have a float32.
+_MOST_WEIGHT_EXPONENT = 50
 
 
 def as_pytree_function(fn: Any, form: str) -> Callable:
@@ -40,33 +43,60 @@ class Dataset(eqx.Module):
             gives only its own rows. Arrays that are already sharded bring their mesh.
     """
 
-    rows: PyTree
-    weights: Float[Array, " rows"] | None
+    _rows: PyTree  # in which 64-bit arrays are `Split`, if x64 was off
+    _weights: Float[Array, " rows"] | Split | None
     mesh: Mesh | None = eqx.field(static=True)
     _count: int = eqx.field(static=True)  # of rows, without a mesh's padding
 
     def __init__(self, rows: PyTree, weights: Any = None, *, mesh: Mesh | None = None):
         self.mesh = as_mesh(mesh) or mesh_of(rows)
+        # Processes must agree on the form of their arrays, whatever the values.
+        is_alone = self.mesh is None or not self.mesh.is_multi_process
         try:
-            rows, weights, count = _checked(rows, weights, self.mesh is None)
+            rows, weights, count = _checked(rows, weights, is_alone)
         except Exception as error:
             if self.mesh is not None:
                 share_fault(error, (rows, weights), self.mesh)
             raise
         if self.mesh is None:
-            self.rows, self.weights = rows, weights
+            self._rows, self._weights = jax.tree.map(_on_device, (rows, weights))
         else:
-            self.rows, self.weights, count = spread_rows(rows, weights, count, self.mesh)
+            self._rows, self._weights, count = spread_rows(rows, weights, count, self.mesh)
         if count > _MOST_ROWS:
             raise ValueError(f"A Dataset holds at most 2**30 rows, got {count:,}.")
         self._count = count
 
+    @property
+    def rows(self) -> PyTree:
+        """The rows, as arrays. Those that JAX would narrow are NumPy's, where known."""
+        return jax.tree.map(_as_shown, self._rows, is_leaf=is_split)
 
-def _checked(rows: PyTree, weights: Any, moves: bool) -> tuple[PyTree, Any, int]:
-    """The rows and weights as arrays, on the device if it `moves` them, and their count."""
+    @property
+    def weights(self) -> Float[Array, " rows"] | None:
+        """Likewise. Very large or very small ones are scaled by a power of 2."""
+        return _as_shown(self._weights)
+
+
+def contents(data: Dataset) -> tuple[PyTree, Any]:
+    """The rows and the weights, as they are held."""
+    return data._rows, data._weights
+
+
+def _as_shown(column: Any) -> Any:
+    if not is_split(column):
+        return column
+    return joined(jax.device_get(column)) if _is_readable(column.narrow) else column.narrow
+
+
+def _on_device(leaf: Any) -> Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf
+
+
+def _checked(rows: PyTree, weights: Any, is_alone: bool) -> tuple[PyTree, Any, int]:
+    """The rows and weights as arrays, of which NumPy's are copies, and their count."""
     rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
-    as_column = functools.partial(_as_column, moves=moves)
-    rows = jax.tree.map_with_path(as_column, rows, is_leaf=is_number_list)
+    rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
     lengths = {
         f"rows{jax.tree_util.keystr(path)}": len(leaf)
         for path, leaf in jax.tree.leaves_with_path(rows)
@@ -76,10 +106,9 @@ def _checked(rows: PyTree, weights: Any, moves: bool) -> tuple[PyTree, Any, int]
     count = next(iter(lengths.values()), 0)
     if count == 0:
         raise ValueError("The data set is empty: it has no rows.")
-    weights = None if weights is None else _as_weights(weights, count)
-    if moves and isinstance(weights, np.ndarray):
-        weights = to_device(weights)[0]
-    return rows, weights, count
+    weights = None if weights is None else _as_weights(weights, count, is_alone)
+    kept = functools.partial(_kept, is_alone=is_alone)
+    return jax.tree.map_with_path(kept, rows), weights, count
 
 
 def row_count(data: Dataset) -> int:
@@ -87,7 +116,7 @@ def row_count(data: Dataset) -> int:
     return data._count
 
 
-def _as_column(path: Any, leaf: Any, moves: bool) -> Array:
+def _as_column(path: Any, leaf: Any) -> Array:
     name = f"rows{jax.tree_util.keystr(path)}"
     if not isinstance(leaf, jax.Array):
         if hasattr(leaf, "tocsr"):
@@ -107,8 +136,13 @@ def _as_column(path: Any, leaf: Any, moves: bool) -> Array:
             f"{name} is a scalar, but samples must lie along axis 0. "
             "Pass values that all samples share in `args`."
         )
-    if moves and isinstance(leaf, np.ndarray):
-        column, is_holed = to_device(leaf)
+    return leaf
+
+
+def _kept(path: Any, leaf: Any, is_alone: bool) -> Any:
+    name = f"rows{jax.tree_util.keystr(path)}"
+    if isinstance(leaf, np.ndarray):
+        column, is_holed = copied(leaf, is_alone)
     else:
         column, is_holed = leaf, _is_readable(leaf) and has_nan(leaf)
     if is_holed:
@@ -126,17 +160,19 @@ def _is_readable(leaf: Any) -> bool:
     return not is_traced(leaf) and len(leaf.sharding.device_set) == 1
 
 
-def _as_weights(weights: Any, count: int) -> Any:
+def _as_weights(weights: Any, count: int, is_alone: bool) -> Any:
     is_known = _is_readable(weights)
     weights = np.asarray(weights, float) if is_known else jnp.asarray(weights)
     if weights.shape != (count,):
         raise ValueError(f"weights must have shape ({count},), got {weights.shape}.")
-    if is_known:
-        rule = "finite, non-negative and not all zero"
-        require(
-            weights, lambda w: np.isfinite(w) & (w >= 0) & np.any(w > 0), "weights", rule
-        )
-    return weights
+    if not is_known:
+        return weights
+    rule = "finite, non-negative and not all zero"
+    require(weights, lambda w: np.isfinite(w) & (w >= 0) & np.any(w > 0), "weights", rule)
+    exponent = np.frexp(np.max(weights))[1]
+    if is_alone and abs(exponent) > _MOST_WEIGHT_EXPONENT:
+        weights = np.ldexp(weights, -exponent)
+    return copied(np.asarray(weights), is_alone)[0]
 
 
 class Sampler(eqx.Module):

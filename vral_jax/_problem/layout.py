@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from .projections import Vector
@@ -20,7 +21,7 @@ class Layout(eqx.Module):
     @classmethod
     def of(cls, x: PyTree) -> "Layout":
         leaves, tree = jax.tree.flatten(x)
-        return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves))
+        return cls(tree, tuple(np.shape(leaf) for leaf in leaves))
 
     @property
     def sizes(self) -> list[int]:

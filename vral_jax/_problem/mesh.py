@@ -11,6 +11,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._numbers import is_number_list, is_traced
+from .._precision.words import is_split, wide_type
 from .processes import Report, agree
 
 AXIS = "vral_rows"
@@ -63,13 +64,14 @@ def _must_agree(given: PyTree, mesh: Mesh) -> bool:
 
 def _layout(rows: PyTree, weights: Any) -> str:
     def describe(name: str, leaf: Any) -> str:
-        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
+        dtype = wide_type(leaf.narrow.dtype) if is_split(leaf) else leaf.dtype
+        leaf = leaf.narrow if is_split(leaf) else leaf
         shape = [len(leaf) if _spans_processes(leaf) else "n", *leaf.shape[1:]]
         return f"{name} is {dtype}[{', '.join(map(str, shape))}]"
 
     columns = [
         describe(f"rows{jax.tree_util.keystr(path)}", leaf)
-        for path, leaf in jax.tree.leaves_with_path(rows)
+        for path, leaf in jax.tree.leaves_with_path(rows, is_leaf=is_split)
     ]
     last = "there are no weights" if weights is None else describe("weights", weights)
     return ", ".join([*columns, last])
@@ -117,4 +119,4 @@ def spread_rows(
         return jax.make_array_from_process_local_data(sharding, np.asarray(leaf))
 
     rows = jax.tree.map(lambda leaf: place(leaf, "edge"), rows)
-    return rows, None if weights is None else place(weights, "constant"), total
+    return rows, jax.tree.map(lambda leaf: place(leaf, "constant"), weights), total

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numbers import (
+    FLOAT,
     Scalar,
     Setting,
     as_number,
@@ -21,6 +22,8 @@ from .._numbers import (
     is_traced,
     require,
 )
+from .._precision.scope import Caller
+from .._smoothing.tracing import Traced, trace_exact
 from .layout import Layout, spans
 from .projections import Vector
 from .regions import (
@@ -58,21 +61,35 @@ class AbstractSet(eqx.Module):
 class _UserRegion(Region):
     """Adapts a user's set, which knows only the Euclidean metric."""
 
-    given: AbstractSet
+    nearest: Traced
+    largest: Traced
     layout: Layout
 
-    def project(self, v: Vector, metric: Vector) -> Vector:
-        nearest = self.given.project(self.layout.unflatten(v))
-        if Layout.of(nearest) != self.layout:
+    @classmethod
+    def of(cls, given: AbstractSet, x: PyTree, caller: Caller) -> "_UserRegion":
+        def project(x: PyTree, given: AbstractSet) -> PyTree:
+            return given.project(x)
+
+        def support(direction: PyTree, given: AbstractSet) -> Scalar:
+            return jnp.asarray(given.support(direction))
+
+        given = cast_floats(given, FLOAT)
+        nearest, largest = (
+            trace_exact(fn, x, given, caller=caller).given(given)
+            for fn in (project, support)
+        )
+        if Layout.of(nearest.result) != Layout.of(x):
             raise ValueError(
-                f"{type(self.given).__name__}.project must return the structure and "
+                f"{type(given).__name__}.project must return the structure and "
                 "shapes that it is given."
             )
-        return self.layout.flatten(nearest).astype(v.dtype)
+        return cls(nearest, largest, Layout.of(x))
+
+    def project(self, v: Vector, metric: Vector) -> Vector:
+        return self.layout.flatten(self.nearest(self.layout.unflatten(v))[0]).astype(FLOAT)
 
     def support(self, direction: Vector) -> Scalar:
-        value = self.given.support(self.layout.unflatten(direction))
-        return jnp.asarray(value, direction.dtype)
+        return self.largest(self.layout.unflatten(direction))[0].astype(FLOAT)
 
     def usable(self, metric: Vector) -> Vector:
         return jnp.full_like(metric, jnp.exp(jnp.mean(jnp.log(metric))))
@@ -91,11 +108,11 @@ class BuiltInSet(AbstractSet):
     def _region(self, x: PyTree, dtype: jnp.dtype) -> Region: ...
 
 
-def region_of(given: AbstractSet, x: PyTree, dtype: jnp.dtype) -> Region:
+def region_of(given: AbstractSet, x: PyTree, caller: Caller) -> Region:
     """The set with its numbers laid out for the flattened `x`."""
     if isinstance(given, BuiltInSet) and type(given).project is BuiltInSet.project:
-        return given._region(x, dtype)
-    return _UserRegion(cast_floats(given, dtype), Layout.of(x))
+        return given._region(x, FLOAT)
+    return _UserRegion.of(given, x, caller)
 
 
 class Reals(BuiltInSet):
@@ -133,7 +150,7 @@ def _as_bound(bound: PyTree, name: str) -> PyTree:
 
 def _flat_bound(bound: PyTree, x: PyTree, dtype: jnp.dtype, name: str) -> Vector:
     xp: Any = jnp if is_traced(bound) else np
-    if eqx.is_array_like(x) and isinstance(bound, tuple | list):
+    if jax.tree_util.all_leaves([x]) and isinstance(bound, tuple | list):
         bound = xp.asarray(bound)
     try:
         per_leaf = jax.tree.leaves(jax.tree.broadcast(bound, x))

@@ -1,7 +1,8 @@
-"""Put a large array on the device, and look for NaN in it, with one reading of it."""
+"""Copy a large array for the device, and look for NaN in it, with one reading of it."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numbers import is_floating
+from .._numbers import FLOAT, is_floating
+from .._precision.scope import has_x64
+from .._precision.words import Split, fits_float32, split
 
 # Bytes to which XLA aligns its own buffers.
 _ALIGNMENT = 64
@@ -18,23 +21,41 @@ _ALIGNMENT = 64
 _THREAD_BYTES, _BLOCK_BYTES = 2**24, 2**20
 
 
-def to_device(array: np.ndarray) -> tuple[Array, bool]:
-    """A copy, and whether it holds NaN.
+def copied(array: np.ndarray, may_be_compact: bool) -> tuple[np.ndarray | Split, bool]:
+    """A copy that loses no digit on its way to a device, and whether it holds NaN.
 
     A CPU device adopts aligned memory as it is, and NumPy copies ten times faster.
     """
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
-    size = array.size * dtype.itemsize
+    dtype = np.dtype(FLOAT if array.itemsize > 8 else array.dtype).newbyteorder("=")
+    if has_x64() or dtype.itemsize < 8:
+        copy = _aligned(array.shape, dtype)
+        return copy, _fill([copy], array, lambda block: [block])
+    is_compact = may_be_compact and dtype == FLOAT
+    is_compact = is_compact and not _in_any_block(
+        lambda b: not fits_float32(array[b]), array
+    )
+
+    def parts_of(block: np.ndarray) -> Sequence[np.ndarray]:
+        return split(np.ascontiguousarray(block, dtype), is_compact)
+
+    parts = [_aligned((len(array), *p.shape[1:]), p.dtype) for p in parts_of(array[:1])]
+    return Split(*parts), _fill(parts, array, parts_of)  # pyright: ignore
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
-    aligned = memory[start : start + size].view(dtype).reshape(array.shape)
+    return memory[start : start + size].view(dtype).reshape(shape)
 
+
+def _fill(parts: list[np.ndarray], array: np.ndarray, parts_of: Callable) -> bool:
     def copy(block: slice) -> bool:
-        np.copyto(aligned[block], array[block], "unsafe")
-        return _is_holed(aligned[block])
+        for part, values in zip(parts, parts_of(array[block]), strict=True):
+            np.copyto(part[block], values, "unsafe")
+        return _is_holed(parts[0][block])
 
-    is_holed = _in_any_block(copy, array)
-    return jax.device_put(aligned), is_holed
+    return _in_any_block(copy, array)
 
 
 def has_nan(leaf: Array | np.ndarray) -> bool:

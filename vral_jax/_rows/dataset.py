@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._numbers import Scalar, cast_floats, safe_ratio
+from .._numbers import FLOAT, Scalar, is_floating, safe_ratio
+from .._precision.words import Split, is_split, wide_type, widened
 from .sample import KEY_KIND, Chunk, Count, Positions, Sample, Weights, stream_key
 
 # A data set is split at least this finely, so that early steps can read a small part,
@@ -20,10 +21,9 @@ _SHORT_CHUNK = 512
 class Rows(eqx.Module):
     """A data set. With `rows` of None it is the single sample of a problem without data."""
 
-    rows: PyTree
+    rows: PyTree  # in their own dtypes, and widened as they are read
     row_weights: Float[Array, " rows"] | None
     key: PRNGKeyArray | None
-    dtype: jnp.dtype = eqx.field(static=True)
     is_resampled: bool = eqx.field(static=True, default=False)
 
     @property
@@ -37,16 +37,19 @@ class Rows(eqx.Module):
     @property
     def mean_weight(self) -> Scalar:
         weights = 1 if self.row_weights is None else jnp.mean(self.row_weights)
-        return jnp.asarray(weights, self.dtype)
+        return jnp.asarray(weights, FLOAT)
 
     def example(self) -> PyTree:
-        def one(leaf: Array) -> jax.ShapeDtypeStruct:
-            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        def one(leaf: Array | Split) -> jax.ShapeDtypeStruct:
+            if isinstance(leaf, Split):
+                return jax.ShapeDtypeStruct(
+                    leaf.narrow.shape[1:], wide_type(leaf.narrow.dtype)
+                )
             return jax.ShapeDtypeStruct(
-                leaf.shape[1:], self.dtype if floating else leaf.dtype
+                leaf.shape[1:], FLOAT if is_floating(leaf) else leaf.dtype
             )
 
-        return jax.tree.map(one, self.rows)
+        return jax.tree.map(one, self.rows, is_leaf=is_split)
 
     def chunk_size(self, rows: int) -> int:
         most = min(rows, max(self.size // _MIN_CHUNKS, _SHORT_CHUNK))
@@ -82,12 +85,10 @@ class Rows(eqx.Module):
         indices = jnp.arange(self.size)
         if size < self.size:
             indices = self._random(index, size)
-        rows = cast_floats(jax.tree.map(lambda leaf: leaf[indices], self.rows), self.dtype)
-        weights = jnp.ones(len(indices), self.dtype)
+        rows = widened(jax.tree.map(lambda leaf: leaf[indices], self.rows))
+        weights = jnp.ones(len(indices), FLOAT)
         if self.row_weights is not None:
-            weights = safe_ratio(
-                self.row_weights[indices].astype(self.dtype), self.mean_weight
-            )
+            weights = safe_ratio(self.row_weights[indices].astype(FLOAT), self.mean_weight)
         return Chunk(rows, weights / len(indices))
 
     def _random(self, index: Count, size: int) -> Positions:
@@ -101,7 +102,7 @@ class Rows(eqx.Module):
         count = (
             sample.count if weights is None else jnp.sum(weights) ** 2 / (weights @ weights)
         )
-        return count.astype(self.dtype)
+        return count.astype(FLOAT)
 
     def _indices(self, sample: Sample, positions: Positions) -> Positions:
         if sample.detail is None:
@@ -116,17 +117,15 @@ class Rows(eqx.Module):
         return start + jnp.minimum(pick.astype(start.dtype), run - 1)
 
     def weights(self, sample: Sample, positions: Positions) -> Weights:
-        present = (positions < sample.count).astype(self.dtype)
+        present = (positions < sample.count).astype(FLOAT)
         if self.row_weights is None:
             return present
-        return present * self.row_weights[self._indices(sample, positions)].astype(
-            self.dtype
-        )
+        return present * self.row_weights[self._indices(sample, positions)].astype(FLOAT)
 
     def take(self, sample: Sample, positions: Positions) -> PyTree:
         indices = self._indices(sample, positions)
         rows = jax.tree.map(lambda leaf: leaf.at[indices].get(mode="clip"), self.rows)
-        return cast_floats(rows, self.dtype)
+        return widened(rows)
 
 
 def _scramble(positions: Positions) -> Array:

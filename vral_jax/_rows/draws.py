@@ -1,13 +1,15 @@
 """The draws of a sampler."""
 
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._numbers import Scalar, anywhere, cast_floats
+from .._numbers import FLOAT, Scalar, anywhere
+from .._precision.words import widened
 from .._smoothing.tracing import Traced
 from .sample import (
     Chunk,
@@ -37,7 +39,6 @@ class Draws(eqx.Module):
     draw: Traced
     key: PRNGKeyArray
     args: PyTree
-    dtype: jnp.dtype = eqx.field(static=True)
     size: int | None = eqx.field(static=True, default=None)
 
     @property
@@ -46,7 +47,7 @@ class Draws(eqx.Module):
 
     @property
     def mean_weight(self) -> Scalar:
-        return jnp.ones((), self.dtype)
+        return jnp.ones((), FLOAT)
 
     def first(self, count: int) -> "Draws":
         return dataclasses.replace(self, size=count)
@@ -56,13 +57,13 @@ class Draws(eqx.Module):
 
     def batch(self, index: Count, size: int) -> Chunk:
         keys = jax.random.split(jax.random.fold_in(self.key, index), size)
-        return Chunk.evenly(jax.vmap(self._one)(keys), size, self.dtype)
+        return Chunk.evenly(widened(jax.vmap(self._one)(keys)), size, FLOAT)
 
     def effective_count(self, sample: Sample) -> Array:
-        return sample.count.astype(self.dtype)
+        return sample.count.astype(FLOAT)
 
     def example(self) -> PyTree:
-        return jax.eval_shape(self._one, self.key)
+        return jax.eval_shape(lambda key: widened(self._one(key)), self.key)
 
     def chunk_size(self, rows: int) -> int:
         return rows
@@ -72,7 +73,7 @@ class Draws(eqx.Module):
 
     def keep(self, count: Count, chunk: int, most: int) -> Sample:
         """`count` draws, at most `most`, of which those that fit in memory are kept."""
-        sample, example = self.choose(count), self.example()
+        sample, example = self.choose(count), self.draw.result
         row_bytes = sum(
             leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(example)
         )
@@ -81,7 +82,7 @@ class Draws(eqx.Module):
         )
 
         def fill(index: Count, kept: PyTree) -> PyTree:
-            rows = self.take(sample, chunk_positions(index, chunk))
+            rows = self._drawn(sample, chunk_positions(index, chunk))
             return jax.tree.map(lambda store, new: store.at[index].set(new), kept, rows)
 
         empty = jax.tree.map(
@@ -96,22 +97,23 @@ class Draws(eqx.Module):
         return Sample(count, None, most)
 
     def weights(self, sample: Sample, positions: Positions) -> Weights:
-        return (positions < sample.count).astype(self.dtype)
+        return (positions < sample.count).astype(FLOAT)
 
     def _one(self, key: PRNGKeyArray) -> PyTree:
-        return cast_floats(self.draw(key, self.args)[0], self.dtype)
+        return self.draw(key, self.args)[0]
+
+    def _drawn(self, sample: Sample, positions: Positions) -> PyTree:
+        stream = jax.random.fold_in(self.key, self.size or sample.count)
+        return jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)
 
     def take(self, sample: Sample, positions: Positions) -> PyTree:
-        def drawn() -> PyTree:
-            stream = jax.random.fold_in(self.key, self.size or sample.count)
-            return jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)
-
+        drawn = functools.partial(self._drawn, sample, positions)
         if sample.detail is None:
-            return drawn()
+            return widened(drawn())
         kept, count = sample.detail
 
         def stored(store: Array) -> Array:
             return jax.lax.collapse(store, 0, 2).at[positions].get(mode="clip")
 
         is_drawn = anywhere(jnp.max(positions) >= count)
-        return jax.lax.cond(is_drawn, drawn, lambda: jax.tree.map(stored, kept))
+        return widened(jax.lax.cond(is_drawn, drawn, lambda: jax.tree.map(stored, kept)))

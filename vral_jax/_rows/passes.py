@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._numbers import anywhere, cast_floats, safe_ratio, select, zeros_from
+from .._numbers import anywhere, safe_ratio, select, zeros_from
+from .._precision.words import widened
 from .dataset import Rows
 from .sample import Chunk, Count, Positions, Sample, Weights, chunk_count, chunk_positions
 from .spread import Part, Source, on_devices
@@ -48,7 +49,7 @@ def _totals(
     def visit(index: Count, rows: PyTree) -> tuple[PyTree, PyTree]:
         positions, weights = locate(source, sample, chunk_positions(index, chunk))
         rows = source.take(sample, positions) if rows is None else rows
-        sums, each = summarise(Chunk(cast_floats(rows, source.dtype), weights))
+        sums, each = summarise(Chunk(widened(rows), weights))
         return (sums, jnp.sum(weights)), each
 
     if source.size == chunk and isinstance(source, Rows):
@@ -64,17 +65,14 @@ def _loop(visit: _Visit, chunks: Count, slots: int) -> tuple[PyTree, PyTree]:
     zero, unravel = ravel_pytree(zero)
 
     def add(index: Count, state: tuple) -> tuple:
-        total, lost, stores = state
+        total, stores = state
         sums, each = visit(index, None)
-        # Kahan's sum keeps float32 accurate over thousands of chunks.
-        more = ravel_pytree(sums)[0] + lost
-        new = total + more
         stores = jax.tree.map(lambda s, e: s.at[index].set(e, mode="drop"), stores, each)
-        return new, more - (new - total), stores
+        return total + ravel_pytree(sums)[0], stores
 
     # Not `lax.empty`, whose result any `vmap` batches, and the whole solve with it.
     stores = jax.tree.map(lambda e: jnp.zeros((slots, *e.shape), e.dtype), each)
-    total, _, stores = jax.lax.fori_loop(jnp.int32(0), chunks, add, (zero, zero, stores))
+    total, stores = jax.lax.fori_loop(jnp.int32(0), chunks, add, (zero, stores))
     return unravel(total), jax.tree.map(lambda s: jax.lax.collapse(s, 0, 2), stores)
 
 

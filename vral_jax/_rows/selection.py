@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numbers import Scalar, ratio, reduce_together, select
+from .._numbers import FLOAT, Scalar, ratio, reduce_together, select
 from .passes import locate
 from .reader import Reader
 from .sample import Count, Integer, Picks, Sample, chunk_count, chunk_positions
@@ -61,7 +61,7 @@ def select_rows(
     if source.tracked <= reader.block:
         positions = jnp.arange(source.tracked, dtype=jnp.int32)
         weights = source.weights(sample, positions)
-        totals = Totals(sample.count, jnp.zeros((), source.dtype), jnp.sum(weights))
+        totals = Totals(sample.count, jnp.zeros((), FLOAT), jnp.sum(weights))
         return totals, Picks(positions, weights, sample.count)
 
     def wanted(rows: Integer) -> Integer:
@@ -84,7 +84,7 @@ def working_count(reader: Reader, variables: int, rows: Integer) -> Integer:
     """The size of a working set of these `rows`. Less than a chunk would cost as much."""
     if isinstance(rows, int):
         return max(reader.chunk, math.ceil(_CROSSINGS * math.sqrt(variables * rows)))
-    count = _CROSSINGS * jnp.sqrt(variables * rows.astype(reader.source.dtype))
+    count = _CROSSINGS * jnp.sqrt(variables * rows.astype(FLOAT))
     return jnp.maximum(reader.chunk, count.astype(rows.dtype))
 
 
@@ -112,7 +112,7 @@ def _select(
     tracked = jnp.minimum(sample.length, source.tracked)
     chunks = chunk_count(tracked, chunk)
     scores = scores.reshape(-1, chunk)
-    zero = jnp.zeros((), source.dtype)
+    zero = jnp.zeros((), FLOAT)
 
     def read(index: Count) -> tuple[Array, Array, Array]:
         return *locate(source, sample, chunk_positions(index, chunk)), scores[index]

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._problem.data import Dataset, Sampler, row_count
+from .._precision.scope import Caller
+from .._precision.words import widened
+from .._problem.data import Dataset, Sampler, contents, row_count
 from .._problem.mesh import check_context
 from .._smoothing.tracing import trace
 from .dataset import Rows
@@ -18,25 +20,26 @@ from .spread import Source, Spread
 
 
 def as_source(
-    data: Dataset | Sampler | None, args: PyTree, key: PRNGKeyArray | None, dtype: jnp.dtype
+    data: Dataset | Sampler | None, args: PyTree, key: PRNGKeyArray | None, caller: Caller
 ) -> Source:
     key = None if key is None else _as_key(key)
     if data is None:
-        return Rows(None, None, None, dtype)
+        return Rows(None, None, None)
     if data.mesh is not None:
         check_context()
     if isinstance(data, Dataset):
-        rows = Rows(data.rows, data.weights, key, dtype)
+        columns, weights = contents(data)
+        rows = Rows(columns, widened(weights), key)
         return rows if data.mesh is None else Spread(rows, data.mesh, row_count(data))
     if key is None:
         raise ValueError("A problem with a Sampler needs a key: key=jax.random.key(0).")
     try:
-        draw = trace(data.draw, key, args)
+        draw = trace(data.draw, key, args, caller=caller)
     except TypeError as error:
         raise ValueError(
             f"Could not evaluate the sampler as draw(key, args): {error}"
         ) from error
-    draws = Draws(draw, key, eqx.filter(args, eqx.is_array), dtype)
+    draws = Draws(draw, key, eqx.filter(args, eqx.is_array))
     return draws if data.mesh is None else Spread(draws, data.mesh, None)
 
 

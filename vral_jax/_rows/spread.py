@@ -31,10 +31,6 @@ class Spread(eqx.Module):
     size: int | None = eqx.field(static=True)
 
     @property
-    def dtype(self) -> jnp.dtype:
-        return self.source.dtype
-
-    @property
     def part(self) -> Part:
         """One device's source, of which only the shapes are known."""
         source, devices = self.source, self.mesh.size

@@ -1,7 +1,6 @@
 """Turn a jaxpr into a `Program`, with its calls inlined and its numbers set apart."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, cast
@@ -24,10 +23,11 @@ from .program import (
     Program,
     Slots,
     Step,
+    expanded,
     open_jaxpr,
     types_of,
 )
-from .restatements import jaxpr_of, restated_function, restated_pick
+from .restatements import restated_function, restated_pick
 
 # A derivative rule is set aside if, as in `relu`, its function holds nothing but these.
 _BARE_KINK = {"abs", "max", "min", "neg", "convert_element_type", "broadcast_in_dim"}
@@ -44,21 +44,23 @@ def flatten(
     variables: int = 0,
     orders: int = _RULE_ORDERS,
     merges: bool = False,
+    keeps_rules: bool = False,
 ) -> tuple[Program, list[Operand]]:
     """The structure and the constants of a jaxpr whose first inputs are `variables`.
 
     With `merges`, an expression that is written twice becomes one. The structure then
-    depends on which of the numbers in it are equal.
+    depends on which of the numbers in it are equal. Unless it `keeps_rules`, a
+    derivative rule that hides a kink from the smoothing is set aside.
     """
-    builder = _Builder(orders, merges)
+    builder = _Builder(orders, merges, keeps_rules)
     block = builder.block(closed, variables)
     program = Program(block, tuple(builder.constants), tuple(builder.literals))
     return program, list(builder.constants.values())
 
 
 class _Builder:
-    def __init__(self, orders: int, merges: bool) -> None:
-        self.orders, self.merges = orders, merges
+    def __init__(self, orders: int, merges: bool, keeps_rules: bool) -> None:
+        self.orders, self.merges, self.keeps_rules = orders, merges, keeps_rules
         self.slots = itertools.count()
         self.varying: set[int] = set()
         self.constants: dict[int, Operand] = {}
@@ -144,7 +146,7 @@ class _Builder:
                 return self.inline(body, operands, steps, origin)
             step = called
         elif name == primitives.COMPOUND:
-            return self.inline(_expanded(step), operands, steps, step.origin)
+            return self.inline(expanded(equation), operands, steps, step.origin)
         elif self.merges and (pick := restated_pick(step, steps.values(), self.zeros)):
             return self.inline(pick, operands[:1], steps, step.origin)
         else:
@@ -175,7 +177,7 @@ class _Builder:
         body, rule = _callee(step.equation), None
         parts = list(flatten(body, orders=0)[0].block.walk())
         names = {part.name for part in parts}
-        rough = set() if is_smooth else names & _ROUGH
+        rough = set() if is_smooth or self.keeps_rules else names & _ROUGH
         is_pointwise = all(map(_is_pointwise, parts))
         # A rule that takes each entry by itself serves the smoothing of a chain.
         if rough and (names <= _BARE_KINK or not is_pointwise and rough <= _SMOOTHED):
@@ -216,13 +218,6 @@ def _name(equation: core.JaxprEqn) -> str:
 
 def _callee(equation: core.JaxprEqn) -> Any:
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-
-
-def _expanded(step: Step) -> core.ClosedJaxpr:
-    """What a primitive of `jax.experimental.hijax` stands for."""
-    primitive = cast(Any, step.equation.primitive)
-    expand = functools.partial(primitive.to_lojax, **step.params)
-    return jaxpr_of(expand, step.operand_types)
 
 
 def _bodies(name: str, params: dict[str, Any]) -> Sequence[Any]:

@@ -5,14 +5,15 @@ two closures that differ only in their numbers share one compiled solve.
 """
 
 import dataclasses
+import functools
 import math
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.core
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.source_info_util import SourceInfo, summarize
 
 from .._numbers import is_floating
@@ -186,6 +187,16 @@ def types_of(atoms: Sequence[Any]) -> tuple[Type, ...]:
 def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and its constants, whether or not it was closed."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def jaxpr_of(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
+    return jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
+
+
+def expanded(equation: Any) -> ClosedJaxpr:
+    """What a primitive of `jax.experimental.hijax` stands for."""
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    return jaxpr_of(expand, types_of(equation.invars))
 
 
 def bind(equation: JaxprEqn, operands: Sequence[Operand]) -> Sequence[Any]:

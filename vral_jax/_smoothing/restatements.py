@@ -1,6 +1,6 @@
 """Spellings that hide a kink which has a rule, as jaxprs that show it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
 from .._numbers import is_floating
-from .program import Step, Type, bind
+from .program import Step, bind, jaxpr_of
 
 RANKINGS = frozenset({"argmax", "argmin", "sort", "top_k"})
 _MOVES = {"broadcast_in_dim", "convert_element_type", "reshape", "rev", "slice", "squeeze"}
@@ -73,7 +73,3 @@ def _ranks(ranking: Step, slot: int, makers: dict[int, Step]) -> bool:
     carried = [makers.get(other) for other in ranking.inputs[1:]]
     names = [maker and maker.name for maker in carried]
     return ranking.inputs[0] == slot and names == ["iota"] * (ranking.name == "sort")
-
-
-def jaxpr_of(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
-    return jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))

@@ -10,11 +10,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
+from .._precision.scope import Caller
 from .analysis import mark_kinks
 from .chains.search import with_chains
 from .dependence import Kind, dependence
 from .flatten import flatten
 from .interpreter import PerKink, run
+from .precision import jaxpr_in_float64
 from .program import Block, Operand, Program, Slots, Step
 from .restatements import RANKINGS
 
@@ -80,6 +82,19 @@ class Traced(eqx.Module):
             self, constants=[*self.constants, *values], program=program
         )
 
+    def given(self, *last: PyTree) -> "Traced":
+        """The same, with its last arguments fixed at these values."""
+        values, block = _inputs(last), self.program.block
+        count = len(block.inputs) - len(values)
+        program = dataclasses.replace(
+            self.program,
+            block=dataclasses.replace(block, inputs=block.inputs[:count]),
+            constants=self.program.constants + block.inputs[count:],
+        )
+        return dataclasses.replace(
+            self, constants=[*self.constants, *values], program=program
+        )
+
     def kind(self, variable: PyTree) -> Kind:
         """How the result depends on the first argument, shaped like `variable`."""
         block = self.program.block
@@ -87,34 +102,60 @@ class Traced(eqx.Module):
         return max((kinds[slot] for slot in block.outputs), default=Kind.FIXED)
 
 
-def trace(fn: Callable, *arguments: PyTree, kind: Kind = Kind.GENERAL) -> Traced:
+def trace(
+    fn: Callable,
+    *arguments: PyTree,
+    caller: Caller | None = None,
+    kind: Kind = Kind.GENERAL,
+) -> Traced:
     """Trace `fn`. Arrays among the arguments become inputs; other leaves are fixed.
 
     No trace is kept, since a function may read state that has changed in place. Equal
     traces still share one compiled program. The first argument is the variable, or a
-    function of it of the given `kind`.
+    function of it of the given `kind`. With a `caller`, the result works in float64.
     """
-    leaves, tree = jax.tree.flatten(arguments)
-
-    def of_inputs(*inputs: Array) -> PyTree:
-        given = iter(inputs)
-        filled = [next(given) if _is_input(leaf) else leaf for leaf in leaves]
-        return fn(*jax.tree.unflatten(tree, filled))
-
-    types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves if _is_input(v)]
-    with jax.default_matmul_precision("highest"):
-        closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
     counts = [len(_inputs(argument)) for argument in arguments]
-    program, constants = flatten(closed, counts[0])
-    if _has_choice(program, counts[0]):
-        program, constants = _with_pieces_joined(closed, counts[0])
+    # Flattening traces the derivative rules, which have products of their own.
+    with jax.default_matmul_precision("highest"):
+        closed, result_tree = _jaxpr(fn, arguments, caller)
+        program, constants = flatten(closed, counts[0])
+        if _has_choice(program, counts[0]):
+            program, constants = _with_pieces_joined(closed, counts[0])
     slots = program.block.inputs
     program = mark_kinks(
         program, constants, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
     )
-    results, result_tree = jax.tree.flatten(result)
-    result_types = tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results)
-    return Traced(constants, program, result_types, result_tree)
+    return Traced(constants, program, _result_types(closed), result_tree)
+
+
+def trace_exact(fn: Callable, *arguments: PyTree, caller: Caller) -> Traced:
+    """The same for a function that is never smoothed, such as a projection."""
+    with jax.default_matmul_precision("highest"):
+        closed, result_tree = _jaxpr(fn, arguments, caller)
+        variables = len(_inputs(arguments[0]))
+        program, constants = flatten(closed, variables, keeps_rules=True)
+    return Traced(constants, program, _result_types(closed), result_tree)
+
+
+def _jaxpr(
+    fn: Callable, arguments: PyTree, caller: Caller | None
+) -> tuple[ClosedJaxpr, Any]:
+    leaves, tree = jax.tree.flatten(arguments)
+    types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves if _is_input(v)]
+    fixed = [None if _is_input(leaf) else leaf for leaf in leaves]
+
+    def of_inputs(*inputs: Array) -> PyTree:
+        given = iter(inputs)
+        return fn(*tree.unflatten([next(given) if v is None else v for v in fixed]))
+
+    if caller is not None:
+        return jaxpr_in_float64(of_inputs, types, caller)
+    closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
+    return closed, jax.tree.structure(result)
+
+
+def _result_types(closed: ClosedJaxpr) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.out_avals)
 
 
 def _has_choice(program: Program, variables: int) -> bool:

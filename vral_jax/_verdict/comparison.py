@@ -9,14 +9,15 @@ from jaxtyping import Array, PyTree
 from .._duality.lagrangian import with_objective
 from .._duality.tolerances import Tolerances
 from .._loop.solver import AbstractSolver, Iterate, Remit, Work, remit_of, run
-from .._numbers import Flag, Scalar, freeze
+from .._numbers import FLOAT, Flag, Scalar, freeze
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import own_sizes
+from .._oracle.ratios import skewness
 from .._problem.projections import Vector
 from .._solution import History, Solution
 from .._status import Status
-from .confidence import constraint_bounds, margins
+from .confidence import constraint_bounds, margins, unseen_chance
 
 # Draws on which an answer is judged. They resolve 1% of a measure 3 times its own noise.
 _JUDGING_DRAWS = 2**21
@@ -43,9 +44,12 @@ def examine(
     at, difference = moments(oracle, sample, point, rival)
     if not noisy:
         at, difference = at.without_noise(), difference.without_noise()
-    bounds = constraint_bounds(oracle, at, confidence)
+    skew = (
+        skewness(oracle, sample, point, at.mean + oracle.limits.value)[1:] if noisy else 0
+    )
+    bounds = constraint_bounds(oracle, at, confidence, skew)
     if best is None:
-        unknown = jnp.full((), jnp.inf, oracle.dtype)
+        unknown = jnp.full((), jnp.inf, FLOAT)
         return Examination(at, bounds, -unknown, unknown, unknown)
     margin = margins(difference.error, confidence, at.mean.size)[0]
     lower_bound = jnp.where(best.status == Status.solved, best.lower_bound, -jnp.inf)
@@ -72,18 +76,16 @@ def certify(
 ) -> Solution:
     """The solution of a `solver` that runs for a fixed time and has no certificate."""
     solver, reference, given, answer = freeze((solver, reference, given, answer))
-    rtol, confidence, oracle, *_ = remit_of(solver, given)
-    point = oracle.domain.restore(answer.point)
+    rtol, confidence, oracle, draws, *_ = remit_of(solver, given)
+    point = oracle.rounded(oracle.domain.restore(answer.point))
     x: PyTree = oracle.layout.unflatten(point)
-    best = run(reference, oracle, x)
+    best = run(reference, oracle.unrounded(), x)
     found = examine(oracle, point, best, confidence, noisy=not given.reader.is_exact)
 
     sizes = own_sizes(oracle, point, best._restart.reach)
     tolerances = Tolerances.at(given, rtol, *sizes)
-    error = jnp.maximum(
-        jnp.maximum(found.gap, found.undershoot) / tolerances.objective(found.at.mean[0]),
-        jnp.max(jnp.maximum(found.bounds, 0) / tolerances.constraints, initial=0),
-    )
+    gap = jnp.maximum(found.gap, found.undershoot)
+    error = tolerances.error(found.at.mean[0], gap, found.bounds)
     status = Status.where(error <= 1, Status.solved, Status.out_of_budget)
     status = Status.where(_is_final(best, given), best.status, status)
     return dataclasses.replace(
@@ -102,11 +104,15 @@ def certify(
         history=history,
         num_steps=work.steps,
         num_samples=work.samples,
-        num_passes=work.rows_read / jnp.maximum(work.samples, 1).astype(oracle.dtype),
+        num_passes=work.rows_read / jnp.maximum(work.samples, 1).astype(FLOAT),
         _diagnosis=best._diagnosis._replace(
             rtol=rtol,
             error=error,
             is_fixed_length=jnp.array(True),
+            is_lost_in_rounding=None,
+            unseen_chance=None
+            if given.reader.is_exact
+            else unseen_chance(draws, confidence),
             is_in_sample=best._diagnosis.is_in_sample & given.reader.is_exact,
         ),
     )

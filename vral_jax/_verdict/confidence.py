@@ -11,10 +11,11 @@ from jaxtyping import Array
 from .._duality.lagrangian import with_objective
 from .._duality.tolerances import Tolerances
 from .._inner.subproblem import InnerResult, Subproblem
-from .._numbers import Flag, Scalar, anywhere
+from .._numbers import FLOAT, Flag, Number, Scalar, anywhere
 from .._oracle.composites import centred_at
+from .._oracle.evaluation import Evaluation
 from .._oracle.exact import Moments, moments, with_best_thresholds
-from .._oracle.limits import PerConstraint
+from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.ratios import with_ratio_errors
 from .._problem.projections import Vector
@@ -23,6 +24,8 @@ from .._rows.sample import Count
 # Normal margins need this many draws, and this many in each condition and CVaR's tail.
 _LEAST_DRAWS = 10_000
 _LEAST_TAIL_DRAWS = 200
+# `solved` rests on at least this many fresh draws, unless `max_samples` is lower.
+_LEAST_FRESH_DRAWS = 2**20
 # A threshold from this many draws in the tail overstates a CVaR by about 1e-4 of it.
 _THRESHOLD_TAIL_DRAWS = 3000
 # The share of the tolerance that sampling error may take.
@@ -93,9 +96,8 @@ def assess_sample(
 
     gap = improvement + jnp.abs(multipliers) @ margin[1:]
     allowed = tolerances.objective(at.exact[0])
-    noise_floor = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.sizes[0]
     exposed = (jnp.minimum(at.exact[1:], 0) + margin[1:]) / tolerances.constraints
-    error = jnp.maximum(gap / allowed, margin[0] / jnp.maximum(allowed, noise_floor))
+    error = jnp.maximum(gap / allowed, margin[0] / _allowed_noise(tolerances, at))
     error = jnp.maximum(error, jnp.max(exposed, initial=0)) / _SAMPLING_SHARE
     representative = _is_representative(oracle, count)
     error = jnp.where(representative, error, jnp.inf)
@@ -111,14 +113,18 @@ def assess_sample(
     )
 
 
+def _allowed_noise(tolerances: Tolerances, at: Evaluation) -> Scalar:
+    """In the objective that is reported."""
+    least = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.sizes[0]
+    return jnp.maximum(tolerances.objective(at.exact[0]), least)
+
+
 def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag) -> Moments:
     """The measures on `count` draws that played no part in finding `point`."""
 
     def measure() -> Moments:
-        least_tail = jnp.min(
-            jnp.concatenate([jnp.ones(1, oracle.dtype), *_thin_parts(oracle)])
-        )
-        few = jnp.minimum(_THRESHOLD_TAIL_DRAWS / least_tail, count.astype(oracle.dtype))
+        least_tail = jnp.min(shares_of_evidence(oracle))
+        few = jnp.minimum(_THRESHOLD_TAIL_DRAWS / least_tail, count.astype(FLOAT))
         best = with_best_thresholds(
             oracle, oracle.reader.choose(few.astype(count.dtype)), point
         )
@@ -133,44 +139,63 @@ def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag)
 def confirmed(
     sampling: Sampling,
     oracle: Oracle,
-    point: Vector,
+    solved: Evaluation,
     tolerances: Tolerances,
     confidence: Scalar,
+    most_samples: int,
     is_candidate: Flag,
 ) -> Sampling:
-    """A sample is enough only if as many fresh draws bound its answer's constraints."""
+    """A sample is enough only if fresh draws, enough to meet rare events, confirm it."""
     if oracle.reader.is_exact:
         return sampling
-    at = on_fresh_draws(oracle, point, sampling.count, is_candidate)
+    # The many solves of `Proximal`, which have a pull, claim no `solved`.
+    least = min(_LEAST_FRESH_DRAWS, most_samples) if oracle.functions.pull is None else 0
+    count = jnp.maximum(sampling.count, least)
+    at = on_fresh_draws(oracle, oracle.rounded(solved.point), count, is_candidate)
     # An infinite limit has a bound of −∞ and a tolerance of ∞.
     excess = jnp.maximum(constraint_bounds(oracle, at, confidence), 0)
     error = jnp.max(excess / tolerances.constraints, initial=0)
+    # The two samples' objectives each have noise of their own.
+    surprise = jnp.abs(at.mean[0] - solved.exact[0]) / 2
+    noise = jnp.maximum(margins(at.error[0], confidence, at.mean.size), surprise)
+    error = jnp.maximum(error, noise / _allowed_noise(tolerances, solved))
     error = jnp.where(is_candidate, jnp.maximum(sampling.error, error), sampling.error)
-    checked = jnp.where(is_candidate, sampling.count, 0)
+    checked = jnp.where(is_candidate, count, 0)
     return dataclasses.replace(sampling, error=error, checked=checked, fresh=at)
 
 
-def margins(errors: Array, confidence: Scalar, measures: int) -> Array:
-    """Normal margins that hold on both sides for all the measures and the gap at once."""
-    return -ndtri((1 - confidence) / (2 * (measures + 1))) * errors
+def unseen_chance(draws: Number, confidence: Scalar) -> Scalar:
+    """An event that is likelier than this occurs among the `draws`, at that confidence."""
+    return -jnp.expm1(jnp.log1p(-confidence) / draws)
 
 
-def constraint_bounds(oracle: Oracle, at: Moments, confidence: Scalar) -> PerConstraint:
-    excess = jnp.where(oracle.limits.is_equality, jnp.abs(at.mean[1:]), at.mean[1:])
-    return excess + margins(at.error[1:], confidence, at.mean.size)
+def margins(errors: Array, confidence: Scalar, measures: int, skew: Number = 0.0) -> Array:
+    """Margins that hold on both sides for all the measures and the gap at once.
+
+    They are normal ones, with the first Cornish-Fisher term for the estimates' `skew`.
+    """
+    z = -ndtri((1 - confidence) / (2 * (measures + 1)))
+    return (z + skew * (2 * z**2 + 1) / 6) * errors
 
 
-def _thin_parts(oracle: Oracle) -> list[Array]:
-    """The shares of a sample on which measures rest: a tail, a condition, or both."""
-    if oracle.survey is None:
-        return oracle.functions.tails
-    return [
-        oracle.survey.coverage[p.measures] * (1 if p.term.tail is None else p.term.tail)
-        for p in oracle.functions.placed()
-    ]
+def constraint_bounds(
+    oracle: Oracle, at: Moments, confidence: Scalar, skew: Number = 0.0
+) -> PerConstraint:
+    is_equality = oracle.limits.is_equality
+    excess = jnp.where(is_equality, jnp.abs(at.mean[1:]), at.mean[1:])
+    skew = jnp.where(is_equality, jnp.abs(skew), jnp.maximum(skew, 0))
+    return excess + margins(at.error[1:], confidence, at.mean.size, skew)
+
+
+def shares_of_evidence(oracle: Oracle) -> PerMeasure:
+    """The share of a sample on which each measure rests: a tail, a condition, or both."""
+    terms = oracle.functions.terms
+    tails = [jnp.ones(term.size) if term.tail is None else term.tail for term in terms]
+    return jnp.concatenate(tails) * (1 if oracle.survey is None else oracle.survey.coverage)
 
 
 def _is_representative(oracle: Oracle, count: Count) -> Flag:
-    tails = [jnp.min(tail, initial=1) for tail in _thin_parts(oracle)]
-    enough = [count.astype(tail.dtype) * tail >= _LEAST_TAIL_DRAWS for tail in tails]
-    return jnp.all(jnp.stack([count >= _LEAST_DRAWS, *enough]))
+    least_share = jnp.min(shares_of_evidence(oracle))
+    return (count >= _LEAST_DRAWS) & (
+        count.astype(FLOAT) * least_share >= _LEAST_TAIL_DRAWS
+    )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._numbers import epsilon, finite_or, noise
+from .._numbers import FLOAT, epsilon, finite_or, noise
 from .._oracle.limits import PerMeasure
 from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
@@ -55,7 +55,7 @@ def bends_down(
 def _is_convex_by_form(oracle: Oracle) -> bool:
     """Whether every measure is the mean or the CVaR of an affine function."""
     functions = oracle.functions
-    x = oracle.layout.unflatten(jnp.zeros(oracle.size, oracle.dtype))
+    x = oracle.layout.unflatten(jnp.zeros(oracle.size, FLOAT))
     arguments = x, oracle.reader.source.example(), functions.args
     is_plain = not (functions.traits.has_unknown or functions.traits.has_rules)
     return is_plain and all(

@@ -1,6 +1,5 @@
 """After each outer step: is the solve over, how did it end, and what is its answer?"""
 
-import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -48,7 +47,7 @@ class Answer(eqx.Module):
     widths: PerSite
     samples: Count
     error: Scalar
-    ceilings: PerMeasure  # on the measures less their limits, if it is within tolerance
+    promise: Tolerances  # what `solved` allows
     measures: PerMeasure  # exact, and less their limits
     lower_bound: Scalar
     is_proven: Flag
@@ -57,7 +56,7 @@ class Answer(eqx.Module):
     @property
     def allowed(self) -> Scalar:
         """The objective's tolerance."""
-        return self.ceilings[0] - self.lower_bound
+        return self.promise.objective(self.measures[0])
 
 
 class Verdict(eqx.Module):
@@ -84,7 +83,9 @@ class Verdict(eqx.Module):
         return self.is_refuted | self.is_jammed | self.is_recalled
 
 
-def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) -> Verdict:
+def opening_verdict(
+    at: Evaluation, samples: Count, tolerances: Tolerances, invalid: Flag, empty: Flag
+) -> Verdict:
     """Traced numbers escape the checks that raise, so bad ones end the solve here."""
     infinity, count = jnp.full((), jnp.inf, at.point.dtype), jnp.int32(0)
     zeros, no = jnp.zeros_like(at.exact), jnp.array(False)
@@ -99,7 +100,7 @@ def opening_verdict(at: Evaluation, samples: Count, invalid: Flag, empty: Flag) 
             widths=at.widths,
             samples=samples,
             error=infinity,
-            ceilings=zeros,
+            promise=tolerances,
             measures=zeros + infinity,
             lower_bound=-infinity,
             is_proven=no,
@@ -169,12 +170,10 @@ def judge(
     is_over = jnp.where(is_solved, standard.is_finest, ~is_open | is_stalled)
     is_tried = is_feasible(evidence) | is_infeasible | is_stalled | is_undefined
     is_over = jnp.where(was_endless, is_tried, is_over & ~is_recalled)
-    answer = _answer(evidence, optimality, conflict, found)
     # What is promised stays the same while the answer is sharpened.
-    ceilings = select(
-        before.status == Status.solved, before.answer.ceilings, answer.ceilings
-    )
-    answer = dataclasses.replace(answer, ceilings=ceilings)
+    is_promised = before.status == Status.solved
+    promise = select(is_promised, before.answer.promise, standard.tolerances)
+    answer = _answer(evidence, optimality, conflict, found, promise)
     keeps_old = was_infeasible | was_solved | was_endless & ~is_infeasible
     keeps_old |= (before.answer.error < answer.error) & ~is_news
     is_fresh = is_refuted | is_jammed | is_solved | is_recalled
@@ -214,8 +213,15 @@ def _weigh(
     evidence = Evidence(subproblem, result, tolerances.in_sample(oracle), sampling)
     optimality = assess_optimality(evidence, before.steady_gap)
     is_candidate = optimality.is_met & subproblem.is_wanted
-    point = result.last.point
-    sampling = confirmed(sampling, oracle, point, tolerances, confidence, is_candidate)
+    sampling = confirmed(
+        sampling,
+        oracle,
+        result.last,
+        tolerances,
+        confidence,
+        standard.most_samples,
+        is_candidate,
+    )
     is_met = is_candidate & sampling.is_enough
     return evidence._replace(sampling=sampling), optimality._replace(is_met=is_met)
 
@@ -228,7 +234,11 @@ def _first_that_holds(*cases: tuple[Flag, Status]) -> Status:
 
 
 def _answer(
-    evidence: Evidence, optimality: Optimality, conflict: Conflict, found: Audit
+    evidence: Evidence,
+    optimality: Optimality,
+    conflict: Conflict,
+    found: Audit,
+    promise: Tolerances,
 ) -> Answer:
     at, sampling, subproblem = evidence.at, evidence.sampling, evidence.subproblem
     multipliers, is_exact = (
@@ -236,9 +246,6 @@ def _answer(
         subproblem.oracle.reader.is_exact,
     )
     bound = at.exact[0] - found.gap
-    ceilings = at.rounding + jnp.append(
-        bound + evidence.allowed, evidence.tolerances.constraints
-    )
     bound -= sampling.gap + with_objective(multipliers) @ at.floor_bias
     error = jnp.maximum(optimality.error, sampling.error)
     is_proven = optimality.is_proven & sampling.is_enough & is_exact
@@ -248,7 +255,7 @@ def _answer(
         widths=at.widths,
         samples=sampling.count,
         error=jnp.where(found.is_sound & ~evidence.is_early, error, jnp.inf),
-        ceilings=jnp.where(subproblem.floor is None and is_exact, ceilings, jnp.inf),
+        promise=promise,
         measures=at.exact,
         lower_bound=jnp.where(sampling.is_representative, bound, -jnp.inf),
         is_proven=is_proven & found.was_held & found.is_sound,

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool
 
 from .._duality.certificate import UNDERSHOOT_MARGIN
 from .._duality.lagrangian import with_objective
+from .._duality.tolerances import Tolerances
 from .._loop.solver import Work
-from .._numbers import Flag, Scalar, select
+from .._numbers import FLOAT, Flag, Scalar, select
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.functions import Placed
 from .._oracle.limits import Limits, PerConstraint, PerMeasure
@@ -21,12 +22,14 @@ from .._rows.sample import Sample
 from .._solution import History, Restart, Solution
 from .._status import Status
 from .._summary import Diagnosis, Places
-from .confidence import constraint_bounds, on_fresh_draws
+from .confidence import constraint_bounds, on_fresh_draws, unseen_chance
 from .convexity import bends_down
 from .decision import Answer, Verdict
 
 # Draws on which convexity is checked.
 _PROBED_DRAWS = 2**14
+# Rounding x moves a measure by at most this many epsilons of the size of its terms.
+_ROUNDING = 4
 # Exact zeros may cost this share of the tolerance.
 _AS_GOOD = 1e-2
 # They are sought within so many bands of their kinks, from the sparsest guess down.
@@ -50,8 +53,9 @@ class Candidate(NamedTuple):
         prices *= UNDERSHOOT_MARGIN
         ours, theirs = (prices @ limits.violations(c.measures[1:]) for c in (self, other))
         rise = self.measures[0] + ours - other.measures[0] - theirs
-        is_within = jnp.all(self.measures <= answer.ceilings)
-        is_within &= ours <= answer.allowed
+        objective, violations = self.measures[0], limits.violations(self.measures[1:])
+        gap = jnp.maximum(objective - answer.lower_bound, ours)
+        is_within = answer.promise.error(objective, gap, violations) <= 1
         return is_within & (rise <= with_objective(prices) @ margin)
 
 
@@ -77,36 +81,55 @@ def make_solution(
 
     `proven` is a lower bound that was found after the verdict.
     """
-    answer, point, readings = verdict.answer, best.point, jnp.ones((), oracle.dtype)
+    answer, point, readings = (
+        verdict.answer,
+        oracle.rounded(best.point),
+        jnp.ones((), FLOAT),
+    )
+    answer = dataclasses.replace(
+        answer, promise=_allowing_rounding(oracle, answer, scales[0])
+    )
+    is_solved = verdict.status == Status.solved
     sample = oracle.reader.choose(oracle.reader.source.size or answer.samples)
     if oracle.reader.is_exact:
-        point, at, readings = _measured(oracle, sample, verdict, best, rival)
+        point, at, readings = _measured(oracle, sample, answer, is_solved, best, rival)
     else:
-        is_known = verdict.status == Status.solved
-        at = on_fresh_draws(oracle, point, sample.count, ~is_known)
-        at = select(is_known, verdict.sampling.fresh, at)
+        at = on_fresh_draws(oracle, point, sample.count, ~is_solved)
+        at = select(is_solved, verdict.sampling.fresh, at)
     measures, has_nan = at.mean, at.has_nan
     # With a sampler the gap is that of the solved sample, free of the fresh one's noise.
     objective = measures[0] if oracle.reader.is_exact else answer.measures[0]
     is_off_kinks = readings == len(_BANDS)
     readings *= 2 if oracle.size > oracle.layout.size else 1
-    rows_read = work.rows_read + readings * sample.count.astype(oracle.dtype)
+    rows_read = work.rows_read + readings * sample.count.astype(FLOAT)
     samples = jnp.maximum(work.samples, sample.count)
-    # `solved` must hold for the very numbers that are returned.
-    refuted = (verdict.status == Status.solved) & ~jnp.all(measures <= answer.ceilings)
     probed = sample.count if oracle.reader.is_exact else jnp.int32(_PROBED_DRAWS)
     bent = bends_down(oracle, probed, point, start, restart.reach, scales)
     # Of the verdicts, only these two rest on values alone.
     is_seen = (verdict.status == Status.unbounded) | (verdict.status == Status.nonfinite)
-    status = Status.where(
-        refuted | jnp.any(bent) & ~is_seen, Status.stalled, verdict.status
-    )
     lower_bound, is_proven = answer.lower_bound, answer.is_proven
     if proven is not None:
         least = jnp.where(is_proven, lower_bound, objective - answer.allowed)
         lower_bound = jnp.where(proven > least, proven, lower_bound)
         is_proven |= proven > least
-    lower_bound = jnp.where(jnp.any(bent), -jnp.inf, lower_bound)
+    lower_bound = _rounded_down(oracle, jnp.where(jnp.any(bent), -jnp.inf, lower_bound))
+    gap, bounds = (
+        jnp.maximum(objective - lower_bound, 0),
+        constraint_bounds(oracle, at, confidence),
+    )
+
+    # `solved` must hold for the very numbers that are returned. With a chosen smoothing it
+    # describes another problem than theirs.
+    error = answer.promise.error(objective, gap, bounds)
+    error = jnp.where(
+        jnp.abs(objective) <= jnp.finfo(oracle.result_dtype).max, error, jnp.inf
+    )
+    is_denied = is_solved & ~(error <= 1) & (smoothing is None)
+    status = Status.where(
+        is_denied | jnp.any(bent) & ~is_seen, Status.stalled, verdict.status
+    )
+    is_rounded = oracle.result_dtype != FLOAT
+    draws = verdict.sampling.checked.astype(FLOAT)
     return Solution(
         x=oracle.layout.unflatten(point),
         objective=measures[0],
@@ -114,22 +137,22 @@ def make_solution(
         multipliers=oracle.limits.by_name(best.multipliers),
         objective_error=at.error[0],
         constraint_errors=oracle.limits.by_name(at.error[1:]),
-        constraint_bounds=oracle.limits.by_name(constraint_bounds(oracle, at, confidence)),
-        gap=jnp.maximum(objective - lower_bound, 0),
+        constraint_bounds=oracle.limits.by_name(bounds),
+        gap=gap,
         lower_bound=lower_bound,
         gap_is_proven=is_proven & ~has_nan & ~jnp.any(bent),
         status=Status.where(has_nan, Status.nonfinite, status),
         history=history,
         num_steps=work.steps,
         num_samples=samples,
-        num_passes=rows_read / samples.astype(oracle.dtype),
+        num_passes=rows_read / samples.astype(FLOAT),
         _restart=restart,
         _diagnosis=Diagnosis(
             conflict=oracle.limits.by_name(answer.conflict),
             limits=oracle.limits.by_name(oracle.limits.value[1:]),
             rtol=rtol,
             smoothing=smoothing,
-            error=answer.error,
+            error=jnp.where(is_denied, error, answer.error),
             has_nan=has_nan,
             is_empty=oracle.domain.is_empty(),
             has_bad_setting=has_bad_setting,
@@ -150,25 +173,56 @@ def make_solution(
             invalid_given=oracle.survey.invalid if oracle.survey else {},
             empty_given=oracle.survey.empty if oracle.survey else {},
             is_off_kinks=is_off_kinks,
+            is_lost_in_rounding=is_denied & ~jnp.any(bent) if is_rounded else None,
+            unseen_chance=None
+            if oracle.reader.is_exact
+            else unseen_chance(draws, confidence),
         ),
     )
 
 
+def _allowing_rounding(oracle: Oracle, answer: Answer, scale: Scalar) -> Tolerances:
+    """An objective that counts as 0 may rise by what the rounding of x adds to it."""
+    promise = answer.promise
+    if oracle.result_dtype == FLOAT:
+        return promise
+    blur = _ROUNDING * float(jnp.finfo(oracle.result_dtype).eps) * promise.sizes[0]
+    is_zero = jnp.abs(answer.measures[0]) <= promise.objective_floor
+    rise = jnp.where(is_zero, jnp.minimum(blur, promise.rtol * scale), 0)
+    return dataclasses.replace(promise, objective_floor=promise.objective_floor + rise)
+
+
+def _rounded_down(oracle: Oracle, bound: Scalar) -> Scalar:
+    """A lower bound that stays one in the dtype of the results."""
+    if oracle.result_dtype == FLOAT:
+        return bound
+    return bound - float(jnp.finfo(oracle.result_dtype).eps) * jnp.abs(bound)
+
+
 def _measured(
-    oracle: Oracle, sample: Sample, verdict: Verdict, best: Candidate, rival: Rival | None
+    oracle: Oracle,
+    sample: Sample,
+    answer: Answer,
+    is_solved: Flag,
+    best: Candidate,
+    rival: Rival | None,
 ) -> tuple[Vector, Moments, Scalar]:
     """The point to return, its measures, and how many points were measured."""
 
     def measure(point: Vector) -> Moments:
-        at = moments(oracle, sample, with_best_thresholds(oracle, sample, point))[0]
-        return at.without_noise()
+        point = with_best_thresholds(oracle, sample, oracle.rounded(point))
+        return moments(oracle, sample, point)[0].without_noise()
 
-    one = jnp.ones((), oracle.dtype)
+    one = jnp.ones((), FLOAT)
     if rival is None:
-        return best.point, measure(best.point), one
-    answer, none = verdict.answer, jnp.zeros_like(best.measures)
+        return oracle.rounded(best.point), measure(best.point), one
+    none = jnp.zeros_like(best.measures)
     margin = _AS_GOOD * none.at[0].set(answer.allowed)
-    bands = jnp.where(verdict.status == Status.solved, jnp.array(_BANDS, one.dtype), 0)
+    if oracle.result_dtype != FLOAT:
+        margin += (
+            _ROUNDING * float(jnp.finfo(oracle.result_dtype).eps) * answer.promise.sizes
+        )
+    bands = jnp.where(is_solved, jnp.array(_BANDS, one.dtype), 0)
 
     def is_refused(state: tuple) -> Flag:
         point, at, count = state
@@ -182,7 +236,7 @@ def _measured(
 
     start = best.point, Moments.blank(none), jnp.int32(0)
     point, at, count = jax.lax.while_loop(is_refused, try_next, start)
-    return point, at, count.astype(one.dtype)
+    return oracle.rounded(point), at, count.astype(one.dtype)
 
 
 def with_places(solution: Solution, oracle: Oracle) -> Solution:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numbers import finite_or
+from ..._numbers import FLOAT, finite_or
 from ..._problem.layout import spans
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink, PerSite
@@ -41,7 +41,7 @@ class SharedPart(NamedTuple):
     ) -> tuple[Values, PerKink]:
         oracle, example = self.oracle, self.oracle.reader.source.example()
         if lift is None and self.holds_kinks:
-            lift = jnp.zeros(sum(oracle.functions.entries), oracle.dtype)
+            lift = jnp.zeros(sum(oracle.functions.entries), FLOAT)
         parts = [
             p.shared_part(point, widths, example, lift) for p in oracle.functions.placed()
         ]
@@ -62,11 +62,11 @@ class SharedPart(NamedTuple):
 
     def _priced(self, prices: Values, *at: Array) -> Array:
         products = jax.tree.map(jnp.vdot, prices, self._run(*at)[0])
-        return jnp.asarray(sum(jax.tree.leaves(products)), self.oracle.dtype)
+        return jnp.asarray(sum(jax.tree.leaves(products)), FLOAT)
 
     def held_kinks(self, prices: Values) -> HeldKinks:
         """A kink that is priced to bend down stays straight, so that models are convex."""
-        oracle, functions = self.oracle, self.oracle.functions
+        functions = self.oracle.functions
         held = list(itertools.compress(spans(functions.entries), functions.held_sites))
 
         # The transpose of a gather would be a loop over the entries.
@@ -76,7 +76,7 @@ class SharedPart(NamedTuple):
         arguments, move = jax.linearize(
             lambda point: pick(self._run(point, self.widths)[1]), self.point
         )
-        level = jnp.zeros(sum(functions.entries), oracle.dtype)
+        level = jnp.zeros(sum(functions.entries), FLOAT)
         weights = jax.grad(self._priced, 3)(prices, self.point, self.widths, level)
         weights = jnp.maximum(finite_or(pick(weights), 0), 0)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numbers import Flag, epsilon, finite_or, is_rounding, noise, positive_or
+from ..._numbers import FLOAT, Flag, epsilon, finite_or, is_rounding, noise, positive_or
 from ..._problem.layout import spans
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
@@ -68,7 +68,7 @@ def measure_scales(oracle: Oracle, point: Vector) -> Scales:
         new = Scales(variable, *_responses(probes, variable, known), known.grown)
         return index + 1, new, (first | is_far) & (index + 1 < _MOST_ROUNDS)
 
-    flat = jnp.ones(sum(functions.entries), oracle.dtype)
+    flat = jnp.ones(sum(functions.entries), FLOAT)
     ones = jnp.ones_like(oracle.limits.value)
     unknown = Scales(jnp.abs(point), ones, functions.hairline, flat, ones[0])
     start = jnp.int32(0), unknown, jnp.array(True)

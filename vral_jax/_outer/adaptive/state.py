@@ -1,5 +1,6 @@
 """What VR-AL carries from one outer step to the next under an `AdaptiveSchedule`."""
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 from ..._duality.tolerances import Tolerances
 from ..._inner.newton.solvers import AbstractNewton, NewtonByCost, NewtonCG
 from ..._inner.newton.sparse import may_be_sparse
-from ..._inner.subproblem import head_start
+from ..._inner.subproblem import HEAD_START
 from ..._loop.solver import Iterate, Work, first_iterate
 from ..._numbers import Flag, Scalar, select
 from ..._oracle.evaluation import Evaluation
@@ -38,13 +39,12 @@ from .settling import Settling
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
 _ROWS_PER_VARIABLE = 10
-# The bottom is this many times the objective's scale below 0, by the bytes of a float.
-_DEPTH = {4: 1e6, 8: 1e13}
+# The bottom is this many times the objective's scale below 0.
+_DEPTH = 1e13
 # A derivative is right only once the bands hold no row but those that are on a kink. So a
-# solve that is differentiated goes on: this often, its tolerance falls by this factor, by
-# the bytes of a float. Each tolerance that it meets leaves an answer to fall back on.
-# In float32, bands that are any narrower spoil the derivative's linear solve.
-_SHARPENINGS, SHARPER = 2, {4: 0.15, 8: 3e-3}
+# solve that is differentiated goes on: its tolerance falls by this factor until it is
+# below the second number. Each one that it meets leaves an answer to fall back on.
+SHARPER, _FOR_DERIVATIVES = 3e-3, 2e-9
 
 
 class Options(NamedTuple):
@@ -63,6 +63,11 @@ class Options(NamedTuple):
     def profile(self, scales: Scales) -> PerKink | None:
         """A user's smoothing is the same for every kink."""
         return scales.profile if self.floor is None else None
+
+    @property
+    def sharpenings(self) -> Count:
+        count = jnp.ceil(jnp.log(_FOR_DERIVATIVES / self.rtol) / math.log(SHARPER))
+        return jnp.where(self.sharpens & (count > 0), count, 0).astype(jnp.int32)
 
     def may_finish(self, oracle: Oracle) -> bool:
         """Whether an exact answer exists, and is what the user asked for."""
@@ -119,7 +124,7 @@ def first_state(
     is_sparse = isinstance(inner, NewtonCG) and may_be_sparse(oracle)
     is_sparse &= options.floor is None and bool(oracle.functions.held_sites.any())
     if is_sparse:
-        narrow = head_start(point) * stage.smoothing
+        narrow = HEAD_START * stage.smoothing
         stage = with_shared_bands(stage, oracle.functions.held_sites, narrow)
     cold, is_warm = (point, multipliers, stage), jnp.array(False)
     if isinstance(start, Solution):
@@ -129,18 +134,19 @@ def first_state(
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     leaps = Leaps.blank(at, multipliers)
     may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
+    # Until the first step has measured them at its answer, the scales stand in.
+    tolerances = Tolerances.at(oracle, options.rtol, scales.measure, scales.measure)
     return AdaptiveState(
         at=at,
         multipliers=multipliers,
         stage=stage,
         scales=scales,
-        # Until the first step has measured them at its answer, the scales stand in.
-        tolerances=Tolerances.at(oracle, options.rtol, scales.measure, scales.measure),
-        sharpenings=jnp.where(options.sharpens, jnp.int32(_SHARPENINGS), 0),
-        verdict=opening_verdict(at, stage.samples, invalid, empty),
+        tolerances=tolerances,
+        sharpenings=options.sharpenings,
+        verdict=opening_verdict(at, stage.samples, tolerances, invalid, empty),
         first_point=point,
-        bottom=jnp.minimum(objective, 0) - _DEPTH[point.dtype.itemsize] * scales.measure[0],
-        work=Work.none(oracle.dtype),
+        bottom=jnp.minimum(objective, 0) - _DEPTH * scales.measure[0],
+        work=Work.none(),
         has_head_start=is_sparse & ~is_warm,
         tries_products=jnp.array(True) if isinstance(inner, NewtonByCost) else None,
         knows_start=jnp.array(False),
@@ -186,4 +192,7 @@ def _resume(
         ),
     )
     usable = (earlier.status == Status.solved) | (earlier.status == Status.out_of_budget)
+    # In float32 the settings of a solve can overflow or vanish.
+    settings = jnp.concatenate([restart.penalty, restart.widths])
+    usable &= jnp.all((settings > 0) & (settings < jnp.inf))
     return select(usable, warm, cold), usable

@@ -10,7 +10,7 @@ from ..._inner.newton.iteration import minimise
 from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.subproblem import InnerResult, Subproblem
 from ..._loop.solver import Work
-from ..._numbers import Scalar, epsilon, ratio, select
+from ..._numbers import FLOAT, Scalar, epsilon, ratio, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
@@ -74,7 +74,7 @@ class AdaptiveStep:
 
     def _accuracy(self) -> Scalar:
         """The last leap is for the point, which has half as many digits as the value."""
-        leaps, usual = self.state.leaps, jnp.asarray(_ACCURACY, self.oracle.dtype)
+        leaps, usual = self.state.leaps, jnp.asarray(_ACCURACY, FLOAT)
         if leaps is None:
             return usual
         return jnp.where(leaps.left == 1, epsilon(usual) ** 0.75, usual)
@@ -106,8 +106,9 @@ class AdaptiveStep:
             counts,
             oracle.functions.held_sites,
         )
+        rounding = at.exact_rounding(sizes[0])[0]
         standard = Standard(
-            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, at.rounding[0]),
+            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, rounding),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
@@ -131,21 +132,21 @@ class AdaptiveStep:
             back = state.first_point, alone, scales.as_measured()
             point, stage, scales = select(verdict.is_recalled, back, (point, stage, scales))
             is_reset, is_fresh = (v | verdict.is_recalled for v in (is_reset, is_fresh))
-        first = jnp.asarray(options.schedule.smoothing, oracle.dtype)
+        first = jnp.asarray(options.schedule.smoothing, FLOAT)
         stage = with_shared_bands(
             stage, oracle.functions.held_sites & found.is_crowded, first
         )
         is_fresh |= found.is_crowded
         widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
         multipliers = jnp.where(is_reset, 0, multipliers)
-        factor = jnp.where(verdict.is_met, SHARPER[point.dtype.itemsize], 1)
+        factor = jnp.where(verdict.is_met, SHARPER, 1)
         new = dataclasses.replace(
             state,
             at=dataclasses.replace(at, point=point, widths=widths),
             multipliers=jnp.where(at.is_spoilt, state.multipliers, multipliers),
             stage=stage._replace(samples=jnp.minimum(stage.samples, options.most_samples)),
             scales=scales,
-            tolerances=standard.tolerances.times(factor.astype(oracle.dtype)),
+            tolerances=standard.tolerances.times(factor.astype(FLOAT)),
             sharpenings=state.sharpenings - verdict.is_met.astype(jnp.int32),
             verdict=verdict,
             work=self._work(found, verdict),
@@ -193,7 +194,7 @@ class AdaptiveStep:
         drawn = jnp.where(count == self.state.verdict.sampling.count, 0, count)
         if self.oracle.reader.is_exact:
             drawn = jnp.maximum(count - work.samples, 0)
-        rows_read = found.rows_read + checked.astype(self.oracle.dtype)
+        rows_read = found.rows_read + checked.astype(FLOAT)
         return work.plus_step(self.oracle, drawn + checked, rows_read)
 
     def _record(self, found: InnerResult, verdict: Verdict) -> History:
@@ -206,5 +207,5 @@ class AdaptiveStep:
             penalty=jnp.max(self.penalty.strength, initial=0),
             smoothing=jnp.max(self.subproblem.widths, initial=0),
             iterations=found.iterations,
-            passes=found.rows_read / count.astype(self.oracle.dtype),
+            passes=found.rows_read / count.astype(FLOAT),
         )

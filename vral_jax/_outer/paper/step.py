@@ -15,7 +15,7 @@ from ..._inner.newton.solvers import AbstractNewton
 from ..._inner.stochastic import AbstractStochastic, Task
 from ..._inner.subproblem import Subproblem
 from ..._loop.solver import Iterate, Work, first_iterate
-from ..._numbers import Flag, Scalar, freeze
+from ..._numbers import FLOAT, Flag, Scalar, freeze
 from ..._oracle.composites import centred_at
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint, PerMeasure
@@ -53,7 +53,7 @@ class PaperState(eqx.Module):
 def first_state(oracle: Oracle, start: PyTree | Solution) -> PaperState:
     first, frozen = first_iterate(oracle, start), freeze(oracle)
     scales = measure_scales(frozen, freeze(first.point))
-    return PaperState(first, first, scales, Work.none(oracle.dtype), jnp.array(False))
+    return PaperState(first, first, scales, Work.none(), jnp.array(False))
 
 
 @dataclasses.dataclass
@@ -76,7 +76,7 @@ class PaperStep:
             for use in (_STEP_1, _STEP_2)
         ]
         self.samples = jnp.asarray(self.counts)[:, taken]
-        self.settings = settings_at(self.schedule, taken, oracle.dtype)
+        self.settings = settings_at(self.schedule, taken, FLOAT)
         self.widths: PerSite = jnp.full_like(
             oracle.functions.hairline, self.settings.smoothing
         )
@@ -134,12 +134,12 @@ class PaperStep:
         self, found: _Found, measured: _Measured, multipliers: PerConstraint
     ) -> tuple[PaperState, History]:
         oracle, state, exact = self.oracle, self.state, measured.exact
-        rows_read = found.rows_read + self.samples[_STEP_2].astype(oracle.dtype)
+        rows_read = found.rows_read + self.samples[_STEP_2].astype(FLOAT)
         work = state.work.plus_step(
             oracle, jnp.sum(self.samples, dtype=jnp.int32), rows_read
         )
         new = Iterate(found.point, capped(self.schedule, multipliers))
-        share = 1 / work.steps.astype(oracle.dtype) if self.schedule.averaged else 1
+        share = 1 / work.steps.astype(FLOAT) if self.schedule.averaged else 1
         answer = Iterate(
             *(a + share * (b - a) for a, b in zip(state.answer, new, strict=True))
         )
@@ -154,6 +154,6 @@ class PaperStep:
             penalty=self.settings.penalty,
             smoothing=self.settings.smoothing,
             iterations=found.iterations,
-            passes=rows_read / self.samples[_STEP_1].astype(oracle.dtype),
+            passes=rows_read / self.samples[_STEP_1].astype(FLOAT),
         )
         return PaperState(new, answer, state.scales, work, done), freeze(record)
