@@ -13,6 +13,7 @@ from ._oracle.limits import PerMeasure
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
 from ._precision.scope import Caller, in_float64, x64_if_untransformed
+from ._problem.mesh import taken_in
 from ._problem.problem import Problem
 from ._solution import Solution
 from ._verdict.comparison import examine
@@ -75,11 +76,11 @@ def check(
     caller, noisy = Caller.of(x), problem.data is not None
     with x64_if_untransformed():
         oracle = Oracle(problem, x, args=args, key=key, _caller=caller)
-        inputs = freeze((oracle, x, confidence))
+        inputs = freeze((oracle, *taken_in(oracle.mesh, (x, confidence))))
         report, rows = in_float64(_check, *inputs, samples, bool(gap), noisy)
     if not is_traced(rows):
         _require_evidence(oracle, np.asarray(rows))
-    return report
+    return oracle.handed_out(report)
 
 
 def _require_evidence(oracle: Oracle, rows: Float[np.ndarray, " measures"]) -> None:

@@ -11,6 +11,7 @@ from ._loop.solver import AbstractSolver
 from ._numbers import freeze
 from ._oracle.inputs import as_start
 from ._outer.vral import VRAL
+from ._precision.remainders import Remainders, set_apart
 from ._problem.data import Sampler, as_pytree_function
 from ._problem.problem import Composite, Problem
 from ._solution import Solution
@@ -35,6 +36,7 @@ class Layer(eqx.Module):
     solver: AbstractSolver
     adjoint: Implicit | Unrolled
     throw: bool = eqx.field(static=True)
+    _remainders: Remainders = eqx.field(static=True)  # of 64-bit rows, with x64 off
 
     def __init__(
         self,
@@ -47,11 +49,12 @@ class Layer(eqx.Module):
     ):
         if not isinstance(problem, Problem):
             problem = as_pytree_function(problem, "from args to a Problem, or a Problem")
-        self.problem, self.x0 = problem, as_start(x0)
+        self.problem, self._remainders = set_apart(problem)
+        self.x0 = as_start(x0)
         self.solver, self.adjoint, self.throw = solver, adjoint, throw
 
     def __call__(self, args: PyTree = None, *, key: PRNGKeyArray | None = None) -> Solution:
-        given = self.problem
+        given = self._remainders.restored(self.problem)
         if isinstance(given, Problem):
             problem = eqx.tree_at(_functions, freeze(given), _functions(given))
         else:

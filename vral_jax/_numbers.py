@@ -44,6 +44,14 @@ def _untransformed() -> object:
         return get_opaque_trace_state()
 
 
+def has_explicit_mesh(kind: Any) -> bool:
+    """Whether arrays of this `jax.typeof` mix only with those of their own mesh."""
+    sharding = getattr(kind, "sharding", None)
+    return (
+        sharding is not None and jax.sharding.AxisType.Explicit in sharding.mesh.axis_types
+    )
+
+
 def is_floating(value: Any) -> bool:
     return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating)
 

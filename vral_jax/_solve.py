@@ -16,6 +16,7 @@ from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
 from ._precision.scope import Caller, in_float64, x64_if_untransformed
+from ._problem.mesh import taken_in
 from ._problem.problem import Problem
 from ._solution import Solution, SolveError
 from ._status import has_failed
@@ -59,6 +60,7 @@ def solve(
     start, caller = renewed(x0) if isinstance(x0, Solution) else x, Caller.of(x)
     with x64_if_untransformed():
         oracle = Oracle(problem, x, args=args, key=key, _caller=caller)
+        solver, start = taken_in(oracle.mesh, (solver, start))
         if isinstance(adjoint, Unrolled):
             solution = in_float64(run_unrolled, solver, oracle, start, progress)
             solution = _guarded(solution, throw)
@@ -74,7 +76,7 @@ def solve(
         else:
             solution = in_float64(_final, solver, oracle, freeze(start), progress)
             solution = _guarded(solution, throw)
-    solution = with_places(solution, oracle)
+    solution = with_places(oracle.handed_out(solution), oracle)
     if throw and not is_traced(solution.status) and has_failed(solution.status):
         raise SolveError(solution)
     return solution

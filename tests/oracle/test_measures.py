@@ -47,7 +47,7 @@ def test_weighted_cvar_with_ties_is_the_least_over_thresholds(seed, level):
 
 @given(count=st.integers(1, 1000))
 def test_part_of_a_data_set_is_spread_over_it_without_repeats(count):
-    source = Rows(jnp.arange(1000), None, None, jnp.float64)
+    source = Rows(jnp.arange(1000), None, None)
     sample = source.choose(count)
     picked = np.asarray(source.take(sample, jnp.arange(1000, dtype=jnp.int32)))[
         : int(sample.count)

@@ -27,6 +27,7 @@ from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import starting_point
 from .._precision.scope import in_float64
+from .._problem.mesh import taken_in
 from .._problem.projections import Vector
 from .._rows.sample import Count
 from .._solution import History, Solution, blank_history
@@ -90,7 +91,7 @@ class AbstractSolver(eqx.Module):
 
     def init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         """The state before the first step, from a point or from an earlier solution."""
-        return in_float64(first_state, self, oracle, start)
+        return in_float64(first_state, self, oracle, taken_in(oracle.mesh, start))
 
     def step(self, oracle: Oracle, state: State) -> tuple[State, History]:
         """One outer step and its line of history. A finished state is left as it is."""
@@ -103,7 +104,8 @@ class AbstractSolver(eqx.Module):
 
     def current(self, oracle: Oracle, state: State) -> tuple[PyTree, dict[str, Array]]:
         """The `x` and the multipliers that a state would return, without judging them."""
-        return in_float64(lambda o, s: as_returned(by_name(o, s), o), oracle, state.answer)
+        found = in_float64(lambda o, s: as_returned(by_name(o, s), o), oracle, state.answer)
+        return oracle.handed_out(found)
 
     def finish(
         self, oracle: Oracle, state: State, history: History | None = None
@@ -113,7 +115,7 @@ class AbstractSolver(eqx.Module):
         def finish(solver: AbstractSolver, oracle: Oracle, state: State) -> Solution:
             return as_returned(solution_of(solver, oracle, state, history), oracle)
 
-        return in_float64(finish, self, oracle, state)
+        return oracle.handed_out(in_float64(finish, self, oracle, state))
 
     @abc.abstractmethod
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State: ...

@@ -7,18 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._numbers import FLOAT, Flag, cast_floats, renewed
+from .._numbers import FLOAT, Flag, Tree, cast_floats, renewed
 from .._precision.scope import Caller, in_float64
 from .._precision.words import packed
 from .._problem.domain import Domain
 from .._problem.layout import Layout
+from .._problem.mesh import automatic, handed_out, is_traced_on_mesh, taken_in
 from .._problem.problem import Problem
 from .._problem.projections import Vector
 from .._problem.sets import layout_in
 from .._rows.reader import Reader
 from .._rows.sources import as_source
+from .._rows.spread import Spread
 from .functions import Functions
 from .inputs import as_start
 from .limits import Limits
@@ -40,6 +43,8 @@ class Oracle(eqx.Module):
     survey: Survey | None  # if any measure has a `given`
     is_differentiated: Flag | np.ndarray
     result_dtype: np.dtype = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)  # the user's
+    is_explicit: bool = eqx.field(static=True)  # whether the program around it uses that
 
     def __init__(
         self,
@@ -55,12 +60,14 @@ class Oracle(eqx.Module):
         x0 = as_start(x0)
         caller = _caller or Caller.of(x0)
         x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, FLOAT), x0)
-        parts = in_float64(_parts, *renewed((problem, x, args, key)), caller)
+        parts, is_explicit = in_float64(_parts, *renewed((problem, x, args, key)), caller)
         # The user's own `jit` would narrow NumPy's arrays too.
         if _caller is None and not caller.x64:
             parts = packed(parts, np.ndarray)
         self.functions, self.limits, self.reader, self.domain, self.survey = parts
+        self.is_explicit = is_explicit
         self.is_differentiated, self.result_dtype = np.array(False), caller.dtype
+        self.mesh = problem.data and problem.data.mesh
 
     @property
     def size(self) -> int:
@@ -76,6 +83,9 @@ class Oracle(eqx.Module):
         bad = [~jnp.all((tail > 0) & (tail <= 1)) for tail in self.functions.tails]
         bad += [] if self.survey is None else [self.survey.has_fault]
         return jnp.any(jnp.stack([self.reader.has_bad_weight(), *bad]))
+
+    def handed_out(self, results: Tree) -> Tree:
+        return handed_out(self.mesh, self.is_explicit, results)
 
     def rounded(self, point: Vector) -> Vector:
         """The point whose x is the one that would be returned."""
@@ -103,7 +113,7 @@ class Oracle(eqx.Module):
 
 def _parts(
     problem: Problem, x: PyTree, args: PyTree, key: PRNGKeyArray | None, caller: Caller
-) -> tuple[Functions, Limits, Reader, Domain, Survey | None]:
+) -> tuple[tuple[Functions, Limits, Reader, Domain, Survey | None], bool]:
     args = cast_floats(args, FLOAT)
     source = as_source(problem.data, args, key, caller)
     terms, values = trace_measures(problem, (x, source.example(), args), caller)
@@ -117,5 +127,12 @@ def _parts(
     derivatives = max(term.footprint(layout.size) for term in terms)
     constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
     reader = Reader.of(source, derivatives, sum(map(np.size, constants)), layout.size)
+    parts, mesh = (functions, limits, reader, domain), problem.data and problem.data.mesh
+    is_explicit = mesh is not None and is_traced_on_mesh(parts)
+    functions, limits, reader, domain = taken_in(mesh, parts)
+    if is_explicit and isinstance(spread := reader.source, Spread):
+        # A program that has a callback may name the devices of one mesh only.
+        spread = dataclasses.replace(spread, mesh=automatic(mesh).abstract_mesh)
+        reader = dataclasses.replace(reader, source=spread)
     functions, survey = surveyed(functions, limits, reader)
-    return functions, limits, reader, domain, survey
+    return (functions, limits, reader, domain, survey), is_explicit

@@ -106,6 +106,16 @@ def _replaced(values: Sequence, places: Sequence[int], new: Sequence) -> list:
     return [changes.get(place, value) for place, value in enumerate(values)]
 
 
+def _typed(values: Sequence) -> list:
+    """A rule may be handed Python's and NumPy's numbers, which x64 would then widen."""
+    return [
+        v
+        if isinstance(v, jax.Array | ad.Zero | ad.UndefinedPrimal)
+        else np.asarray(v, jax.typeof(v).dtype)
+        for v in values
+    ]
+
+
 def _evaluate(*operands: Array, jaxpr: ClosedJaxpr) -> list[Array]:
     with jax.enable_x64(True):
         return jaxpr_as_fun(jaxpr)(*operands)
@@ -121,12 +131,14 @@ def _lower(context: Any, *operands: Any, jaxpr: ClosedJaxpr) -> Any:
 
 
 def _batch(operands: Sequence[Array], axes: Sequence, *, jaxpr: ClosedJaxpr) -> tuple:
+    operands = _typed(operands)
     results = _staged(lambda: jax.vmap(jaxpr_as_fun(jaxpr), tuple(axes))(*operands))
     return results, [0] * len(results)
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence, *, jaxpr: ClosedJaxpr) -> tuple:
     """Tangents that are known to be 0 stay so, on both sides."""
+    primals, tangents = _typed(primals), _typed(tangents)
     places = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def moving_results(*moved: Array) -> list[Array | None]:
@@ -147,6 +159,7 @@ def _has_tangent(value: Array) -> bool:
 
 
 def _transpose(cotangents: Sequence, *operands: Any, jaxpr: ClosedJaxpr) -> list:
+    cotangents, operands = _typed(cotangents), tuple(_typed(operands))
     places = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     used = [i for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
 

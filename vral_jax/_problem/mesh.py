@@ -7,26 +7,63 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec, reshard
 from jaxtyping import Array, PyTree
 
-from .._numbers import is_number_list, is_traced
+from .._numbers import Tree, has_explicit_mesh, is_number_list, is_traced, is_transformed
 from .._precision.words import is_split, wide_type
 from .processes import Report, agree
 
-AXIS = "vral_rows"
-
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """All the devices of `mesh`, along one axis."""
-    if mesh is None:
-        return None
-    if not isinstance(mesh, Mesh):
+    if not isinstance(mesh, Mesh | None):
         raise ValueError(
             "mesh must be a jax.sharding.Mesh, such as "
             f'jax.make_mesh((jax.device_count(),), ("rows",)), got {mesh!r}.'
         )
-    return Mesh(mesh.devices.ravel(), (AXIS,), axis_types=(AxisType.Auto,))
+    return mesh
+
+
+def automatic(mesh: Mesh) -> Mesh:
+    """The user's mesh as a solve works with it, leaving the layout to the compiler."""
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
+def divided(mesh: Mesh | AbstractMesh) -> NamedSharding:
+    """Axis 0 over all the devices."""
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def is_traced_on_mesh(tree: PyTree) -> bool:
+    """Whether the program around a solve has its arrays on an explicit mesh."""
+    return any(
+        is_traced(v) and has_explicit_mesh(jax.typeof(v)) for v in jax.tree.leaves(tree)
+    )
+
+
+def taken_in(mesh: Mesh | None, tree: Tree) -> Tree:
+    """An explicit mesh's arrays mix with no others, so they move to the `automatic`."""
+
+    def move(leaf: Any) -> Any:
+        if mesh is None or not isinstance(leaf, jax.Array):
+            return leaf
+        anywhere = NamedSharding(automatic(mesh).abstract_mesh, PartitionSpec())
+        return reshard(leaf, anywhere) if has_explicit_mesh(jax.typeof(leaf)) else leaf
+
+    return jax.tree.map(move, tree)
+
+
+def handed_out(mesh: Mesh | None, is_explicit: bool, tree: Tree) -> Tree:
+    """Results that mix with the user's arrays. Known ones are tied to no device."""
+    if mesh is None:
+        return tree
+    if not is_transformed():
+        return jax.device_put(jax.device_get(tree))
+    return (
+        reshard(tree, NamedSharding(mesh.abstract_mesh, PartitionSpec()))
+        if is_explicit
+        else tree
+    )
 
 
 def check_context() -> None:
@@ -55,7 +92,7 @@ def mesh_of(rows: PyTree) -> Mesh | None:
 def share_fault(error: Exception, given: PyTree, mesh: Mesh) -> None:
     """Raise in all the mesh's processes, since the others wait in `spread_rows`."""
     if _must_agree(given, mesh):
-        agree(Report(fault=str(error) or repr(error)), mesh)
+        agree(Report(fault=str(error) or repr(error)), automatic(mesh))
 
 
 def _must_agree(given: PyTree, mesh: Mesh) -> bool:
@@ -90,12 +127,13 @@ def spread_rows(
     is defined, and has no weight.
     """
     check_context()
+    own, mesh = mesh, automatic(mesh)
     if not mesh.local_devices:
         raise ValueError(
             f"Process {jax.process_index()} has no device in the mesh. Build the Dataset "
             "only in the processes that have one."
         )
-    sharding = NamedSharding(mesh, PartitionSpec(AXIS))
+    sharding = divided(mesh)
     is_global = not mesh.is_multi_process or any(
         is_traced(leaf) or _spans_processes(leaf) for leaf in jax.tree.leaves(rows)
     )
@@ -114,6 +152,8 @@ def spread_rows(
         xp = jnp if is_global and isinstance(leaf, jax.Array) else np
         if padding := each * devices - count:
             leaf = xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1), mode)
+        if is_traced_on_mesh(leaf):
+            return reshard(leaf, divided(own.abstract_mesh))
         if is_global:
             return jax.device_put(leaf, sharding)
         return jax.make_array_from_process_local_data(sharding, np.asarray(leaf))

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._precision.scope import Caller
 from .._precision.words import widened
 from .._problem.data import Dataset, Sampler, contents, row_count
-from .._problem.mesh import check_context
+from .._problem.mesh import automatic, check_context
 from .._smoothing.tracing import trace
 from .dataset import Rows
 from .draws import Draws
@@ -30,7 +30,11 @@ def as_source(
     if isinstance(data, Dataset):
         columns, weights = contents(data)
         rows = Rows(columns, widened(weights), key)
-        return rows if data.mesh is None else Spread(rows, data.mesh, row_count(data))
+        return (
+            rows
+            if data.mesh is None
+            else Spread(rows, automatic(data.mesh), row_count(data))
+        )
     if key is None:
         raise ValueError("A problem with a Sampler needs a key: key=jax.random.key(0).")
     try:
@@ -40,7 +44,7 @@ def as_source(
             f"Could not evaluate the sampler as draw(key, args): {error}"
         ) from error
     draws = Draws(draw, key, eqx.filter(args, eqx.is_array))
-    return draws if data.mesh is None else Spread(draws, data.mesh, None)
+    return draws if data.mesh is None else Spread(draws, automatic(data.mesh), None)
 
 
 def _as_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -11,14 +11,16 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._numbers import safe_ratio
-from .._problem.mesh import AXIS
+from .._problem.mesh import divided
 from .dataset import Rows
 from .draws import Draws
 from .sample import Chunk, Count, Integer, Positions, Sample, Weights, chunk_count
+
+AXIS = "vral_rows"  # that of the map over the devices
 
 Part = Rows | Draws
 
@@ -27,7 +29,7 @@ class Spread(eqx.Module):
     """Positions in a sample go round the devices. `size` leaves out the padding."""
 
     source: Part
-    mesh: Mesh = eqx.field(static=True)
+    mesh: Mesh | AbstractMesh = eqx.field(static=True)
     size: int | None = eqx.field(static=True)
 
     @property
@@ -79,14 +81,14 @@ class Spread(eqx.Module):
 
         axes = jax.tree.map(lambda leaf: 0 if leaf.ndim else None, own)
         mapped = jax.vmap(on_device, (0, 0, axes), axis_name=AXIS)
-        index = self._placed(jnp.arange(devices, dtype=jnp.int32), AXIS)
-        sums, kept = mapped(index, self._placed(held, AXIS), own)
-        sums = jax.tree.map(lambda a: jnp.sum(a, 0, a.dtype), self._placed(sums, AXIS))
-        return self._placed(sums), self._placed(kept, AXIS)
+        index = self._placed(jnp.arange(devices, dtype=jnp.int32))
+        sums, kept = mapped(index, self._placed(held), own)
+        sums = jax.tree.map(lambda a: jnp.sum(a, 0, a.dtype), self._placed(sums))
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return jax.lax.with_sharding_constraint(sums, everywhere), self._placed(kept)
 
-    def _placed(self, tree: PyTree, *axes: str) -> PyTree:
-        sharding = NamedSharding(self.mesh, PartitionSpec(*axes))
-        return jax.lax.with_sharding_constraint(tree, sharding)
+    def _placed(self, tree: PyTree) -> PyTree:
+        return jax.lax.with_sharding_constraint(tree, divided(self.mesh))
 
     def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
         """`each` for `fn(part, that part's sample, *own)`."""

@@ -1,7 +1,7 @@
 """Rewrite a jaxpr so that every operation on a 64-bit value is done in 64 bits.
 
 The others stay as they were traced, so random draws are the very ones that the user's own
-code makes.
+code makes. An explicit mesh is taken out of the types too, since a solve has its own.
 """
 
 import dataclasses
@@ -14,8 +14,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.extend.source_info_util import user_context
+from jax.sharding import AxisType, NamedSharding
 from jaxtyping import Array
 
+from .._numbers import has_explicit_mesh
 from .._precision.words import is_wide, wide_type
 from . import primitives
 from .program import Operand, bind, expanded, open_jaxpr, types_of
@@ -56,19 +58,28 @@ class Widening:
             atoms = [v for e in body.eqns for v in (*e.invars, *e.outvars)]
             values = *consts, *types_of([*atoms, *body.invars, *body.outvars])
             dtypes = {value.dtype for value in values if hasattr(value, "dtype")}
-            if any(self.type_of(dtype) != dtype for dtype in dtypes):
+            is_placed = any(map(has_explicit_mesh, values[len(consts) :]))
+            if is_placed or any(self.type_of(dtype) != dtype for dtype in dtypes):
                 return True
         return False
 
     def entry(self, closed: core.ClosedJaxpr, types: Sequence[Any]) -> core.ClosedJaxpr:
         """For inputs of these `types`. A result that they do not reach keeps its own."""
-        return self._traced(closed, types, widens_results=False)
+        placed = [c for c in closed.consts if has_explicit_mesh(jax.typeof(c))]
+        with jax.ensure_compile_time_eval():
+            stand_ins = {id(c): jnp.zeros(c.shape, c.dtype) for c in placed}
+        real = {id(stand_ins[id(const)]): const for const in placed}
+        plain = closed.replace(consts=[stand_ins.get(id(c), c) for c in closed.consts])
+        new = self._traced(plain, types, widens_results=False)
+        return new.replace(consts=[real.get(id(const), const) for const in new.consts])
 
     def _body(self, jaxpr: Any) -> Any:
         if not self.is_needed(jaxpr):
             return jaxpr
         avals = types_of(open_jaxpr(jaxpr)[0].invars)
-        types = [aval.update(dtype=self.type_of(aval.dtype)) for aval in avals]
+        types = [
+            jax.ShapeDtypeStruct(aval.shape, self.type_of(aval.dtype)) for aval in avals
+        ]
         closed = self._traced(jaxpr, types, widens_results=True)
         return closed if isinstance(jaxpr, core.ClosedJaxpr) else closed.jaxpr
 
@@ -119,6 +130,8 @@ class Widening:
 
     def _apply(self, equation: core.JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:
         name, traced = equation.primitive.name, types_of(equation.invars)
+        if name == "reshard":
+            return operands
         if name not in _WIDENED or not self._reaches(equation, operands):
             return bind(
                 equation, [_cast(v, t.dtype) for v, t in zip(operands, traced, strict=True)]
@@ -134,16 +147,23 @@ class Widening:
         return list(map(self._wide, bind(equation.replace(params=params), operands)))
 
     def _reaches(self, equation: core.JaxprEqn, operands: list[Operand]) -> bool:
-        """Whether it reads a 64-bit value, be it one that a body of its own holds."""
+        """Whether it reads a value that is placed, or has 64 bits, also within a body."""
         bodies = [v for v in equation.params.values() if isinstance(v, _JAXPRS)]
         held = (
             c for body in bodies for each in bodies_of(body) for c in open_jaxpr(each)[1]
         )
-        return any(map(is_wide, operands)) or any(id(c) in self.originals for c in held)
+        is_placed = any(map(has_explicit_mesh, types_of(equation.invars)))
+        return (
+            is_placed
+            or any(map(is_wide, operands))
+            or any(id(c) in self.originals for c in held)
+        )
 
     def _parameter(self, value: Any) -> Any:
         if isinstance(value, _JAXPRS):
             return self._body(value)
+        if isinstance(value, NamedSharding) and AxisType.Explicit in value.mesh.axis_types:
+            return None
         if isinstance(value, tuple) and any(isinstance(part, _JAXPRS) for part in value):
             return jax.tree.map(self._parameter, value)
         return self.type_of(value) if isinstance(value, np.dtype) else value
