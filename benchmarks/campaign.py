@@ -17,7 +17,7 @@ from . import judge
 from .families import FAMILIES, Case
 from .judge import status_name
 
-_RTOL = {np.float64: 1e-5, np.float32: 1e-3}
+_RTOL = {np.float64: 1e-5, np.float32: 1e-4}
 # The independent optimum is taken to be right to this relative error.
 _TWIN_ERROR = 1e-7
 _TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}

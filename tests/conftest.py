@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,7 +13,6 @@ if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
@@ -24,6 +24,19 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("exhaustive"):
             item.add_marker("thorough")
+    # Programs are compiled for one setting, so it changes only once.
+    items.sort(key=lambda item: item.get_closest_marker("x64") is not None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """x64 is off, as users have it, unless a test needs the results' last digits."""
+    wanted = item.get_closest_marker("x64") is not None
+    if jax.config.jax_enable_x64 != wanted:
+        # A trace holds on to its own version of every NumPy array that it has read.
+        jax.clear_caches()
+        gc.collect()
+        jax.config.update("jax_enable_x64", wanted)
 
 
 @pytest.fixture

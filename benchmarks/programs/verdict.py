@@ -12,10 +12,11 @@ from .. import judge
 from ..campaign import Outcome, Truth, solve_twin
 from .program import Program
 from .reference import Reference
+from .source import args_of, problem_of
 from .structures import Term
 from .twin import ByName
 
-RTOL = {np.float64: 1e-4, np.float32: 1e-3}
+RTOL = 1e-4
 # The promise leaves "the size of the terms" open, so the solver's may exceed ours so much.
 _SIZE_MARGIN = 2.0
 # A limit of 0 is judged against this share of the size of its terms.
@@ -40,10 +41,6 @@ class Judge(NamedTuple):
     dtype: type = np.float64
 
     @property
-    def rtol(self) -> float:
-        return RTOL[self.dtype]
-
-    @property
     def epsilon(self) -> float:
         return float(np.finfo(self.dtype).eps)
 
@@ -62,7 +59,7 @@ class Judge(NamedTuple):
         ):
             return None
         if (claim.status, truth) == ("unbounded", "infeasible"):
-            allowed = {name: self.rtol * abs(v) for name, v in self.program.limits.items()}
+            allowed = {name: RTOL * abs(v) for name, v in self.program.limits.items()}
             if self._relaxed(allowed).status == "unbounded":
                 return None
         return f"called {claim.status}: it is {truth}"
@@ -103,19 +100,16 @@ class Judge(NamedTuple):
         """At least `rtol` times the limit, which is far quicker to find."""
         limit, (size, zero) = self._limit(term), self._sizes(term, x)
         floor = np.maximum(limit, _ZERO_LIMIT_SHARE * size + zero)
-        return self.rtol * np.where(limit > self.epsilon ** (1 / 3) * size, limit, floor)
+        return RTOL * np.where(limit > self.epsilon ** (1 / 3) * size, limit, floor)
 
     def _fault_of_point(self, x: Any) -> str | None:
         program, (truth, optimum, error) = self.program, self.reference
-        if (
-            not (distance := judge.distance_from_domain(program.problem, x))
-            <= self.rtol / 100
-        ):
+        if not (distance := judge.distance_from_domain(program.problem, x)) <= RTOL / 100:
             return f"outside the set: by {distance:.1e}"
         values = program.values_at(x)
         limited, excesses = program.terms[1:], list(program.excesses(values).values())
         for term, excess in zip(limited, excesses, strict=True):
-            if np.all(excess <= self.rtol * self._limit(term)):
+            if np.all(excess <= RTOL * self._limit(term)):
                 continue
             if not np.all(excess <= (most := self._allowed(term, x))):
                 return f"limit passed: {term.name} by {excess}, with {most} allowed"
@@ -123,10 +117,10 @@ class Judge(NamedTuple):
             # The point itself shows that the limits are missed by less than the tolerance.
             return None
         objective = values[program.terms[0].name]
-        tolerance = error + self.rtol * abs(optimum)
+        tolerance = error + RTOL * abs(optimum)
         if abs(objective - optimum) <= tolerance:
             return None
-        floor = self.rtol * self._sizes(program.terms[0], x)[1] + self._rounding(x)
+        floor = RTOL * self._sizes(program.terms[0], x)[1] + self._rounding(x)
         tolerance += floor if abs(optimum) <= 2 * floor + error else 0
         if not objective <= optimum + tolerance:
             return f"objective too high: {objective:.9g} against {optimum:.9g}"
@@ -142,14 +136,17 @@ class Judge(NamedTuple):
 
 
 def outcome_of(program: Program, reference: Reference, dtype: type = np.float64) -> Outcome:
-    """Solve and judge. An exception from the solver has the status "raised"."""
+    """Solve and judge. An exception from the solver has the status "raised".
+
+    For float32 the problem is built and solved with x64 off, as on JAX's default.
+    """
     truth = Truth(reference.status, reference.optimum)
     start = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), program.start)
     try:
-        solver = vral.VRAL(RTOL[dtype])
-        solution = vral.solve(
-            program.problem, start, solver, args=program.args, throw=False
-        )
+        with jax.enable_x64(dtype == np.float64):
+            numbers = program.numbers
+            problem, args = problem_of(numbers, program.limits), args_of(numbers)
+            solution = jax.device_get(vral.solve(problem, start, args=args, throw=False))
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1].name
         message = str(error).partition("\n")[0]
