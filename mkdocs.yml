@@ -16,6 +16,7 @@ nav:
       - gallery.md
       - atoms.md
       - data.md
+      - precision.md
       - sampling.md
       - derivatives.md
       - scaling.md

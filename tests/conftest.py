@@ -15,8 +15,30 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+# Tests run with x64 off, as users do. These need float64 results, or call internals.
+WITH_X64 = """
+    cache campaigns cli loop models promises rows smoothing outer/test_finish outer/test_paper
+    inner/test_chains inner/test_line_search inner/test_variables oracle
+    derivatives/test_against_clarabel derivatives/test_defaults derivatives/test_hard_cases
+    derivatives/test_real_sizes derivatives/test_unrolled problem/test_semidefinite
+    problem/test_simplex_axis problem/test_transfer test_program test_solve
+    verdict/test_limits_without_slack verdict/test_vanishing verdict/test_audit
+""".split()  # noqa: SIM905
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def needs_x64(node):
+    name = node.nodeid.removeprefix("tests/")
+    return name.startswith(tuple(part + end for part in WITH_X64 for end in "/."))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A module's own arrays are made as it is imported."""
+    with jax.enable_x64(needs_x64(collector)):
+        return (yield)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -25,13 +47,12 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("exhaustive"):
             item.add_marker("thorough")
     # Programs are compiled for one setting, so it changes only once.
-    items.sort(key=lambda item: item.get_closest_marker("x64") is not None)
+    items.sort(key=needs_x64)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    """x64 is off, as users have it, unless a test needs the results' last digits."""
-    wanted = item.get_closest_marker("x64") is not None
+    wanted = needs_x64(item)
     if jax.config.jax_enable_x64 != wanted:
         # A trace holds on to its own version of every NumPy array that it has read.
         jax.clear_caches()

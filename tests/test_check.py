@@ -37,3 +37,27 @@ def test_held_out_rows_give_standard_errors():
     beyond = np.maximum(losses - np.quantile(losses, 0.9), 0) / 0.1
     assert found.constraint_errors["risk"] == pytest.approx(stats.sem(beyond), rel=0.01)
     assert found.gap == np.inf
+
+
+def risk_of(rows, level):
+    risk = vral.CVaR(lambda x, loss, args: x * loss, level)
+    problem = vral.Problem(loss_of_x, constraints={"risk": risk}, data=vral.Dataset(rows))
+    return vral.check(problem, 1.0, gap=False)
+
+
+def loss_of_x(x, sample, args):
+    return -x
+
+
+def test_too_few_rows_in_a_tail_are_refused():
+    with pytest.raises(ValueError, match="'risk': it has 4 in its tail.*5 times as many"):
+        risk_of(np.linspace(0, 1, 400), 0.99)
+
+
+def test_the_fewest_rows_that_are_allowed_cover_a_heavy_tail():
+    edge = stats.t.ppf(0.95, 4)
+    truth = (4 + edge**2) / 3 * stats.t.pdf(edge, 4) / 0.05
+    sets = np.random.default_rng(0).standard_t(4, (1000, 400))
+    bounds = jax.vmap(lambda rows, level: risk_of(rows, level).constraint_bounds["risk"])
+    assert np.mean(bounds(sets, np.full(1000, 0.95)) < truth) <= 0.05
+    assert np.all(bounds(sets, np.full(1000, 0.99)) == np.inf)

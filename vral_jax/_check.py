@@ -112,7 +112,7 @@ def _check(
     )
     is_bounded = jnp.asarray(oracle.limits.value != jnp.inf).at[0].set(gap) & noisy
     # 1 − level is a little off in binary.
-    rows = jnp.where(is_bounded, jnp.round(rows, 4), jnp.inf)
+    rows = jnp.where(is_bounded, jnp.round(rows, 2), jnp.inf)
     bounds = jnp.where(rows[1:] < _LEAST_ROWS, jnp.inf, found.bounds)
     most = jnp.where(jnp.any(rows < _LEAST_ROWS), jnp.inf, found.gap)
     slack = -jnp.max(bounds, initial=-jnp.inf)

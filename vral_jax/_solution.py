@@ -50,6 +50,7 @@ class Restart(NamedTuple):
     penalty: Float[Array, " constraints"]
     samples: Int[Array, ""]
     reach: Float[Array, " n"]
+    is_blurred: Flag | None = None  # whether it fell short of what a derivative needs
 
 
 class Solution(eqx.Module):

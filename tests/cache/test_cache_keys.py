@@ -177,7 +177,6 @@ REFUSED = {
     "optimiser": lambda: optax.adam(0.1),
     "schedule": lambda: jax.tree_util.Partial(optax.constant_schedule(0.1)),
     "tuple with a method": lambda: Clever(1),
-    "set": lambda: oracle(jnp.sum, domain=OwnBox(0, 1)),
     "solver": OwnSolver,
     "callback": lambda: oracle(through_callback),
     "primitive": lambda: oracle(through_own_primitive),

@@ -238,3 +238,9 @@ def test_rounding_in_float32_does_not_stall_the_solve(seed, data_seed):
     program = program_of(structure_of(seed), data_seed)
     outcome = outcome_of(program, reference_of(program), np.float32)
     assert outcome.status == "solved" and not outcome.fault
+
+
+@pytest.mark.thorough
+def test_the_exact_finish_keeps_an_equality_on_both_sides():
+    program = program_of(structure_of(771006), 11)
+    assert failure_of(outcome_of(program, reference_of(program))) is None

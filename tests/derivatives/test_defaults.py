@@ -74,3 +74,15 @@ def test_running_out_of_steps_on_the_way_leaves_the_answer_that_met_the_default(
     assert cut_short.status == vral.Status.solved
     np.testing.assert_allclose(cut_short.x, met.point[:ASSETS], atol=1e-9)
     assert slope == pytest.approx(-float(met.multipliers[0]), rel=1e-6)
+
+
+@pytest.mark.thorough
+def test_an_answer_that_is_too_rough_for_its_slope_gives_nan():
+    returns, limit = market(0)
+
+    def weight(limit):
+        solution = solve(limit, returns, vral.VRAL(0.1, max_steps=4))
+        return solution.x[0], solution.status
+
+    slope, status = jax.grad(weight, has_aux=True)(limit)
+    assert status == vral.Status.solved and np.isnan(slope)

@@ -110,9 +110,9 @@ def test_maximum_of_entries_that_differ_by_rounding_takes_its_scale_from_their_s
 
 
 def test_bands_of_a_penalty_in_mixed_units_do_not_swamp_the_measure():
-    units = np.array([1e-6, 1e6], np.float32)
+    units = np.array([1e-6, 1e6])
     problem = vral.Problem(lambda x, *_: 1 + jnp.sum(jnp.abs(x) / units))
-    start = jnp.zeros(2, np.float32)
+    start = jnp.zeros(2)
     (measure,) = jax.jit(measure_scales)(vral.Oracle(problem, start), start).measure
     assert 0.1 < measure < 1e3
 

@@ -49,10 +49,16 @@ def three_kinds(rows, weights, level=0.8, limit=0.0):
     )
 
 
+@jax.jit
+def estimates(problem):
+    """Under `jit`, too few rows cost only the bounds."""
+    return vral.check(problem, 1.0, gap=False)
+
+
 @given(seed=SEEDS, level=st.floats(0, 0.99))
 def test_each_measure_is_that_of_the_reweighted_rows(seed, level):
     rows, weights = table(seed)
-    found, z = vral.check(three_kinds(rows, weights, level), 1.0, gap=False), rows["z"]
+    found, z = estimates(three_kinds(rows, weights, level)), rows["z"]
     by_group = weights[:, None] * np.eye(3)[rows["group"]]
     by_group /= by_group.sum(0)
     tails = np.min(z[:, None] + np.maximum(z - z[:, None], 0) @ by_group / (1 - level), 0)

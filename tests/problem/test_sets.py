@@ -109,3 +109,16 @@ def test_pytree_of_sets_is_their_product_and_may_hold_ones_own():
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-3), solution.x, nearest
     )
     assert solution.x["weights"][2] == 0
+
+
+@pytest.mark.thorough
+def test_a_set_of_ones_own_is_read_afresh_by_each_solve():
+    settings = {}
+
+    class Below(vral.AbstractSet):
+        def project(self, x):
+            return jnp.minimum(x, settings["top"])
+
+    problem = vral.Problem(lambda x, *_: 1 + (x - 5) ** 2, domain=Below())
+    for settings["top"] in (1.0, 0.25):
+        assert vral.solve(problem, 0.0).x == pytest.approx(settings["top"])

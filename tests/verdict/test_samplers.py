@@ -41,7 +41,8 @@ def test_shortage_meets_its_closed_form_and_its_bounds(mean, allowed):
     assert excess <= solution.constraint_bounds["unmet"] <= 0.01 * allowed
     assert solution.x - known.optimum <= solution.gap <= 0.01 * solution.x
     # The shortage has variance 2 × mean × allowed − allowed².
-    deviation = solution.constraint_errors["unmet"] * solution.history.samples.max() ** 0.5
+    fresh = max(int(solution.history.samples.max()), 2**20)
+    deviation = solution.constraint_errors["unmet"] * fresh**0.5
     assert deviation == pytest.approx((2 * mean * allowed - allowed**2) ** 0.5, rel=0.02)
 
 
@@ -51,3 +52,26 @@ def test_too_few_draws_are_out_of_budget():
     solution = solved(known, solver=vral.VRAL(max_samples=20_000), throw=False)
     assert solution.status == vral.Status.out_of_budget
     assert known.error(solution.x) <= 0.1
+
+
+@pytest.mark.thorough
+def test_a_rare_loss_is_met_before_the_answer_is_called_solved():
+    def exposure(chance, seed, limit):
+        """A loss of 1 to 2, or of 10,000, is limited or is part of the objective."""
+
+        def draw(key, args):
+            u = jax.random.uniform(key, (2,))
+            return 1 + u[0] + 1e4 * (u[1] < chance)
+
+        problem = vral.Problem(
+            lambda x, loss, _: (limit == np.inf) * x * loss + x**2 - 4 * x,
+            constraints={"loss": vral.Mean(lambda x, loss, _: x * loss, limit)},
+            data=vral.Sampler(draw),
+            domain=vral.Box(0, 2),
+        )
+        solver = vral.VRAL(max_samples=2**20)
+        return vral.solve(problem, 0.0, solver, key=jax.random.key(seed), throw=False)
+
+    assert "rarer than 1 in 350,000 draws" in exposure(0.0, 0, 1.0).message
+    for seed, limit in [(0, 1.0), (1, 1.0), (2, np.inf), (3, np.inf)]:
+        assert exposure(2e-5, seed, limit).status == vral.Status.out_of_budget

@@ -74,9 +74,9 @@ def test_steps_beyond_a_functions_domain_are_taken_back():
 
 @pytest.mark.thorough
 def test_tolerance_beyond_float32_names_the_precision():
-    solution = solve(cash_and_risky(0.03), np.float32(HALVES), vral.VRAL(1e-12))
+    solution = solve(cash_and_risky(0.03), np.float32(HALVES), vral.VRAL(1e-10))
     assert solution.status == vral.Status.stalled
-    assert "float32 precision" in solution.message
+    assert "rounded to float32" in solution.message
     assert solution.x[1] == pytest.approx(0.3, rel=1e-3)
 
 

@@ -86,3 +86,20 @@ def test_logarithm_of_a_mean_that_reaches_one_in_float32():
     problem = vral.Problem(entropic, data=vral.Dataset(ROWS / 4))
     solution = vral.solve(problem, np.zeros(4, np.float32))
     assert abs(solution.objective) < 32 * np.finfo(np.float32).eps
+
+
+@pytest.mark.thorough
+def test_a_band_that_inflates_an_exponential_does_not_make_the_objective_count_as_zero():
+    def steep(x, *_):
+        left, right = x[:-1], x[1:]
+        pieces = (
+            left**4 + right**2,
+            (3 - left) ** 2 + (1 - right) ** 2,
+            3 * jnp.exp(right - left),
+        )
+        return jnp.max(jnp.stack(pieces), axis=0).sum()
+
+    solution = vral.solve(vral.Problem(steep), np.full(20, 2.5), throw=False)
+    assert (
+        solution.status != vral.Status.solved or solution.gap <= 1e-4 * solution.objective
+    )

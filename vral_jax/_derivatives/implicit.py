@@ -81,14 +81,17 @@ def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tupl
             "Use scan, or fori_loop with a fixed count."
         )
     failed = has_failed(solution.status)
+    # The objective's derivative is as good as the multipliers, however wide the bands.
+    rough = failed | solution._restart.is_blurred
+    voids = rough, rough, failed, rough
     moves = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
 
     def results(inputs: Inputs, witnessed: Inputs) -> tuple:
         every = witness(eqx.filter(witnessed, moves), solution.objective)
         parts = zip(results_of(solution), *_carriers(inputs, solution, plan), strict=True)
         return tuple(
-            void_if(graft(value, carrier), failed, free, every)
-            for value, carrier, free in parts
+            void_if(graft(value, carrier), is_void, free, every)
+            for (value, carrier, free), is_void in zip(parts, voids, strict=True)
         )
 
     with jax.default_matmul_precision("highest"):

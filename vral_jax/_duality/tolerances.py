@@ -64,7 +64,7 @@ class Tolerances(eqx.Module):
 
     def error(self, objective: Scalar, gap: Scalar, violations: PerConstraint) -> Scalar:
         """The worst error as a multiple of its tolerance, so at most 1 when solved."""
-        worst = jnp.max(violations / self.constraints, initial=0)
+        worst = jnp.max(jnp.maximum(violations, 0) / self.constraints, initial=0)
         return jnp.maximum(gap / self.objective(objective), worst)
 
     def times(self, factor: Scalar) -> "Tolerances":

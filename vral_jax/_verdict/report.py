@@ -122,7 +122,7 @@ def make_solution(
     # describes another problem than theirs.
     error = answer.promise.error(objective, gap, bounds)
     error = jnp.where(
-        jnp.abs(objective) <= jnp.finfo(oracle.result_dtype).max, error, jnp.inf
+        jnp.abs(objective) <= float(jnp.finfo(oracle.result_dtype).max), error, jnp.inf
     )
     is_denied = is_solved & ~(error <= 1) & (smoothing is None)
     status = Status.where(

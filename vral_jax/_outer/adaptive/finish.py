@@ -68,6 +68,7 @@ def finish(
         penalty=strength_of(state.stage, state.scales) if last is None else last.penalty,
         samples=answer.samples,
         reach=state.scales.reach(answer.point),
+        is_blurred=options.is_blurred(state.sharpenings),
     )
     best = Candidate(answer.point, answer.multipliers, answer.measures)
     widths = answer.widths

@@ -45,6 +45,8 @@ _DEPTH = 1e13
 # solve that is differentiated goes on: its tolerance falls by this factor until it is
 # below the second number. Each one that it meets leaves an answer to fall back on.
 SHARPER, _FOR_DERIVATIVES = 3e-3, 2e-9
+# Above this tolerance, the derivative of an exact answer may be off by over a percent.
+_BLURRED = 1e-6
 
 
 class Options(NamedTuple):
@@ -68,6 +70,11 @@ class Options(NamedTuple):
     def sharpenings(self) -> Count:
         count = jnp.ceil(jnp.log(_FOR_DERIVATIVES / self.rtol) / math.log(SHARPER))
         return jnp.where(self.sharpens & (count > 0), count, 0).astype(jnp.int32)
+
+    def is_blurred(self, left: Count) -> Flag:
+        """Whether a solve with these sharpenings `left` is too rough to differentiate."""
+        met = self.rtol * SHARPER ** (self.sharpenings - left - 1).astype(FLOAT)
+        return self.sharpens & (met > _BLURRED) & (self.floor is None)
 
     def may_finish(self, oracle: Oracle) -> bool:
         """Whether an exact answer exists, and is what the user asked for."""
