@@ -159,6 +159,11 @@ def test_the_source_counts_and_must_be_the_one_imported(tmp_path, monkeypatch):
     assert len(keys) == 3
 
 
+def test_a_set_of_ones_own_is_known_by_its_trace():
+    own, plain = (oracle(jnp.sum, domain=kind(0, 1)) for kind in (OwnBox, vral.Box))
+    assert key(own) == key(oracle(jnp.sum, domain=OwnBox(0, 1))) != key(plain)
+
+
 def through_own_primitive(x):
     primitive = Primitive("exp")
     primitive.def_abstract_eval(lambda aval: aval)

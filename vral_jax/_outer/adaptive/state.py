@@ -13,7 +13,7 @@ from ..._inner.newton.solvers import AbstractNewton, NewtonByCost, NewtonCG
 from ..._inner.newton.sparse import may_be_sparse
 from ..._inner.subproblem import HEAD_START
 from ..._loop.solver import Iterate, Work, first_iterate
-from ..._numbers import Flag, Scalar, select
+from ..._numbers import FLOAT, Flag, Scalar, select
 from ..._oracle.evaluation import Evaluation
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
