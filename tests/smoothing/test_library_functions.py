@@ -4,14 +4,89 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
-from jax.scipy import special
+from jax.scipy import special, stats
 
 import vral_jax as vral
 from vral_jax._smoothing.tracing import trace
 
 COSTS = np.array([0.0, 3.0, 7.0, 1.0])
+NORMAL_PEAK = 1 / np.sqrt(2 * np.pi)
+
+
+def of_scaled(fn, size):
+    return lambda x: fn(x * jnp.eye(size, dtype=x.dtype))
+
+
+def log_det(matrix):
+    return jnp.linalg.slogdet(matrix)[1]
+
+
+# A point, where the body branches if it does, the slope there, and whether the domain has
+# an edge.
+WITH_RULES = {
+    "log_ndtr": (special.log_ndtr, 0, 2 * NORMAL_PEAK, False),
+    "norm.logsf": (stats.norm.logsf, 0, -2 * NORMAL_PEAK, False),
+    "erfcx": (special.erfcx, 0, -2 / np.sqrt(np.pi), False),
+    "softplus": (jax.nn.softplus, 0, 0.5, False),
+    "logaddexp2": (lambda x: jnp.logaddexp2(x, 0.0), 0, 0.5, False),
+    "softmax": (lambda x: jax.nn.softmax(jnp.stack([x, -x]))[0], 0, 0.5, False),
+    "logit": (special.logit, 0.5, 4, True),
+    "log1mexp": (jax.nn.log1mexp, np.log(2), 1, True),
+    "xlogy": (lambda x: special.xlogy(x, x), 1, 1, True),
+    "xlog1py": (lambda x: special.xlog1py(2.0, x), 0, 2, True),
+    **{f"det {n}": (of_scaled(jnp.linalg.det, n), 1, n, False) for n in (2, 3, 5)},
+    **{f"slogdet {n}": (of_scaled(log_det, n), 1, n, True) for n in (2, 3, 5)},
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", WITH_RULES)
+def test_a_smooth_function_of_jax_keeps_its_rule(name):
+    fn, point, slope, has_edge = WITH_RULES[name]
+    for dtype in (np.float32, np.float64):
+        program = trace(fn, jnp.ones((), dtype)).program
+        assert not (program.sites or program.unknown or program.rules)
+        assert program.has_edge == has_edge
+    assert jax.jit(jax.grad(vral.smooth(fn, 0.1)))(float(point)) == pytest.approx(slope)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("fn", [special.rel_entr, special.kl_div])
+def test_a_divergence_keeps_its_values_and_has_an_edge(fn):
+    p, q = np.array([0, 0, 0.1, 2, 1, -1]), np.array([0, 0.5, 0.3, 0.5, 0, 1])
+    traced = trace(lambda p: fn(p, q), p)
+    assert traced.program.has_edge and not traced.program.rules
+    np.testing.assert_allclose(traced(p)[0], getattr(scipy.special, fn.__name__)(p, q))
+
+
+@pytest.mark.core
+def test_a_function_is_not_taken_for_one_of_jax_by_its_name():
+    @jax.custom_jvp
+    def log_ndtr(x):
+        return x**3
+
+    @jax.jit
+    def hypot(a, b):
+        return a * b
+
+    log_ndtr.defjvps(lambda dx, _, x: 3 * x**2 * dx)
+    assert trace(log_ndtr, jnp.ones(())).program.rules
+    assert vral.smooth(lambda x: hypot(x, x), 0.1)(3.0) == 9
+    assert trace(lambda x: jnp.hypot(x, x), jnp.ones(())).program.sites == 1
+
+
+@pytest.mark.core
+@pytest.mark.thorough
+def test_a_probit_fit_leaves_a_start_of_zero():
+    # One success in four, so the best probability is a quarter.
+    problem = vral.Problem(
+        lambda x, sign, _: -special.log_ndtr(sign * x),
+        data=vral.Dataset(np.array([1.0, -1, -1, -1])),
+    )
+    assert special.ndtr(vral.solve(problem, 0.0).x) == pytest.approx(0.25, abs=5e-3)
 
 
 @given(seed=st.integers(0, 999))
@@ -33,13 +108,16 @@ def test_weighted_logsumexp_is_minimised():
         assert solution.objective == pytest.approx(float(objective(best)), rel=1e-4)
 
 
+@pytest.mark.core
 @pytest.mark.thorough
+@pytest.mark.parametrize("fn", [special.rel_entr, special.kl_div])
+@pytest.mark.parametrize("costs", [COSTS, 5 * COSTS, 50 * COSTS])
 @pytest.mark.parametrize("start", [np.full(4, 0.25), np.eye(4)[0], np.eye(4)[2]])
-def test_relative_entropy_does_not_stop_on_the_edge(start):
+def test_relative_entropy_does_not_stop_on_the_edge(start, costs, fn):
     problem = vral.Problem(
-        lambda p, *_: COSTS @ p + special.rel_entr(p, 0.25).sum(), domain=vral.Simplex()
+        lambda p, *_: costs @ p + fn(p, 0.25).sum(), domain=vral.Simplex()
     )
-    optimum = -np.log(np.exp(-COSTS).mean())
+    optimum = -np.log(np.exp(-costs).mean())
     assert vral.solve(problem, start).objective == pytest.approx(optimum, rel=1e-4)
 
 

@@ -10,24 +10,24 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from . import primitives
-from .program import Operand, bind, open_jaxpr, types_of
+from . import library
+from .program import Operand, bind, types_of
 
 _JAX_FOLDER = str(Path(jax.__file__).parent)
 
 
 def describe(equation: JaxprEqn) -> tuple[str, bool]:
     """The function's name, and whether it is one of JAX's that is known to be smooth."""
-    name, place = source_of(equation.params["call_jaxpr"])
-    if is_of_jax(place) and name in primitives.SMOOTH_FUNCTIONS:
-        return name, True
+    name, place = source_of(body := equation.params["call_jaxpr"])
+    if is_of_jax(place) and (public := library.smooth_function(library.definition(body))):
+        return public, True
     line = re.split(r"[/\\]", place)[-1]
     return f"{name} ({line})" if line else name, False
 
 
 def source_of(jaxpr: Any) -> tuple[str, str]:
     """The name of the function that was traced, and its file and line."""
-    name, _, place = open_jaxpr(jaxpr)[0].debug_info.func_src_info.partition(" at ")
+    name, _, place = library.definition(jaxpr).partition(" at ")
     return name, place
 
 

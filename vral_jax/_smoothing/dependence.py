@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Iterator, Mapping
 
 import jax.numpy as jnp
 
-from . import primitives
+from . import library, primitives
 from .program import Block, Program, Slots, Step, Type
 
 
@@ -148,4 +148,4 @@ def is_singular(step: Step, varying: Container[int]) -> bool:
     if step.name in ("custom_linear_solve", "triangular_solve"):
         return any(slot in varying for slot in step.inputs[: -len(step.outputs)])
     is_root_or_log = step.name in primitives.SINGULAR and step.site is None
-    return is_root_or_log or step.label in primitives.SINGULAR_FUNCTIONS
+    return is_root_or_log or step.label in library.SINGULAR

@@ -137,13 +137,14 @@ class _Builder:
             equation,
         )
         if name in primitives.CALLS or name in primitives.CUSTOM:
-            called = self.custom_step(step, varies) if name in primitives.CUSTOM else None
+            restated = restated_function(_callee(equation), step) if varies else None
+            has_rule = name in primitives.CUSTOM and restated is None
+            called = self.custom_step(step, varies) if has_rule else None
             if called is None:
                 label, place = custom.source_of(body := _callee(equation))
                 if custom.is_of_jax(place):
                     origin = origin or Origin(label, equation.source_info)
-                    body = varies and restated_function(label, step) or body
-                return self.inline(body, operands, steps, origin)
+                return self.inline(restated or body, operands, steps, origin)
             step = called
         elif name == primitives.COMPOUND:
             return self.inline(expanded(equation), operands, steps, step.origin)

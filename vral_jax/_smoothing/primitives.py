@@ -92,10 +92,3 @@ POINTWISE |= _names("""
     logistic max min mul name neg not or pow rem rsqrt select_n sin sinh sqrt square
     stop_gradient sub tan tanh xor
 """)
-
-# JAX's own functions that have a derivative rule, and are smooth whatever their bodies.
-SMOOTH_FUNCTIONS = _names("""
-    _det _det_2x2 _det_3x3 _slogdet_lu _softmax _xlogx det log_ndtr logaddexp logaddexp2
-    logit slogdet xlog1py xlogy
-""")
-SINGULAR_FUNCTIONS = _names("_slogdet_lu _xlogx logit slogdet xlog1py xlogy")

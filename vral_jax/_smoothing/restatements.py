@@ -1,29 +1,62 @@
-"""Spellings that hide a kink which has a rule, as jaxprs that show it."""
+"""Spellings that hide a kink or an infinite slope, as jaxprs that show it."""
 
-from collections.abc import Iterable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
+from jax.scipy import special
 from jaxtyping import Array
 
 from .._numbers import is_floating
+from .library import definition, definitions_of
 from .program import Step, bind, jaxpr_of
 
 RANKINGS = frozenset({"argmax", "argmin", "sort", "top_k"})
 _MOVES = {"broadcast_in_dim", "convert_element_type", "reshape", "rev", "slice", "squeeze"}
 
 
-def restated_function(name: str, call: Step) -> ClosedJaxpr | None:
-    """JAX's `hypot` guards against overflow with a maximum, a minimum and a quotient."""
-    if name != "hypot" or not is_floating(result := call.result_types[0]):
-        return None
+def restated_function(body: ClosedJaxpr, call: Step) -> ClosedJaxpr | None:
+    """What to read in the place of this call's body, if it is one of these of JAX's."""
+    for function, restate in _FUNCTIONS.items():
+        if definition(body) in definitions_of(function):
+            is_real = all(map(is_floating, call.result_types))
+            restated = functools.partial(restate, call)
+            return jaxpr_of(restated, call.operand_types) if is_real else None
+    return None
 
-    def norm(*sides: Array) -> Array:
-        a, b = (jnp.broadcast_to(v, result.shape).astype(result.dtype) for v in sides)
-        return jnp.sqrt(a**2 + b**2)
 
-    return jaxpr_of(norm, call.operand_types)
+def _hypot(call: Step, *sides: Array) -> Array:
+    """JAX guards against overflow with a maximum, a minimum and a quotient."""
+    a, b = _promoted(call, sides)
+    return jnp.sqrt(a**2 + b**2)
+
+
+def _divergence(call: Step, *sides: Array) -> Array:
+    """p log(p / q) + k (q − p), where k is 0 for `rel_entr` and 1 for `kl_div`.
+
+    Their shared derivative rule gives a slope of 0 at p = 0, where the true one is −∞.
+    """
+    [k] = bind(call.equation, [jnp.zeros_like(sides[0]), jnp.ones_like(sides[1])])
+    p, q = _promoted(call, sides)
+    is_inside = (p > 0) & (q > 0)
+    a, b = (jnp.where(is_inside, side, 1) for side in (p, q))
+    on_edge = jnp.where((p == 0) & (q >= 0), 0, jnp.inf)
+    inside = -special.entr(a) - special.xlogy(a, b)
+    return jnp.where(is_inside, inside, on_edge) + k * (q - p)
+
+
+def _promoted(call: Step, operands: Sequence[Array]) -> list[Array]:
+    [result] = call.result_types
+    return [jnp.broadcast_to(v, result.shape).astype(result.dtype) for v in operands]
+
+
+_FUNCTIONS: dict[Callable, Callable[..., Array]] = {
+    jnp.hypot: _hypot,
+    special.rel_entr: _divergence,
+    special.kl_div: _divergence,
+}
 
 
 def restated_pick(
