@@ -80,6 +80,21 @@ def test_a_program_from_another_context_is_not_preloaded(folder, fresh):
     assert not loading._loading
 
 
+def test_a_program_is_kept_and_preloaded_with_x64_on_for_one_thread(folder, fresh, traces):
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            fresh()(X)
+            loading.preload_latest()
+            assert len(loading._loading) == 1
+            wide = fresh()(X + 1e-12)["x"]
+        narrow = fresh()(X)["x"]
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert len(traces) == 2 and narrow.dtype == np.float32
+    np.testing.assert_array_equal(wide, 2 * (X + 1e-12), strict=True)
+
+
 def without_jit(program):
     with jax.disable_jit():
         return program(X)

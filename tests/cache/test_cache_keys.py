@@ -121,7 +121,7 @@ def test_versions_count(name, monkeypatch):
         lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
         lambda patch: patch.setattr(environment, "processor", lambda: ["flags: sse2"]),
         lambda patch: patch.setattr(environment, "_cores", lambda: 1000),
-        lambda patch: patch.setattr(jax, "devices", lambda d=jax.devices: d() * 2),
+        lambda patch: patch.setattr(jax, "devices", lambda n, d=jax.devices: d(n) * 2),
     ],
 )
 def test_flags_and_hardware_count(change, monkeypatch):
@@ -162,6 +162,17 @@ def test_the_source_counts_and_must_be_the_one_imported(tmp_path, monkeypatch):
 def test_a_set_of_ones_own_is_known_by_its_trace():
     own, plain = (oracle(jnp.sum, domain=kind(0, 1)) for kind in (OwnBox, vral.Box))
     assert key(own) == key(oracle(jnp.sum, domain=OwnBox(0, 1))) != key(plain)
+
+
+def test_functions_have_a_key_whether_or_not_jax_exports_their_primitives():
+    functions = [
+        lambda x: jnp.diag(jnp.outer(x, x)).sum(),
+        lambda x: jnp.linalg.slogdet(jnp.diag(jnp.tile(x, 2)))[1],
+        lambda x: x @ jnp.linalg.solve(jnp.diag(x), x),
+        lambda x: x @ jax.random.normal(jax.random.key(0), (3,)),
+        lambda x: jnp.interp(x, jnp.arange(3.0), jnp.arange(3.0) ** 2).sum(),
+    ]
+    assert len({key(oracle(fn)) for fn in functions}) == len(functions)
 
 
 def through_own_primitive(x):

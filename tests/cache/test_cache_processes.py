@@ -32,6 +32,13 @@ sums = [
 ]
 print(json.dumps([len(traces), [float(total) for total in sums]]))
 """
+CHANGED_FLAGS = """
+import os, sys, jax
+jax.numpy.ones(2).sum()
+os.environ["XLA_FLAGS"] = sys.argv[1]
+from vral_jax._cache.keys import context_key
+print(context_key())
+"""
 LARGE = """
 import json, sys, jax, numpy as np
 from vral_jax._outer.vral import VRAL
@@ -61,10 +68,23 @@ def small(folder, seed):
 @pytest.mark.core
 def test_keys_agree_and_lapack_runs_on_any_devices(tmp_path):
     assert [small(tmp_path, seed) for seed in (1, 2)] == [3, 0]
+    in_jax_cache = [path.name for path in tmp_path.glob("jit_*")]
+    assert in_jax_cache and not [name for name in in_jax_cache if "root" in name]
+
+
+@pytest.mark.core
+@pytest.mark.thorough
+def test_the_flags_that_xla_read_count_and_the_place_of_the_cache_does_not(tmp_path):
+    def key(at_start, folder):
+        variables = {"XLA_FLAGS": at_start, "JAX_COMPILATION_CACHE_DIR": tmp_path / folder}
+        return python(CHANGED_FLAGS, flag, **variables).stdout
+
+    flag = "--xla_cpu_enable_fast_math=true"
+    assert key("", "one") != key(flag, "one") == key(flag, "other")
 
 
 @pytest.mark.thorough
-def test_a_program_that_is_in_the_cache_of_jax_is_still_kept_whole(tmp_path):
+def test_a_program_that_is_compiled_a_second_time_is_kept_whole(tmp_path):
     small(tmp_path, 1)
     shutil.rmtree(tmp_path / "vral-jax")
     assert [small(tmp_path, seed) for seed in (2, 3)] == [3, 0]

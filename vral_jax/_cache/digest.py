@@ -6,7 +6,6 @@ only if it belongs to a package whose source or version is in the key.
 
 import dataclasses
 import enum
-import functools
 import hashlib
 import struct
 import sys
@@ -31,6 +30,8 @@ _RECORDS: dict[type, tuple[str, ...]] = {
     sharding.Mesh: ("axis_names", "axis_sizes", "axis_types", "devices"),
     sharding.AbstractMesh: ("axis_names", "axis_sizes", "axis_types", "abstract_device"),
 }
+
+_pinned_primitives: set[core.Primitive] = set()
 
 
 class Undigestible(Exception):
@@ -105,7 +106,7 @@ def _describe_fields(value: Any) -> list[Any]:
             described.append((field.name, _describe(content)))
         elif isinstance(content, core.JaxprEqn):
             # A primitive is compared by name, which does not pin down a user's own rules.
-            _one_of(_jax_primitives(), content.primitive)
+            _require_pinned(content.primitive)
     return described
 
 
@@ -119,19 +120,16 @@ def _one_of(known: set[Any], value: Any) -> Any:
     return value
 
 
-@functools.cache
-def _jax_primitives() -> set[core.Primitive]:
-    """Those that JAX exports, and those behind its keys, which it does not."""
-    modules = core.primitives, jax.lax, jax.lax.linalg
-    exported = [value for module in modules for value in vars(module).values()]
-
-    def rewrap(words: jax.Array) -> jax.Array:
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jax.random.key_data(jax.random.clone(key))
-
-    steps = jax.make_jaxpr(rewrap)(jax.ShapeDtypeStruct((2,), np.uint32)).eqns
-    found = [*exported, *(step.primitive for step in steps)]
-    return {value for value in found if isinstance(value, core.Primitive)}
+def _require_pinned(primitive: core.Primitive) -> None:
+    """JAX exports only some of its primitives, but a module of its own holds each."""
+    if primitive not in _pinned_primitives:
+        for name, module in list(sys.modules.items()):
+            if name.partition(".")[0] in _PINNED:
+                held = list(getattr(module, "__dict__", {}).values())
+                _pinned_primitives.update(
+                    value for value in held if issubclass(type(value), core.Primitive)
+                )
+    _one_of(_pinned_primitives, primitive)
 
 
 class _Bare(NamedTuple):

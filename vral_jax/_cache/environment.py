@@ -12,11 +12,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.backend import backends, get_compile_options
 
 from .digest import Undigestible
 
 _LIBRARIES = ("equinox", "jax", "jaxlib", "ml_dtypes", "numpy", "optax")
-_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "EQX_ON_ERROR")
+# An accelerator's plugin reads these by itself, and does not report what it read.
+_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
 # Every setting of JAX's is taken to matter, unless it is about caching or logging.
 _BYSTANDERS = (
     "jax_compilation_cache_",
@@ -53,12 +55,25 @@ def surroundings() -> dict[str, Any]:
         "python": sys.version,
         "versions": {name: _version(name) for name in _LIBRARIES},
         "variables": {name: os.environ.get(name) for name in _VARIABLES},
-        "devices": jax.devices(),
-        "runtime": jax.devices()[0].client.platform_version,
+        "backends": {name: _describe_backend(name) for name in sorted(backends())},
+        "flags": _flags_in_force(),
         "system": (sys.platform, platform.machine()),
         "processor": processor(),
         "cores": _cores(),
     }
+
+
+def _describe_backend(name: str) -> tuple[list[Any], str]:
+    """A program may run on any backend, not only on the default one."""
+    devices = jax.devices(name)
+    return devices, devices[0].client.platform_version
+
+
+def _flags_in_force() -> bytes:
+    """XLA reads `XLA_FLAGS` once, so the variable may hold something else by now."""
+    # New options hold XLA's flags alone. JAX adds its settings and the path of its cache.
+    blank = type(get_compile_options(num_replicas=1, num_partitions=1))()
+    return blank.SerializeAsString()
 
 
 def source_digest(package: Path) -> str | None:

@@ -1,5 +1,6 @@
 """A function of pytrees, compiled for flat lists of arrays, as bytes and back."""
 
+import contextlib
 import functools
 import os
 import pickle
@@ -12,6 +13,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PyTree
+
+from .location import jax_cache_folder
 
 
 class Frame(NamedTuple):
@@ -55,9 +58,24 @@ def build(
 
     # A program that was loaded from JAX's own cache is serialised without its kernels, and
     # fails only when it is run. Under a new name it is sure to be compiled here.
-    flat.__name__ = f"{fn.__name__}_{os.urandom(8).hex()}"
+    token = os.urandom(16).hex()
+    flat.__name__ = f"{fn.__name__}_{token}"
     lowered = jax.jit(flat, compiler_options=dict(options)).lower(*arrays)
-    return Executable(lowered.compile(), results[-1])
+    try:
+        return Executable(lowered.compile(), results[-1])
+    finally:
+        _drop_copy_in_jax_cache(token)
+
+
+def _drop_copy_in_jax_cache(token: str) -> None:
+    """JAX files each program under its name, and nothing asks for this name again.
+
+    Its cache can be turned off only for the whole process.
+    """
+    if (folder := jax_cache_folder()) is not None:
+        with contextlib.suppress(OSError):
+            for path in folder.glob(f"*{token}*"):
+                path.unlink(missing_ok=True)
 
 
 def to_bytes(executable: Executable) -> bytes:

@@ -37,24 +37,19 @@ class CachedJit(Generic[Result]):
     def __init__(
         self, fn: Callable[..., Result], compiler_options: Callable[[], Options] = dict
     ) -> None:
-        """The options are asked for at the first call, since they may start the backend."""
+        """The options are asked for at each call, since they depend on the device."""
         self._fn, self._get_options = fn, compiler_options
-        self._nested = eqx.filter_jit(fn)
+        self._jitted = functools.cache(self._jit)
         # Hashing a call is much faster than its digest, which is made only once.
         self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: [])
 
-    @functools.cached_property
-    def _options(self) -> Options:
-        return self._get_options()
-
-    @functools.cached_property
-    def _top(self) -> Callable[..., Result]:
-        return eqx.filter_jit(self._fn, compiler_options=self._options)  # pyright: ignore
+    def _jit(self, **options: Any) -> Callable[..., Result]:
+        return eqx.filter_jit(self._fn, compiler_options=options or None)  # pyright: ignore
 
     def ordinary(self, *arguments: PyTree) -> Result:
         # JAX refuses compiler options on a `jit` inside another.
-        is_top = self._options and not _is_transformed()
-        return (self._top if is_top else self._nested)(*arguments)
+        options = {} if _is_transformed() else self._get_options()
+        return self._jitted(**options)(*arguments)
 
     def __call__(self, *arguments: PyTree) -> Result:
         folder = cache_folder()
@@ -71,8 +66,9 @@ class CachedJit(Generic[Result]):
         return self.ordinary(*arguments) if slot[0] is None else slot[0](arrays)
 
     def _fetch(self, folder: Path, frame: Frame, arrays: list[Array]) -> Executable | None:
+        options = self._get_options()
         try:
-            key = entry_key(self._fn, frame, arrays, self._options)
+            key = entry_key(self._fn, frame, arrays, options)
         except (Undigestible, RecursionError):
             return None
         if (store := open_store(folder)) is None:
@@ -80,7 +76,7 @@ class CachedJit(Generic[Result]):
         bind_lapack()
         if (executable := load(store, key)) is not None:
             return executable
-        executable = build(self._fn, frame, arrays, self._options)
+        executable = build(self._fn, frame, arrays, options)
         # A program that cannot be written out can still be run.
         with contextlib.suppress(Exception):
             store.write(key, to_bytes(executable))

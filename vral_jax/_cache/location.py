@@ -25,9 +25,14 @@ def cache_folder() -> Path | None:
 
 
 def folder_within_jax_cache() -> Path | None:
+    folder = jax_cache_folder()
+    return None if folder is None else folder / NAME
+
+
+def jax_cache_folder() -> Path | None:
     """None also for a URL, of which nobody can tell here who may write to it."""
     given = str(jax.config.jax_compilation_cache_dir or "")  # pyright: ignore[reportAttributeAccessIssue]
-    return Path(given, NAME) if given and "://" not in given else None
+    return Path(given) if given and "://" not in given else None
 
 
 def open_store(folder: Path) -> Store | None:
