@@ -95,7 +95,7 @@ def _race(name: str, other: Path) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="PROBLEM", help="; ".join(CASES))
-    parser.add_argument("--against", default="ea39a39", metavar="COMMIT")
+    parser.add_argument("--against", default="459f43b", metavar="COMMIT")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

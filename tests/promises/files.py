@@ -1,11 +1,15 @@
-"""The files that the released commit wrote."""
+"""The files that released commits wrote, in a folder for each format."""
 
 import pickle
 from pathlib import Path
 
-FOLDER = Path(__file__).with_name("format_1")
+FORMATS = 1, 2
 MAIN = "portfolio", "lasso", "classifier"
 
 
-def stored(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def folder(number):
+    return Path(__file__).with_name(f"format_{number}")
+
+
+def stored(name, number=FORMATS[-1]):
+    return pickle.loads((folder(number) / f"{name}.pickle").read_bytes())

@@ -1,8 +1,9 @@
 """Print what a package offers as JSON: `surface.py COMMAND_ENTRY_POINT MODULE...`.
 
-Each public path maps to its parameters, or to null if it is not called. It reads live
-objects, since the source shows neither a dataclass's constructor nor a constant's value,
-and it records no private path, so that code is free to move.
+In "paths" each public path maps to its parameters, or to null if it is not called.
+"reference" has the docstrings that the manual's API page shows. It reads live objects,
+since the source shows neither a dataclass's constructor nor a constant's value, and it
+records no private path, so that code is free to move.
 """
 
 import argparse
@@ -82,6 +83,17 @@ def library(module_name):
         yield f"{path}'s subclasses", [*required, ANY_KEYWORD]
 
 
+def reference(module_name):
+    module = importlib.import_module(module_name)
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield f"{name}: {value.__doc__}"
+        for label, member in vars(value).items() if inspect.isclass(value) else ():
+            is_code = inspect.isroutine(member) or isinstance(member, property)
+            if is_code and member.__doc__ and not label.startswith("_"):
+                yield f"{label}: {member.__doc__}"
+
+
 def command(entry_point):
     # argparse has no public list of a parser's arguments, so watch them being made.
     spy = mock.patch.object(
@@ -108,4 +120,5 @@ if __name__ == "__main__":
     found = {f"command {path}": entry for path, entry in command(sys.argv[1])}
     for module_name in sys.argv[2:]:
         found |= dict(library(module_name))
-    print(json.dumps(found))
+    docstrings = [text for module_name in sys.argv[2:] for text in reference(module_name)]
+    print(json.dumps({"paths": found, "reference": docstrings}))

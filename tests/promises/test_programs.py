@@ -1,4 +1,4 @@
-"""A program written for the released commit keeps working."""
+"""A program that follows the released manual works, or the changelog says what to do."""
 
 import io
 import shutil
@@ -8,12 +8,17 @@ from pathlib import Path
 
 import pytest
 
-from tests.promises.breaks import breaks, surface
-
-pytestmark = pytest.mark.thorough
+from tests.promises.breaks import (
+    Break,
+    announced_names,
+    breaks,
+    documented_names,
+    surface,
+    unannounced,
+)
 
 ROOT = Path(__file__).parents[2]
-RELEASED = "ea39a39be4a9aa49b515ce7e6ff2f34da80953f3"
+RELEASED, VERSION = "459f43bbbfa749f7dcda797277cda2c5c51ed18e", "0.1.0"
 MODULES = "vral_jax", "vral_jax.estimators"
 
 
@@ -23,9 +28,8 @@ def released_tree(tmp_path_factory):
     lookup = [*git, "cat-file", "-e", RELEASED]
     if not shutil.which("git") or subprocess.run(lookup, capture_output=True).returncode:
         pytest.skip(f"this clone lacks the released commit {RELEASED[:7]}: fetch it")
-    archive = subprocess.check_output(
-        [*git, "archive", "--format=zip", RELEASED, "vral_jax", "pyproject.toml"]
-    )
+    parts = "vral_jax", "pyproject.toml", "README.md", "docs", "notebooks"
+    archive = subprocess.check_output([*git, "archive", "--format=zip", RELEASED, *parts])
     zipfile.ZipFile(io.BytesIO(archive)).extractall(tree)
     return tree
 
@@ -47,24 +51,64 @@ def replace(tree, old, new):
         path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
 
 
-def test_no_released_name_argument_or_flag_is_broken(released):
-    assert breaks(released, surface(ROOT, *MODULES)) == []
+@pytest.mark.thorough
+def test_each_documented_name_that_breaks_is_in_the_changelog(released_tree, released):
+    found = breaks(released, surface(ROOT, *MODULES))
+    announced = announced_names((ROOT / "CHANGELOG.md").read_text("utf-8"), VERSION)
+    assert unannounced(found, documented_names(released_tree, released), announced) == []
 
 
+CHANGELOG = """
+## 3
+### Gains
+| `gained` | No upgrade step |
+### Upgrading
+Not in the table: `beside`.
+| `VRAL(rtol=...)`, bare | Pass `--max-cvar` |
+## 2
+### Upgrading
+| `old` | Announced before the release |
+"""
+
+
+def test_only_backticks_in_a_later_upgrading_table_announce_a_name():
+    announced = announced_names(CHANGELOG, "2")
+    assert announced >= {"VRAL", "rtol", "--max-cvar"}
+    assert not announced & {"gained", "beside", "bare", "old", "--max"}
+
+
+@pytest.mark.parametrize(
+    ("entry", "name"),
+    [
+        (Break("vral_jax.VRAL", "removed", "rtol"), "rtol"),
+        (Break("vral_jax.VRAL.step", "removed"), "step"),
+        (Break("vral_jax.VRAL as a Module", "removed"), "VRAL"),
+        (Break("vral_jax.VRAL's subclasses", "required", "step"), "step"),
+        (Break("command portfolio", "removed", "--level"), "--level"),
+        (Break("command portfolio --level with nargs=None", "removed"), "--level"),
+    ],
+)
+def test_a_break_needs_its_own_name_announced_if_it_was_documented(entry, name):
+    documented = {"VRAL", "step", "portfolio", "--level"}
+    assert unannounced([entry], documented, documented - {name}) == [entry]
+    assert unannounced([entry], documented, {name}) == []
+    assert unannounced([entry], set(), set()) == []
+
+
+@pytest.mark.thorough
 def test_moves_and_additions_are_no_breaks(released, edited):
-    for old, new in {"_solvers": "_methods", "_oracle": "_terms", "_cli": "_shell"}.items():
+    for old, new in {"_outer": "_methods", "_rows": "_reading", "_cli": "_shell"}.items():
         (edited / "vral_jax" / old).rename(edited / "vral_jax" / new)
         replace(edited, f".{old}.", f".{new}.")
-    replace(edited, "AbstractStochastic", "Batched")
     replace(edited, "progress: bool = False,\n", "progress: bool = False, added=1,\n")
-    replace(edited, "has_bad_setting", "is_amiss")
     assert breaks(released, surface(edited, *MODULES)) == []
 
 
+@pytest.mark.thorough
 def test_real_breaks_are_caught(released, edited):
     replace(edited, '    "plot_history",\n', "")
     replace(edited, "def current(", "def present(")
-    replace(edited, "def __init__(self, radius: Any)", "def __init__(self, size: Any)")
+    replace(edited, "def __init__(self, radius: ", "def __init__(self, size: ")
     replace(edited, "points: int = 20", "points: int = 21")
     replace(edited, "    multiplier_bound: Scalar\n\n\ndef check", "\n\ndef check")
     replace(edited, "    stationary = (", "    still = (")
@@ -77,7 +121,13 @@ def test_real_breaks_are_caught(released, edited):
     replace(edited, '"--encoding"', '"--charset"')
     replace(edited, "default=0.95,", "default=0.9,")
     replace(edited, '("point", "comma")', '("dot", "comma")')
-    assert set(breaks(released, surface(edited, *MODULES))) >= {
+    replace(edited, '    "SmoothMax",\n', "")
+    replace(edited, "has_bad_setting", "is_amiss")
+    found = breaks(released, surface(edited, *MODULES))
+    told = unannounced(found, documented_names(edited, released), {"SmoothMax"})
+    spared = {entry.name for entry in found} - {entry.name for entry in told}
+    assert spared == {"SmoothMax", "has_bad_setting"}
+    assert set(map(str, told)) >= {
         "vral_jax.plot_history: Public object was removed",
         "vral_jax.VRAL.current: Public object was removed",
         "vral_jax.CSA.current: Public object was removed",

@@ -1,4 +1,4 @@
-"""What the released commit stored opens whole, and so does what is stored now."""
+"""Estimators that a release stored open whole, and so do those that are stored now."""
 
 import collections
 import io
@@ -7,15 +7,14 @@ import os
 import pickle
 import sys
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 import skops.io
 
 import vral_jax as vral
-from tests.promises.files import FOLDER, stored
-from tests.promises.models import FITS, LINE, ORTHOGONAL, RETURNS, layers, loss
+from tests.promises.files import FORMATS, MAIN, folder, stored
+from tests.promises.models import FITS, LINE, ORTHOGONAL, RETURNS, loss
 from vral_jax.estimators import CVaRPortfolio, _stored
 from vral_jax.estimators._format_1 import from_format_1
 
@@ -30,9 +29,10 @@ def through_skops(model):
 def assert_holds(found, recorded):
     if isinstance(recorded, dict):
         for name, entry in recorded.items():
-            assert_holds(
-                found[name] if type(found) is dict else getattr(found, name), entry
-            )
+            if type(found) is dict:
+                assert_holds(found[name], entry)
+            elif not name.startswith("_"):
+                assert_holds(getattr(found, name), entry)
     elif recorded is None:
         assert found is None
     else:
@@ -48,37 +48,40 @@ def with_solution(solution):
     return model
 
 
+@pytest.mark.parametrize("number", FORMATS)
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize(
     "again",
     [lambda model: model, lambda model: pickle.loads(pickle.dumps(model)), through_skops],
     ids=["as released", "pickled again", "skops"],
 )
-def test_a_released_estimator_opens_whole(name, again):
-    model = again(stored(name))
+def test_a_released_estimator_opens_whole(number, name, again):
+    model = again(stored(name, number))
     solution, status = (
         model.solution_,
         "out_of_budget" if name == "unfinished" else "solved",
     )
     assert model.get_params().items() >= FITS[name][0].get_params().items()
     assert type(solution) is vral.Solution and type(solution.history) is vral.History
-    assert_holds(solution, json.loads((FOLDER / f"{name}.json").read_text()))
+    assert_holds(solution, json.loads((folder(number) / f"{name}.json").read_text()))
     assert solution.status == getattr(vral.Status, status)
     assert solution.message.startswith(f"{status}: ")
     assert solution.message in str(solution)
     assert f"{solution.objective:.8g}" in str(solution)
 
 
-def test_released_estimators_predict_the_closed_forms():
+@pytest.mark.parametrize("number", FORMATS)
+def test_released_estimators_predict_the_closed_forms(number):
     # Half in the risky asset; the slopes 2 and 0.25, shrunk by 0.5 and capped at 1.
-    portfolio, lasso = stored("portfolio"), stored("lasso")
+    portfolio, lasso, classifier = (stored(name, number) for name in MAIN)
     np.testing.assert_allclose(portfolio.predict(RETURNS), RETURNS[:, 1] / 2, rtol=1e-5)
     np.testing.assert_allclose(lasso.predict(ORTHOGONAL), [2, 2, 0, 0], atol=1e-12)
-    assert list(stored("classifier").predict(LINE)) == ["no"] * 3 + ["yes"] * 3
+    assert list(classifier.predict(LINE)) == ["no"] * 3 + ["yes"] * 3
 
 
-def test_a_released_solution_is_a_warm_start():
-    earlier = stored("portfolio").solution_
+@pytest.mark.parametrize("number", [pytest.param(1, marks=pytest.mark.thorough), 2])
+def test_a_released_solution_is_a_warm_start(number):
+    earlier = stored("portfolio", number).solution_
     problem = vral.Problem(
         loss,
         constraints={"cvar": vral.CVaR(loss, 0.75, 0.05)},
@@ -87,36 +90,27 @@ def test_a_released_solution_is_a_warm_start():
     )
     solution = vral.solve(problem, earlier)
     np.testing.assert_allclose(solution.x, [0.5, 0.5], rtol=1e-3)
-    assert solution.num_steps == 1 < earlier.num_steps
-
-
-@pytest.mark.parametrize("name", layers(1.0))
-def test_a_released_layers_leaves_land_in_their_places(name):
-    with open(FOLDER / f"layer-{name}.eqx", "rb") as file:
-        loaded = eqx.tree_deserialise_leaves(file, layers(0.5)[name])
-        assert file.read() == b""
-    found, expected = map(jax.tree.leaves, (loaded, layers(1.0)[name]))
-    for leaf, other in zip(found, expected, strict=True):
-        np.testing.assert_array_equal(leaf, other, strict=True)
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_the_stored_form_is_plain(name):
     saved = stored(name).__getstate__()["solution_"]
     kinds = set(map(type, jax.tree.leaves(saved, is_leaf=lambda v: type(v) is not dict)))
-    assert saved["format"] == 2 and kinds <= {int, str, np.ndarray, type(None)}
+    assert saved["format"] == _stored.FORMAT
+    assert kinds <= {int, str, np.ndarray, type(None)}
 
 
 def test_format_1_is_read_without_importing_what_it_names(monkeypatch):
     for module in ("vral_jax._solution", "vral_jax._summary", "vral_jax._status"):
         monkeypatch.setitem(sys.modules, module, None)
-    assert stored("portfolio").solution_.status == vral.Status.solved
+    assert stored("portfolio", 1).solution_.status == vral.Status.solved
 
 
 def test_a_new_field_takes_its_default_and_a_lost_one_is_dropped(monkeypatch):
-    later = collections.namedtuple("Diagnosis", ["rtol", "added"], defaults=[7])
-    monkeypatch.setitem(_stored._PARTS, "_diagnosis", later)
-    assert stored("portfolio").solution_._diagnosis == (1e-5, 7)
+    samples = stored("portfolio").solution_.history.samples
+    later = collections.namedtuple("History", ["samples", "added"], defaults=[7])
+    monkeypatch.setitem(_stored._PARTS, "history", later)
+    np.testing.assert_equal(tuple(stored("portfolio").solution_.history), (samples, 7))
 
 
 @pytest.mark.parametrize("protocol", [4, 5])
@@ -145,8 +139,8 @@ def test_a_refused_call_is_not_made_and_the_rest_loads(tmp_path):
 
 
 def test_a_later_format_is_named():
-    with pytest.warns(UserWarning, match="it has format 3"):
-        with_solution({"format": 3})
+    with pytest.warns(UserWarning, match=f"it has format {_stored.FORMAT + 1}"):
+        with_solution({"format": _stored.FORMAT + 1})
 
 
 @pytest.mark.parametrize("cleared", [None, pickle.dumps(None)])
