@@ -1,0 +1,1 @@
+"""Four solves on the default device and on the CPU, with their answers compared."""
