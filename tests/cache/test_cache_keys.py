@@ -95,6 +95,8 @@ def test_the_problem_and_the_solver_count_but_their_numbers_do_not():
         (vral.VRAL(), oracle(lambda x: x[0] ** 2.5)),
         (vral.VRAL(), oracle(lambda x: jax.nn.softplus(x[0]))),
         (vral.VRAL(), oracle(lambda x: x[0], domain=vral.Simplex())),
+        (vral.VRAL(), oracle(lambda x: x[0], domain=vral.Box(0, 1))),
+        (vral.VRAL(), oracle(lambda x: x[0], domain=OwnBox(0, 1))),
         (vral.VRAL(), oracle(lambda x: jax.lax.map(jnp.square, x).sum())),
         (vral.VRAL(max_steps=7), oracle(lambda x: x[0])),
         (vral.Proximal(), oracle(lambda x: x[0])),
@@ -159,11 +161,6 @@ def test_the_source_counts_and_must_be_the_one_imported(tmp_path, monkeypatch):
     assert len(keys) == 3
 
 
-def test_a_set_of_ones_own_is_known_by_its_trace():
-    own, plain = (oracle(jnp.sum, domain=kind(0, 1)) for kind in (OwnBox, vral.Box))
-    assert key(own) == key(oracle(jnp.sum, domain=OwnBox(0, 1))) != key(plain)
-
-
 def test_functions_have_a_key_whether_or_not_jax_exports_their_primitives():
     functions = [
         lambda x: jnp.diag(jnp.outer(x, x)).sum(),
@@ -193,6 +190,7 @@ REFUSED = {
     "optimiser": lambda: optax.adam(0.1),
     "schedule": lambda: jax.tree_util.Partial(optax.constant_schedule(0.1)),
     "tuple with a method": lambda: Clever(1),
+    "set": lambda: OwnBox(0, 1),
     "solver": OwnSolver,
     "callback": lambda: oracle(through_callback),
     "primitive": lambda: oracle(through_own_primitive),

@@ -44,8 +44,8 @@ import json, sys, jax, numpy as np
 from vral_jax._outer.vral import VRAL
 from vral_jax.estimators import CVaRPortfolio
 
-traces, init = [], VRAL.init
-VRAL.init = lambda *arguments: traces.append(1) or init(*arguments)
+traces, init = [], VRAL._init
+VRAL._init = lambda *arguments: traces.append(1) or init(*arguments)
 returns = np.array([[0.10, 0], [0.06, 0], [0.02, 0], [-0.10, 0]])
 model = CVaRPortfolio(max_cvar=float(sys.argv[1]), level=0.75).fit(returns)
 print(json.dumps([len(traces), model.weights_[0]]))

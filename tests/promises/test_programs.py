@@ -122,11 +122,10 @@ def test_real_breaks_are_caught(released, edited):
     replace(edited, "default=0.95,", "default=0.9,")
     replace(edited, '("point", "comma")', '("dot", "comma")')
     replace(edited, '    "SmoothMax",\n', "")
-    replace(edited, "has_bad_setting", "is_amiss")
     found = breaks(released, surface(edited, *MODULES))
     told = unannounced(found, documented_names(edited, released), {"SmoothMax"})
     spared = {entry.name for entry in found} - {entry.name for entry in told}
-    assert spared == {"SmoothMax", "has_bad_setting"}
+    assert spared == {"SmoothMax"}
     assert set(map(str, told)) >= {
         "vral_jax.plot_history: Public object was removed",
         "vral_jax.VRAL.current: Public object was removed",
