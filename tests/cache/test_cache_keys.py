@@ -21,7 +21,7 @@ from vral_jax._cache.keys import entry_key
 from vral_jax._loop.solver import run
 from vral_jax._smoothing.program import Step
 
-pytestmark = pytest.mark.core
+pytestmark = [pytest.mark.core, pytest.mark.x64]
 
 
 def key(*arguments, fn=run, **options):
