@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.custom_batching import custom_vmap
+from jax.extend.backend import get_default_device
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -42,6 +43,11 @@ def is_transformed() -> bool:
 def _untransformed() -> object:
     with jax.core.eval_context():
         return get_opaque_trace_state()
+
+
+def is_on_cpu() -> bool:
+    """Unlike `jax.default_backend`, this heeds `jax.default_device`."""
+    return get_default_device().platform == "cpu"
 
 
 def has_explicit_mesh(kind: Any) -> bool:

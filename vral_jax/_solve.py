@@ -11,7 +11,7 @@ from ._derivatives.rules import is_differentiated
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.members import gains_by_turns, run_by_turns
 from ._loop.solver import AbstractSolver, as_returned, run
-from ._numbers import freeze, is_traced, renewed
+from ._numbers import freeze, is_on_cpu, is_traced, renewed
 from ._oracle.inputs import as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
@@ -108,7 +108,7 @@ def _final(
         # The bar is a callback, which cannot be kept on disk.
         run = _run_final.ordinary if progress else _run_final
         solution = run(solver, oracle, start, progress)
-        if jax.default_backend() == "cpu" and not is_traced(solution):
+        if is_on_cpu() and not is_traced(solution):
             jax.block_until_ready(solution)
     return solution
 

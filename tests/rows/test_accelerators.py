@@ -12,7 +12,7 @@ from vral_jax._problem import transfer
 
 def oracle_on(backend, problem, start, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: backend)
+        patch.setattr("vral_jax._rows.reader.is_on_cpu", lambda: backend == "cpu")
         return vral.Oracle(problem, start)
 
 

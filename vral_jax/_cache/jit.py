@@ -8,10 +8,9 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, PyTree
 
+from .._numbers import is_transformed
 from . import environment
 from .digest import Undigestible
 from .executable import Executable, Frame, bind_lapack, build, split, to_bytes
@@ -48,12 +47,12 @@ class CachedJit(Generic[Result]):
 
     def ordinary(self, *arguments: PyTree) -> Result:
         # JAX refuses compiler options on a `jit` inside another.
-        options = {} if _is_transformed() else self._get_options()
+        options = {} if is_transformed() else self._get_options()
         return self._jitted(**options)(*arguments)
 
     def __call__(self, *arguments: PyTree) -> Result:
         folder = cache_folder()
-        if folder is None or _is_transformed():
+        if folder is None or is_transformed():
             return self.ordinary(*arguments)
         settings = environment.settings()
         if not _is_plain_context(settings):
@@ -90,14 +89,3 @@ def _is_plain_context(settings: Mapping[str, Any]) -> bool:
         # Processes must compile together, and one might have an entry that another lacks.
         and jax.process_count() == 1
     )
-
-
-def _is_transformed() -> bool:
-    """Under `jit`, even a call on known values becomes part of the outer program."""
-    return get_opaque_trace_state() != _untransformed()
-
-
-@functools.cache
-def _untransformed() -> object:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()

@@ -3,7 +3,8 @@
 import os
 
 import jax
-from jax.extend.backend import get_default_device
+
+from .._numbers import is_on_cpu
 
 # A solve is hundreds of tiny kernels in nested loops. These halve the time to compile it.
 _ON_CPU = {
@@ -17,7 +18,7 @@ _ON_CPU = {
 
 def quick_to_compile() -> dict[str, int | str]:
     """The user's own flags come first. Later releases of XLA have only the new emitters."""
-    if get_default_device().platform != "cpu" or jax.__version_info__ >= (0, 11):
+    if not is_on_cpu() or jax.__version_info__ >= (0, 11):
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     return {name: value for name, value in _ON_CPU.items() if name not in flags}

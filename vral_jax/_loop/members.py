@@ -5,6 +5,7 @@ import jax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
+from .._numbers import is_on_cpu
 from .._oracle.oracle import Oracle
 from .._solution import Solution
 from .solver import AbstractSolver, run
@@ -18,7 +19,7 @@ def gains_by_turns(oracle: Oracle) -> bool:
 
     That pays only where there are idle lanes or devices to fill.
     """
-    is_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    is_one_cpu = is_on_cpu() and jax.device_count("cpu") == 1
     return is_one_cpu and oracle.size * (oracle.size + oracle.reader.chunk) > _LEAST_NUMBERS
 
 

@@ -5,7 +5,7 @@ import math
 import os
 from pathlib import Path
 
-import jax
+from jax.extend.backend import get_default_device
 
 from .._numbers import FLOAT
 from .band import band_of
@@ -53,7 +53,7 @@ def check_memory(oracle: Oracle, has_hessian: bool) -> None:
 
 def device_memory() -> float:
     """In bytes, or infinite where the system does not say."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    if limit := (get_default_device().memory_stats() or {}).get("bytes_limit"):
         return limit
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):

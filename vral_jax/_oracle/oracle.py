@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from .functions import Functions
 from .inputs import as_start
 from .limits import Limits
 from .measures import trace_measures
+from .own_sets import region_of
 from .survey import Survey, surveyed
 
 
@@ -120,7 +122,11 @@ def _parts(
     limits = Limits.of(terms, values)
     # A constraint with no entries limits nothing, and is only reported.
     terms = [term for term in terms if term.size]
-    domain = Domain.of(problem.domain, x, caller, sum(term.thresholds for term in terms))
+    fit, thresholds = (
+        functools.partial(region_of, caller=caller),
+        sum(t.thresholds for t in terms),
+    )
+    domain = Domain.of(problem.domain, x, fit, thresholds)
     layout = layout_in(problem.domain, x)
     functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
 

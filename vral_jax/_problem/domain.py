@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._numbers import Flag, Scalar, is_rounding
-from .._precision.scope import Caller
 from .layout import Layout, spans
 from .projections import Vector
 from .regions import BoxRegion, Region, Slopes, Space
-from .sets import AbstractSet, region_of
+from .sets import AbstractSet
 
 
 class Descent(NamedTuple):
@@ -30,7 +29,13 @@ class Domain(eqx.Module):
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, domain: PyTree, x: PyTree, caller: Caller, free: int) -> "Domain":
+    def of(
+        cls,
+        domain: PyTree,
+        x: PyTree,
+        region_of: Callable[[AbstractSet, PyTree], Region],
+        free: int,
+    ) -> "Domain":
         """Fit `domain` to `x`, followed by `free` unconstrained entries."""
         given, tree = jax.tree.flatten(
             domain, is_leaf=lambda node: node is None or isinstance(node, AbstractSet)
@@ -47,7 +52,7 @@ class Domain(eqx.Module):
             raise ValueError(f"domain does not match the structure of x: {error}") from None
         sizes = [Layout.of(part).size for part in parts]
         fitted = [
-            (region_of(entry, part, caller), size)
+            (region_of(entry, part), size)
             for entry, part, size in zip(given, parts, sizes, strict=True)
             if size
         ]

@@ -17,13 +17,10 @@ from .._numbers import (
     Setting,
     as_number,
     broadcast_setting,
-    cast_floats,
     is_number_list,
     is_traced,
     require,
 )
-from .._precision.scope import Caller
-from .._smoothing.tracing import Traced, trace_exact
 from .layout import Layout, spans
 from .projections import Vector
 from .regions import (
@@ -58,43 +55,6 @@ class AbstractSet(eqx.Module):
         return jnp.asarray(jnp.inf)
 
 
-class _UserRegion(Region):
-    """Adapts a user's set, which knows only the Euclidean metric."""
-
-    nearest: Traced
-    largest: Traced
-    layout: Layout
-
-    @classmethod
-    def of(cls, given: AbstractSet, x: PyTree, caller: Caller) -> "_UserRegion":
-        def project(x: PyTree, given: AbstractSet) -> PyTree:
-            return given.project(x)
-
-        def support(direction: PyTree, given: AbstractSet) -> Scalar:
-            return jnp.asarray(given.support(direction))
-
-        given = cast_floats(given, FLOAT)
-        nearest, largest = (
-            trace_exact(fn, x, given, caller=caller).given(given)
-            for fn in (project, support)
-        )
-        if Layout.of(nearest.result) != Layout.of(x):
-            raise ValueError(
-                f"{type(given).__name__}.project must return the structure and "
-                "shapes that it is given."
-            )
-        return cls(nearest, largest, Layout.of(x))
-
-    def project(self, v: Vector, metric: Vector) -> Vector:
-        return self.layout.flatten(self.nearest(self.layout.unflatten(v))[0]).astype(FLOAT)
-
-    def support(self, direction: Vector) -> Scalar:
-        return self.largest(self.layout.unflatten(direction))[0].astype(FLOAT)
-
-    def usable(self, metric: Vector) -> Vector:
-        return jnp.full_like(metric, jnp.exp(jnp.mean(jnp.log(metric))))
-
-
 class BuiltInSet(AbstractSet):
     def project(self, x: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: 1.0 * leaf, x))
@@ -108,11 +68,12 @@ class BuiltInSet(AbstractSet):
     def _region(self, x: PyTree, dtype: jnp.dtype) -> Region: ...
 
 
-def region_of(given: AbstractSet, x: PyTree, caller: Caller) -> Region:
-    """The set with its numbers laid out for the flattened `x`."""
-    if isinstance(given, BuiltInSet) and type(given).project is BuiltInSet.project:
-        return given._region(x, FLOAT)
-    return _UserRegion.of(given, x, caller)
+def built_in_region(given: AbstractSet, x: PyTree) -> Region | None:
+    """None if the projection is the user's own."""
+    is_built_in = (
+        isinstance(given, BuiltInSet) and type(given).project is BuiltInSet.project
+    )
+    return given._region(x, FLOAT) if is_built_in else None  # pyright: ignore
 
 
 class Reals(BuiltInSet):

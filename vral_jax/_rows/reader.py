@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numbers import Flag, only_if
+from .._numbers import Flag, is_on_cpu, only_if
 from . import passes
 from .dataset import Rows
 from .sample import Chunk, Count, Positions, Sample, chunk_count
@@ -52,9 +52,7 @@ class Reader(eqx.Module):
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
         not dominate, and a block of sparse rows that the `variables` do not.
         """
-        numbers, most, block, columns = (
-            _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
-        )
+        numbers, most, block, columns = _ON_CPU if is_on_cpu() else _ON_ACCELERATOR
         footprint = _size_of_row(source) + workspace
         cached = min(max(numbers // footprint, _LEAST_ROWS), most)
         rows = max(cached, min(shared // footprint, most))
