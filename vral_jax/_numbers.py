@@ -1,7 +1,7 @@
 """Checks and conversions for the numbers that users hand in."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
@@ -182,6 +182,11 @@ def positive_or(value: Array, otherwise: Number) -> Array:
 def select(condition: Flag | bool, if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def replaced(values: Sequence, places: Sequence[int], new: Sequence) -> list:
+    changes = dict(zip(places, new, strict=True))
+    return [changes.get(place, value) for place, value in enumerate(values)]
 
 
 def noise(shape: tuple[int, ...], like: Array) -> Array:

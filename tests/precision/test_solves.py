@@ -34,7 +34,7 @@ def test_unix_times_in_rows_and_args_keep_their_precision():
 
 
 def test_weights_far_below_float32_still_count():
-    weights = np.where(np.arange(41) == 30, 1e-25, 1e-30) * (np.arange(41) > 0) + (
+    weights = np.where(np.arange(41) == 30, 1e-58, 1e-60) * (np.arange(41) > 0) + (
         TIMES[0] == TIMES
     )
     solution = vral.solve(late_waits(ROWS, weights), 0.0, args=TIMES[20])

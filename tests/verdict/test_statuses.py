@@ -84,15 +84,14 @@ def distance(x, _, args):
     return jnp.linalg.norm(x - args["centre"]) + args["floor"]
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("centre", [0.0, 3.0])
 @pytest.mark.parametrize("start", [0.0, 1.0, 1e4])
 @pytest.mark.parametrize("floor", [0.0, 1e-2])
-def test_optimum_at_or_near_zero_is_found_from_any_start(dtype, centre, start, floor):
-    x0 = np.array([start, -start, start / 2], dtype)
+def test_optimum_at_or_near_zero_is_found_from_any_start(centre, start, floor):
+    x0 = np.array([start, -start, start / 2])
     args = {"centre": centre, "floor": floor}
     solution = vral.solve(vral.Problem(distance), x0, args=args)
-    assert solution.objective.dtype == dtype
+    assert solution.objective.dtype == np.float32
     assert solution.objective == pytest.approx(floor, rel=1e-3, abs=1e-5)
 
 

@@ -40,7 +40,7 @@ def tangents_at_jumps(oracle: Oracle, tangents: Oracle) -> list[Array]:
         slots |= sources(program, (program.block.outputs[i] for i in jumping_columns))
         own_args = _aligned(source.args, moved_source.args)
         found += _among(slots, source.draw, moved_source.draw, own_args)
-    return found
+    return found  # pyright: ignore[reportReturnType]
 
 
 def _part(oracle: Oracle) -> PyTree:

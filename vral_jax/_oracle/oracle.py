@@ -136,7 +136,7 @@ def _parts(
     parts, mesh = (functions, limits, reader, domain), problem.data and problem.data.mesh
     is_explicit = mesh is not None and is_traced_on_mesh(parts)
     functions, limits, reader, domain = taken_in(mesh, parts)
-    if is_explicit and isinstance(spread := reader.source, Spread):
+    if mesh is not None and is_explicit and isinstance(spread := reader.source, Spread):
         # A program that has a callback may name the devices of one mesh only.
         spread = dataclasses.replace(spread, mesh=automatic(mesh).abstract_mesh)
         reader = dataclasses.replace(reader, source=spread)

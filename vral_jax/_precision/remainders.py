@@ -17,7 +17,7 @@ class Remainders:
     def __init__(self, parts: dict[int, Split]):
         self._parts, total = parts, hashlib.sha256(repr(list(parts)).encode())
         for leaf in jax.tree.leaves(parts):
-            total.update(np.ascontiguousarray(leaf))
+            total.update(np.ascontiguousarray(leaf).data)
         self._digest = total.digest()
 
     def __hash__(self) -> int:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from .._numbers import is_traced, is_transformed, renewed
+from .._numbers import is_traced, is_transformed, renewed, replaced
 from .words import is_wide, narrow_type, packed, unpacked
 
 Result = TypeVar("Result")
@@ -34,7 +35,7 @@ class Caller(NamedTuple):
 
     def type_of(self, dtype: Any) -> Any:
         """The dtype in which the caller's own code would see such an array."""
-        if jax.dtypes.issubdtype(dtype, np.floating):
+        if jnp.issubdtype(dtype, np.floating):
             return self.dtype
         return dtype if self.x64 else narrow_type(dtype)
 
@@ -85,7 +86,7 @@ def _staged(call: Callable[[], Result]) -> Result:
         is_made = [isinstance(v, Literal) or v not in passed for v in jaxpr.outvars]
 
         def of_operands(*operands: Array) -> list[Array]:
-            outputs = jax.core.eval_jaxpr(jaxpr, _replaced(consts, places, operands))
+            outputs = jax.core.eval_jaxpr(jaxpr, replaced(consts, places, operands))
             return [v for v, made in zip(outputs, is_made, strict=True) if made]
 
         operands = [consts[i] for i in places]
@@ -99,11 +100,6 @@ def _staged(call: Callable[[], Result]) -> Result:
 
 def _is_operand(const: Any) -> bool:
     return is_traced(const) or isinstance(const, jax.Array) and not is_wide(const)
-
-
-def _replaced(values: Sequence, places: Sequence[int], new: Sequence) -> list:
-    changes = dict(zip(places, new, strict=True))
-    return [changes.get(place, value) for place, value in enumerate(values)]
 
 
 def _typed(values: Sequence) -> list:
@@ -142,7 +138,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence, *, jaxpr: ClosedJaxpr) ->
     places = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def moving_results(*moved: Array) -> list[Array | None]:
-        results = jaxpr_as_fun(jaxpr)(*_replaced(primals, places, moved))
+        results = jaxpr_as_fun(jaxpr)(*replaced(primals, places, moved))
         return [result if _has_tangent(result) else None for result in results]
 
     at, moves = ([values[i] for i in places] for values in (primals, tangents))
@@ -153,7 +149,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence, *, jaxpr: ClosedJaxpr) ->
 
 
 def _has_tangent(value: Array) -> bool:
-    is_inexact = jax.dtypes.issubdtype(value.dtype, np.inexact)
+    is_inexact = jnp.issubdtype(value.dtype, np.inexact)
     is_moved = isinstance(value, ad.JVPTracer) and not isinstance(value.tangent, ad.Zero)
     return is_inexact and is_moved
 
@@ -164,7 +160,7 @@ def _transpose(cotangents: Sequence, *operands: Any, jaxpr: ClosedJaxpr) -> list
     used = [i for i, each in enumerate(cotangents) if not isinstance(each, ad.Zero)]
 
     def linear(*moves: Array) -> list[Array]:
-        results = jaxpr_as_fun(jaxpr)(*_replaced(operands, places, moves))
+        results = jaxpr_as_fun(jaxpr)(*replaced(operands, places, moves))
         return [results[i] for i in used]
 
     def pull_back() -> Sequence[Array]:
@@ -172,7 +168,7 @@ def _transpose(cotangents: Sequence, *operands: Any, jaxpr: ClosedJaxpr) -> list
         return jax.linear_transpose(linear, *types)([cotangents[i] for i in used])
 
     none = [None] * len(operands)
-    return _replaced(none, places, _staged(pull_back)) if used else none
+    return replaced(none, places, _staged(pull_back)) if used else none
 
 
 _primitive = Primitive("in_float64")

@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import PyTree
@@ -46,7 +47,7 @@ def jaxpr_in_float64(
         t for t, aval in zip(types, closed.in_avals, strict=True) if t.dtype != aval.dtype
     ]
     has_long_integers = any(
-        jax.dtypes.issubdtype(v.dtype, np.integer) for v in (*narrowed, *originals.values())
+        jnp.issubdtype(v.dtype, np.integer) for v in (*narrowed, *originals.values())
     )
     widening = Widening(x64, has_long_integers, originals)
     if narrowed or originals or widening.is_needed(closed):

@@ -5,7 +5,7 @@ code makes. An explicit mesh is taken out of the types too, since a solve has it
 """
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from jax.extend.source_info_util import user_context
 from jax.sharding import AxisType, NamedSharding
 from jaxtyping import Array
 
-from .._numbers import has_explicit_mesh
+from .._numbers import has_explicit_mesh, replaced
 from .._precision.words import is_wide, wide_type
 from . import primitives
 from .program import Operand, bind, expanded, open_jaxpr, types_of
@@ -183,18 +183,16 @@ class Widening:
                 rule = jax.make_jaxpr(derive)(types, like)
             return self._run(rule, operands)
 
-        def linearised(at: Sequence[Array], places: list[int]) -> Any:
-            def of_moved(*moved: Array) -> list[Array]:
-                changes = dict(zip(places, moved, strict=True))
-                return list(bind(equation, [changes.get(i, v) for i, v in enumerate(at)]))
-
-            return of_moved, [at[i] for i in places]
+        def of_moved(at: Sequence[Array], places: list[int]) -> Callable:
+            return lambda *moved: list(bind(equation, replaced(at, places, moved)))
 
         def forward(primals: tuple, tangents: tuple) -> tuple:
             places = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
             places = [i for i in places if jnp.issubdtype(types[i].dtype, jnp.inexact)]
             found = by_rule(
-                lambda at, moves: jax.jvp(*linearised(at, places), moves),
+                lambda at, moves: jax.jvp(
+                    of_moved(at, places), [at[i] for i in places], moves
+                ),
                 [types[i] for i in places],
                 *primals,
                 *(tangents[i] for i in places),
