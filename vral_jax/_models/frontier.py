@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._solution import Solution
+from .trades import Trades
 
 # Solves `least_cvar` for a least mean return and a level.
 LeastCVaR = Callable[[float, float], Solution]
@@ -45,16 +46,24 @@ def frontier(
     level: float,
     points: int,
     rtol: float,
+    *,
+    trades: Trades | None = None,
+    highest: float | None = None,
 ) -> list[Point]:
-    """Portfolios at evenly spaced mean returns, from the safest to the most rewarding."""
+    """Portfolios at evenly spaced mean returns, from the safest to the most rewarding.
+
+    Returns are net of the cost of any `trades`. If `means` are not the scenarios' own,
+    give the `highest` mean return too.
+    """
 
     def point(min_return: float) -> Point:
         solution = least_cvar(min_return, level)
         weights = np.array(solution.x)
-        return Point(float(solution.objective), float(means @ weights), weights)
+        cost = 0.0 if trades is None else trades.cost(weights)
+        return Point(float(solution.objective), float(means @ weights) - cost, weights)
 
     safest = point(-np.inf)
     # The highest mean is known to `rtol` on either side, so it may be out of reach.
-    highest = highest_mean(least_cvar)
+    highest = highest_mean(least_cvar) if highest is None else highest
     highest -= 2 * rtol * abs(highest)
     return [safest, *map(point, np.linspace(safest.mean_return, highest, points)[1:])]

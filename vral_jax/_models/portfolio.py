@@ -1,6 +1,6 @@
 """Fully invested portfolios whose risk is the CVaR of their loss."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from .._numbers import Scalar
 from .._problem.data import Dataset, Sampler
 from .._problem.problem import CVaR, Mean, Problem
 from .._problem.sets import Simplex
+from .trades import Trades
 
 PerAsset = Float[Array, " assets"]
 
@@ -27,21 +28,26 @@ def best_mean(
     max_weight: Any = np.inf,
     min_weight: Any = 0.0,
     rules: Mapping[str, Mean] | None = None,
+    *,
+    trades: Trades | None = None,
+    expected: Float[np.ndarray, " assets"] | None = None,
 ) -> Problem:
     """The highest mean return with CVaR at most `max_cvar`. The objective is minus it.
 
     Arrays of levels and limits give several constraints. `rules` are further ones.
+    `expected` returns replace the scenarios' means, and leave the CVaR as it is.
+
+    With `trades`, their cost comes off the return in every scenario, so the mean and the
+    CVaR are both net. The variables are then moves, and `Mandate.solve` gives the weights.
     """
-    shape = np.broadcast_shapes(np.shape(level), np.shape(max_cvar))
-
-    def losses(weights: PerAsset, returns: PerAsset, args: Any) -> Float[Array, "*levels"]:
-        return jnp.broadcast_to(loss(weights, returns, args), shape)
-
+    shape, net = np.broadcast_shapes(np.shape(level), np.shape(max_cvar)), _net(trades)
+    risk = CVaR(lambda *given: jnp.broadcast_to(net(*given), shape), level, max_cvar)
+    others, domain = _feasible_set(min_weight, max_weight, rules, trades)
     return Problem(
-        loss,
-        constraints={"cvar": CVaR(losses, level, max_cvar), **(rules or {})},
+        _net(trades, expected),
+        constraints={"cvar": risk, **others},
         data=data,
-        domain=Simplex(lower=min_weight, upper=max_weight),
+        domain=domain,
     )
 
 
@@ -52,14 +58,46 @@ def least_cvar(
     max_weight: Any = np.inf,
     min_weight: Any = 0.0,
     rules: Mapping[str, Mean] | None = None,
+    *,
+    trades: Trades | None = None,
+    expected: Float[np.ndarray, " assets"] | None = None,
 ) -> Problem:
-    """The least CVaR with a mean return of at least `min_return`."""
+    """The least CVaR with a mean return of at least `min_return`. See `best_mean`."""
+    others, domain = _feasible_set(min_weight, max_weight, rules, trades)
     return Problem(
-        CVaR(loss, level),
-        constraints={"mean": Mean(loss, -min_return), **(rules or {})},
+        CVaR(_net(trades), level),
+        constraints={"mean": Mean(_net(trades, expected), -min_return), **others},
         data=data,
-        domain=Simplex(lower=min_weight, upper=max_weight),
+        domain=domain,
     )
+
+
+def _net(
+    trades: Trades | None, expected: Float[np.ndarray, " assets"] | None = None
+) -> Callable[[Array, Any, Any], Scalar]:
+    """The loss after costs, with any `expected` returns in place of the scenario's."""
+    charge = None if trades is None else trades.charge()
+
+    def net(x: Array, returns: Any, args: Any) -> Scalar:
+        returns = returns if expected is None else expected
+        if trades is None or charge is None:
+            return loss(x, returns, args)
+        return loss(trades.weights(x), returns, args) + charge(x)
+
+    return net
+
+
+def _feasible_set(
+    lower: Any, upper: Any, rules: Mapping[str, Mean] | None, trades: Trades | None
+) -> tuple[dict[str, Mean], Simplex]:
+    if trades is None:
+        return dict(rules or {}), Simplex(lower=lower, upper=upper)
+
+    def on_moves(rule: Mean) -> Mean:
+        return Mean(lambda moves, *rest: rule.fn(trades.weights(moves), *rest), rule.limit)
+
+    moved = {name: on_moves(rule) for name, rule in (rules or {}).items()}
+    return moved | trades.rules(), trades.domain(lower, upper)
 
 
 def exposure_limit(exposures: Float[np.ndarray, " assets"], limit: float) -> Mean:
