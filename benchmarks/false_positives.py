@@ -5,6 +5,7 @@ linear classifier have a closed form.
 """
 
 import argparse
+import itertools
 
 import numpy as np
 from scipy.stats import norm
@@ -12,7 +13,8 @@ from scipy.stats import norm
 from vral_jax.estimators import NeymanPearsonClassifier
 
 _LIMIT = 0.05
-_SHIFT = np.full(10, 2 / np.sqrt(10))
+# Between the classes' means, whatever the number of features.
+_DISTANCE = 2
 
 
 def draw(rng, shift, negatives, positives):
@@ -30,20 +32,24 @@ def true_rates(model, shift):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=200)
-    parser.add_argument("--rows", type=int, default=500, help="in each class")
+    parser.add_argument("--rows", type=int, default=200, help="in each class")
+    parser.add_argument("--features", type=int, nargs="+", default=[10, 100])
     options = parser.parse_args()
-    for confidence in (None, 0.95):
-        model, rates = NeymanPearsonClassifier(_LIMIT, confidence=confidence), []
+    for features, changes in itertools.product(
+        options.features, [{}, {"confidence": None}]
+    ):
+        model, rates = NeymanPearsonClassifier(_LIMIT, **changes), []
+        shift = np.full(features, _DISTANCE / np.sqrt(features))
         for seed in range(options.sets):
-            X, y = draw(np.random.default_rng(seed), _SHIFT, options.rows, options.rows)
-            rates.append(true_rates(model.fit(X, y), _SHIFT))
+            X, y = draw(np.random.default_rng(seed), shift, options.rows, options.rows)
+            rates.append(true_rates(model.fit(X, y), shift))
         false_positives, recall = np.transpose(rates)
         print(
-            f"confidence={confidence}: above the limit in "
+            f"{features} features, confidence={model.confidence}: above the limit in "
             f"{np.sum(false_positives > _LIMIT)} of {options.sets}, mean rate "
             f"{false_positives.mean():.3f}, mean recall {recall.mean():.3f}"
         )
-    best = norm.cdf(np.linalg.norm(_SHIFT) + norm.ppf(_LIMIT))
+    best = norm.cdf(_DISTANCE + norm.ppf(_LIMIT))
     print(f"The best recall of any classifier within the limit is {best:.3f}.")
 
 

@@ -20,6 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vral_jax as vral
 from tests.promises.files import MAIN, stored
+from tests.promises.models import FITS
 from vral_jax import estimators
 from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio, NeymanPearsonClassifier
 
@@ -33,7 +34,7 @@ MODELS = [
 @pytest.fixture(params=MODELS, ids=lambda case: type(case[0]).__name__)
 def case(request):
     model, columns = request.param
-    values = np.random.default_rng(0).normal(0.3, 1, (100, columns))
+    values = np.random.default_rng(0).normal(0.3, 1, (240, columns))
     X = pd.DataFrame(values).add_prefix("x")
     y = values[:, 0] - values[:, 1]
     return clone(model), X, y > 0 if is_classifier(model) else y
@@ -61,6 +62,47 @@ def test_polars_and_arrow_tables_bring_their_column_names(case, convert):
     assert model.feature_names_in_.tolist() == list(X)
     with pytest.raises(ValueError, match="feature names"):
         model.predict(convert(X.iloc[:, ::-1]))
+
+
+def test_a_null_in_an_arrow_column_is_named(case):
+    model, X, y = case
+    holed = pa.array([1, None, *range(len(y) - 2)]).dictionary_encode()
+    table = pa.Table.from_pandas(X).set_column(1, "x1", holed)
+    for method in (clone(model).fit, model.fit(X, y).score):
+        with pytest.raises(ValueError, match=r"missing value, first at X\['x1'\]\[1\]"):
+            method(table, y)
+        if not isinstance(model, CVaRPortfolio):
+            with pytest.raises(ValueError, match=r"missing value, first at y\[1\]"):
+                method(X, holed)
+    with pytest.raises(ValueError, match=r"missing value, first at sample_weight\[1\]"):
+        model.score(X, y, sample_weight=holed)
+
+
+def test_an_integer_that_float64_would_round_is_named(case):
+    model, X, y = case
+    with pytest.raises(ValueError, match=r"X\['x1'\] holds the integer"):
+        model.fit(X.assign(x1=2**53 + 1), y)
+
+
+def test_no_input_is_written(case):
+    model, X, y = case
+    X = np.array(X)
+    X.flags.writeable = y.flags.writeable = False
+    assert model.fit(X, y).score(X, y) == model.fit(X.copy(), y.copy()).score(X, y)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "portfolio",
+        *(pytest.param(n, marks=pytest.mark.thorough) for n in ("lasso", "classifier")),
+    ],
+)
+def test_a_released_estimator_refits_with_todays_parameters(name):
+    model, (_, X, y) = stored(name), FITS[name]
+    again = clone(model).fit(X, y)
+    assert set(vars(model)) == set(vars(again))
+    assert again.score(X, y) == pytest.approx(model.score(X, y))
 
 
 def test_a_fit_has_the_released_attributes_and_stores_no_private_name(case):
@@ -127,6 +169,13 @@ def test_too_few_steps_bring_a_convergence_warning():
 
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([NeymanPearsonClassifier(), ConstrainedLasso()])
+# The checks have too few rows for the classifier's default confidence.
+@parametrize_with_checks(
+    [
+        NeymanPearsonClassifier(confidence=None),
+        NeymanPearsonClassifier(0.3, confidence=0.5),
+        ConstrainedLasso(),
+    ]
+)
 def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)

@@ -53,6 +53,22 @@ def test_weights_signs_and_intercepts_are_scikit_learns(seed, alpha, positive, i
     assert_same_fit(ours.fit(X, y, weights), theirs.fit(X, y, weights), X)
 
 
+@given(SEEDS, st.floats(2, 8), st.booleans())
+def test_a_far_target_without_an_intercept_hides_no_error(seed, digits, has_ones):
+    """Centred columns cannot explain a level. One of ones takes all of it but alpha."""
+    X, y = correlated(np.random.default_rng(seed))
+    X, y = (
+        np.column_stack([(X - X.mean(axis=0))[:, :9], np.full(len(y), has_ones)]),
+        y - y.mean(),
+    )
+    theirs = Lasso(0.1, tol=1e-13, max_iter=10**7).fit(X, y).coef_
+    theirs[-1], y = has_ones * (10**digits - 0.1), y + 10**digits
+    model = ConstrainedLasso(0.1, fit_intercept=False).fit(X, y)
+    np.testing.assert_allclose(model.coef_, theirs, rtol=0, atol=1e-4)
+    objective = np.mean((X @ theirs - y) ** 2) / 2 + 0.1 * abs(theirs).sum()
+    assert model.solution_.objective == pytest.approx(objective, rel=1e-7)
+
+
 def test_no_penalty_is_least_squares_and_constant_columns_get_zero():
     flat = np.column_stack([X[:, :9], np.full(len(X), 0.1)])
     model, plain = ConstrainedLasso(0).fit(flat, Y), LinearRegression().fit(X[:, :9], Y)
@@ -108,8 +124,8 @@ def test_constraints_by_name_hold_whatever_their_order():
 def test_zeros_that_cannot_be_made_exact_bring_a_warning(monkeypatch):
     solve = ConstrainedLasso._fit
 
-    def off_kinks(*arguments):
-        solution = solve(*arguments)
+    def off_kinks(*arguments, **options):
+        solution = solve(*arguments, **options)
         diagnosis = solution._diagnosis._replace(is_off_kinks=np.array(True))
         return dataclasses.replace(solution, _diagnosis=diagnosis)
 

@@ -3,17 +3,24 @@
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.back_test import back_test
 from benchmarks.problems import cvar, factor_returns, sp500_returns
 from tests.cases import RISKY
 from vral_jax.estimators import CVaRPortfolio
+from vral_jax.estimators._inputs import Columns
+from vral_jax.estimators._mandate import group_rules
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
 FRAME = pd.DataFrame({"cash": 0.0, "risky": RISKY})
+# Fits under this mandate share a program.
+MANDATE = {"min_weight": None, "max_gross": 1.5, "on_infeasible": "least_cvar"}
 
 
 def fit(frame=FRAME, sample_weight=None, level=0.75, **options):
@@ -67,9 +74,110 @@ def test_a_limit_out_of_reach_says_what_is_attainable():
         CVaRPortfolio(min_weight=None).frontier(FRAME)
 
 
-def test_prices_in_place_of_returns_bring_a_warning():
-    with pytest.warns(UserWarning, match="takes returns"):
-        fit(100 * (1 + FRAME).cumprod(), max_cvar=1)
+@given(st.integers(0, 999), st.integers(-7, 5), st.sampled_from([0.003, 0.02, 0.1]))
+def test_prices_are_refused_in_any_unit(seed, power, volatility):
+    moves = np.random.default_rng(seed).normal(0, volatility, (60, 2))
+    prices, model = 10.0**power * np.cumprod(1 + moves, axis=0), fit(max_cvar=1)
+    for method in (CVaRPortfolio().fit, CVaRPortfolio().frontier, model.predict):
+        with pytest.raises(ValueError, match="looks like prices.*takes returns"):
+            method(pd.DataFrame(prices, columns=FRAME.columns))
+    with pytest.raises(ValueError, match="looks like prices"):
+        fit(1 + moves)
+    with pytest.raises(ValueError, match="Column 1 of X looks like prices"):
+        fit(np.column_stack([moves[:, 0], 20 * np.cumprod(1 + moves[:, 1])]))
+
+
+@given(st.integers(0, 999))
+def test_returns_that_never_lose_are_not_taken_for_prices(seed):
+    rng = np.random.default_rng(seed)
+    bills = 0.4 + np.cumsum(rng.normal(0, 0.01, 100))
+    in_percent = np.column_stack([bills + 1, rng.normal(1, 4, 100)])
+    for returns in (in_percent, in_percent / 100, rng.uniform(0.01, 0.05, (100, 2))):
+        best = returns.mean(axis=0).max()
+        assert fit(returns, max_cvar=100).mean_return_ == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        ["c", "b"],
+        pd.Series(["b", "c"]),
+        [False, True, True],
+        np.arange(3) > 0,
+        pl.Series([False, True, True]),
+        pa.array([False, True, True]),
+        pd.Series({"c": True, "b": True, "a": False}),
+        {"b": True, "c": True},
+    ],
+)
+def test_a_group_is_labels_or_a_mask(members):
+    columns = Columns(pd.DataFrame(columns=list("abc")), 3)
+    [rule] = group_rules(columns, {"risky": (members, None, 0.2)}).values()
+    assert rule.fn(np.array([1, 10, 100]), None, None) == 110
+
+
+def test_views_and_a_limit_on_each_position_have_their_closed_forms():
+    model = CVaRPortfolio(1.0, level=0.75, min_weight=None, max_gross={"risky": 0.4})
+    np.testing.assert_allclose(model.fit(FRAME).weights_, [0.6, 0.4], rtol=1e-4)
+    model.set_params(**MANDATE, max_cvar=1.0, costs=0.001, previous_weights={"cash": 1})
+    model.fit(FRAME, expected_returns=pd.Series({"risky": -0.01}))
+    # Shorting 0.25 uses up the gross limit, and trades 0.25 of each asset.
+    np.testing.assert_allclose(model.weights_, [1.25, -0.25])
+    assert (model.cost_, model.mean_return_, model.cvar_) == pytest.approx(
+        (0.0005, 0.0025 - 0.0005, 0.025 + 0.0005)
+    )
+
+
+@given(st.floats(0.01, 0.49), st.floats(0.0001, 0.018) | st.floats(0.022, 0.05))
+def test_a_trade_is_made_only_if_it_earns_its_cost(held, cost):
+    previous = [1 - held, held]
+    model = fit(**MANDATE, max_cvar=0.05, costs={"risky": cost}, previous_weights=previous)
+    if cost > 0.02:
+        assert model.weights_.tolist() == previous and model.cost_ == 0
+    else:
+        bought = (0.05 - 0.1 * held) / (0.1 + cost)
+        assert model.weights_[1] == pytest.approx(held + bought)
+        assert model.mean_return_ == pytest.approx((held + bought) / 50 - cost * bought)
+    assert model.solution_.constraints["gross"] == pytest.approx(-0.5)
+    assert not model.fell_back_
+
+
+def test_a_limit_out_of_reach_falls_back_on_the_least_cvar():
+    options = MANDATE | {"min_weight": {"risky": 0.5}, "previous_weights": [0.2, 0.8]}
+    model = fit(**options, max_cvar=0.02, costs=0.01)
+    assert model.fell_back_ and model.cvar_ == pytest.approx(0.05 + 0.006)
+    assert model.weights_ == pytest.approx([0.5, 0.5])
+    with pytest.raises(ValueError, match="infeasible: .*gross"):
+        model.set_params(min_weight={"risky": 2, "cash": -2}).fit(FRAME)
+
+
+@pytest.mark.thorough
+def test_a_target_and_the_frontier_are_net_of_costs_under_views():
+    model = CVaRPortfolio(level=0.75, costs=0.005, previous_weights=[1, 0])
+    views, risky = {"risky": 0.05}, np.linspace(0, 1, 3)
+    frontier = model.frontier(FRAME, 3, expected_returns=views)
+    np.testing.assert_allclose(frontier.mean_return, 0.04 * risky, atol=1e-5)
+    np.testing.assert_allclose(frontier.cvar, 0.11 * risky, atol=1e-5)
+    model.set_params(min_return=0.02).fit(FRAME, expected_returns=views)
+    assert model.weights_ == pytest.approx([0.5, 0.5])
+    with pytest.raises(ValueError, match="highest attainable mean return is 0.0(4|3999)"):
+        model.set_params(min_return=0.1).fit(FRAME, expected_returns=views)
+    model.set_params(on_infeasible="least_cvar").fit(FRAME, expected_returns=views)
+    assert model.fell_back_ and model.weights_.tolist() == [1, 0]
+
+
+@pytest.mark.thorough
+def test_a_back_test_matches_cvxpy_and_compiles_once():
+    returns = factor_returns(750, 6, 0)
+    returns[400:450] *= 4
+    options = MANDATE | {"min_weight": -0.2, "max_weight": 0.6, "costs": 1e-4}
+    model = CVaRPortfolio(cvar(-returns[:250].mean(axis=1), 0.95), **options)
+    months = pd.DataFrame(back_test(model, returns, 250, 23))
+    assert months["objective"].max() < 1e-6 and months["weights"].max() < 1e-5
+    assert months["fell back"].equals(months["CVXPY fell back"])
+    assert 0 < months["fell back"].sum() < len(months)
+    assert months["kept exactly"].sum() == months["untraded"].sum() > len(months)
+    assert not months["compiled"][1:].any()
 
 
 @pytest.mark.parametrize(
@@ -87,6 +195,13 @@ def test_prices_in_place_of_returns_bring_a_warning():
         ({"group_limits": {"all": ["cash", "risky"]}}, r"\(columns, lower, upper\)"),
         ({"group_limits": {"safe": ("cash", 0.5, 0.4)}}, "upper limit .* at least 0.5"),
         ({"group_limits": {"none": ([], 0, 1)}}, "names no column"),
+        ({"group_limits": {"short": ([True], 0, 1)}}, r"shape \(1,\), but X has 2"),
+        ({"frame": np.eye(3), "group_limits": {"g": ([0, 1, 1], 0, 1)}}, "be boolean"),
+        ({"costs": 0.001}, "costs needs previous_weights"),
+        ({"costs": [0, -1], "previous_weights": 0}, "costs must be at least 0"),
+        ({"max_gross": 0.9}, "max_gross.* at least 1"),
+        ({"max_gross": [0.4, 0.4]}, "within max_gross, totals 0.8"),
+        ({"on_infeasible": "ignore"}, "on_infeasible must be"),
         ({"max_turnover": 0.1}, "needs previous_weights"),
         ({"sample_weight": [1, -1, 1, 1]}, "sample_weight must be"),
         ({"frame": FRAME.shift()}, "NaN"),

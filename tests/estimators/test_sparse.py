@@ -1,3 +1,5 @@
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +9,9 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 from vral_jax._models.packs import pack
+from vral_jax._models.sparse import Centred
 from vral_jax.estimators import ConstrainedLasso, CVaRPortfolio, NeymanPearsonClassifier
+from vral_jax.estimators._squares import least_squares
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -44,6 +48,39 @@ def test_a_narrow_lasso_is_scikit_learns(form, intercept):
     np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-7)
 
 
+@given(st.integers(0, 999), st.sampled_from([1, 1e3, 1e9]), st.floats(1, 8))
+def test_a_unix_time_and_a_far_target_leave_the_lasso_as_it_is(seed, unit, digits):
+    X, y = uneven(100, 10, 0.3, seed)
+    X, elapsed = X.toarray(), np.random.default_rng(seed).random(100)
+    X[:, 7], y = unit * (1.7e9 + 10**digits * elapsed), y + 3 * elapsed + 1e9
+    # In such units rounding keeps its duality gap open, so it runs a fixed length.
+    with warnings.catch_warnings(action="ignore"):
+        theirs = Lasso(0.05, tol=0, max_iter=2000).fit(X - X[0], y - y[0])
+    ours = ConstrainedLasso(0.05).fit(scipy.sparse.csr_array(X), y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, rtol=1e-6)
+
+
+@given(st.integers(0, 999))
+def test_centring_keeps_the_digits_of_any_column_and_few_entries(seed):
+    rng, X = np.random.default_rng(seed), uneven(50, 8, 0.2, seed)[0].toarray()
+    X[:, 2], shares = 1.7e12 + rng.integers(9, size=50), rng.dirichlet(np.ones(50))
+    found, offsets = Centred.of(scipy.sparse.csr_array(X), shares), X - X[0]
+    expected = np.sqrt(shares)[:, None] * (offsets - shares @ offsets)
+    np.testing.assert_allclose([found @ unit for unit in np.eye(8)], expected.T, atol=1e-12)
+    assert found.entries.nnz <= np.count_nonzero(X) and found.norms()[-1] == 0
+
+
+@given(st.integers(0, 999), st.sampled_from([6, 100, 5000]))
+def test_the_sparse_factor_keeps_the_difference_of_two_close_times(seed, rows):
+    rng, (X, y) = np.random.default_rng(seed), uneven(rows, 10, 0.3, seed)
+    X, wait = X.toarray(), rng.integers(1000, size=rows)
+    X[:, 7], X[:, 5] = 1.7e12 + rng.integers(3e10, size=rows), X[:, 4]
+    X[:, 8], coef = X[:, 7] + wait, np.eye(10)[8] - np.eye(10)[7]
+    squares = least_squares(scipy.sparse.csr_array(X), y, np.full(rows, 1 / rows), True)
+    error = np.sum((squares.features @ coef - squares.targets) ** 2)
+    assert error == pytest.approx(np.var(wait - y), rel=1e-6)
+
+
 def test_a_portfolio_refuses_sparse_returns():
     with pytest.raises(TypeError, match="dense data is required"):
         CVaRPortfolio().fit(uneven(20, 10, 0.3)[0])
@@ -59,6 +96,16 @@ def test_a_wide_lasso_is_scikit_learns(alpha):
     np.testing.assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
     np.testing.assert_allclose(ours.solution_.x, ours.coef_, atol=1e-2)
     assert ours.intercept_ == pytest.approx(theirs.intercept_)
+
+
+@pytest.mark.thorough
+def test_a_wide_lasso_takes_a_unix_time():
+    X, y = uneven(600, 3000, 0.01)
+    X, seconds = X.toarray(), np.random.default_rng(0).integers(300, size=600)
+    X[:, 7], y = 1.7e9 + seconds, y + seconds / 100
+    theirs = Lasso(0.01, tol=1e-13, max_iter=10**6).fit(X, y)
+    ours = ConstrainedLasso(0.01).fit(scipy.sparse.csr_array(X), y)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-7)
 
 
 @pytest.mark.thorough
@@ -78,7 +125,7 @@ def test_a_constraint_brings_in_columns_that_the_data_would_not():
 def test_a_narrow_classifier_reaches_clarabels_optimum(density):
     X, y = uneven(400, 40, density)
     is_positive = y + np.random.default_rng(1).normal(size=400) > np.median(y)
-    model = NeymanPearsonClassifier(0.1).fit(X, is_positive)
+    model = NeymanPearsonClassifier(0.1, confidence=None).fit(X, is_positive)
     dense = X.toarray()[:, :-1]
     coef, intercept = cp.Variable(39), cp.Variable()
     scores = dense / dense.std(axis=0) @ coef + intercept
@@ -93,5 +140,27 @@ def test_a_narrow_classifier_reaches_clarabels_optimum(density):
 def test_a_wide_classifier_keeps_its_limit_and_separates_what_it_can():
     X, y = uneven(300, 1500, 0.02)
     is_positive = y > np.quantile(y, 0.7)
-    flagged = NeymanPearsonClassifier().fit(X, is_positive).predict(X)
+    X.data.flags.writeable = X.indices.flags.writeable = False
+    flagged = NeymanPearsonClassifier(confidence=None).fit(X, is_positive).predict(X)
     assert flagged[~is_positive].mean() <= 0.05 and flagged[is_positive].all()
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+@pytest.mark.parametrize(
+    "model",
+    [
+        ConstrainedLasso(0.05),
+        pytest.param(NeymanPearsonClassifier(), marks=pytest.mark.thorough),
+    ],
+)
+def test_unsorted_and_repeated_entries_give_the_dense_fit_and_are_not_written(model, dtype):
+    rng = np.random.default_rng(0)
+    parts = rng.integers(1, 9, 1200).astype(dtype), rng.integers(10, size=1200)
+    X = scipy.sparse.csr_array((*parts, np.arange(0, 1201, 6)))
+    for part in (X.data, X.indices, X.indptr):
+        part.flags.writeable = False
+    y = X @ np.arange(10) > 130
+    expected = model.fit(X.toarray(), y).coef_
+    np.testing.assert_allclose(model.fit(X, y).coef_, expected, rtol=0.01, atol=1e-4)
+    np.testing.assert_allclose(model.score(X, y), model.score(X.toarray(), y))
+    assert X.nnz == 1200

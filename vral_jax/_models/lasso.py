@@ -57,10 +57,32 @@ class Lasso(NamedTuple):
             inequalities=inequalities,
         )
 
+    def objective(self, coef: Coefficients) -> float:
+        return float(
+            np.sum((self.features @ coef - self.targets) ** 2) / 2 + self.penalty(coef)
+        )
+
     def problem(self) -> Problem:
+        return self._problem(self.penalty)
+
+    def problem_about(self, centre: Coefficients, level: float) -> Problem:
+        """The same less a constant, so that the objective is `level` at the `centre`.
+
+        The squares are expanded about the centre, and the constant is never formed.
+        """
+        fitted, features = self.features @ centre, self.features
+        residual = fitted - self.targets
+        is_sparse = isinstance(features, Centred)
+        gradient = features.pull_back(residual) if is_sparse else residual @ features
+        rest = np.array(level - self.penalty(centre))
+        return self._replace(targets=fitted)._problem(
+            lambda coef: gradient @ (coef - centre) + self.penalty(coef) + rest
+        )
+
+    def _problem(self, shared: Callable[[Array], Scalar]) -> Problem:
         error, data = self._squared_error()
         return Problem(
-            lambda coef, row, args: error(coef, row) / 2 + self.penalty(coef),
+            lambda coef, row, args: error(coef, row) / 2 + shared(coef),
             constraints=_named("A_ub", self.inequalities),
             equalities=_named("A_eq", self.equalities),
             data=data,

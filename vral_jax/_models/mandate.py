@@ -18,6 +18,8 @@ from .trades import PerAsset, Trades
 
 # The objective is nearly flat in small trades, so finding them takes a finer tolerance.
 _FINER = 1e-3
+# A trade below this many of that tolerance is the solver's error.
+_DUST = 30
 
 
 class Mandate(NamedTuple):
@@ -70,14 +72,14 @@ class Mandate(NamedTuple):
             constraint_bounds=found.constraint_bounds | excess,
         )
 
-    def _snapped(self, weights: PerAsset, previous: PerAsset, error: float) -> PerAsset:
-        """Weights within `error` of 0, a bound or their `previous` value become it."""
-        room = np.full(len(weights), np.inf)
+    def _snapped(self, weights: PerAsset, previous: PerAsset, rtol: float) -> PerAsset:
+        """Weights very near 0, a bound or their `previous` value become it."""
+        room, dust = np.full(len(weights), np.inf), _DUST * rtol
         for mark in (0.0, self.lower, self.upper, previous):
             distance = abs(weights - mark)
-            weights = np.where(distance <= error, mark, weights)
+            weights = np.where(distance <= dust, mark, weights)
             room = np.minimum(room, distance)
-        weights = np.clip(weights, self.lower, self.upper)
-        if room.max() > error + abs(rest := 1 - weights.sum()):
+        # The freest weight restores the total, but no trade is made only for rounding.
+        if abs(rest := 1 - weights.sum()) > rtol or room.max() > dust:
             weights[room.argmax()] += rest
-        return weights
+        return np.clip(weights, self.lower, self.upper)

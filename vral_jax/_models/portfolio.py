@@ -72,6 +72,31 @@ def least_cvar(
     )
 
 
+def best_mean_or_least_cvar(
+    data: Dataset,
+    max_cvar: Any,
+    level: Any,
+    *mandate: Any,
+    trades: Trades | None,
+    expected: Float[np.ndarray, " assets"] | None,
+) -> Problem:
+    """`best_mean`, or if `max_cvar` is infinite the least CVaR at the first level.
+
+    A mean is the CVaR at level 0, so the two differ only in numbers and share a program.
+    """
+    limited, net = best_mean(data, max_cvar, level, *mandate, trades=trades), _net(trades)
+    is_safest = np.isinf(max_cvar).all()
+    means = np.average(data.rows, axis=0, weights=data.weights)
+    shift = np.zeros_like(means) if is_safest or expected is None else expected - means
+    objective = CVaR(
+        lambda x, returns, args: net(x, returns + shift, args),
+        np.ravel(level)[0] if is_safest else 0.0,
+    )
+    return Problem(
+        objective, constraints=limited.constraints, data=data, domain=limited.domain
+    )
+
+
 def _net(
     trades: Trades | None, expected: Float[np.ndarray, " assets"] | None = None
 ) -> Callable[[Array, Any, Any], Scalar]:
@@ -103,11 +128,6 @@ def _feasible_set(
 def exposure_limit(exposures: Float[np.ndarray, " assets"], limit: float) -> Mean:
     """exposures · weights ≤ `limit`. A group's exposures are 1 on its members."""
     return Mean(lambda weights, returns, args: weights @ exposures, limit)
-
-
-def turnover_limit(previous: Float[np.ndarray, " assets"], limit: float) -> Mean:
-    """Purchases and sales together are at most `limit`."""
-    return Mean(lambda weights, returns, args: jnp.abs(weights - previous).sum(), limit)
 
 
 def least_cvar_normal(

@@ -6,13 +6,28 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 PerRow = Float[np.ndarray, " rows"]
 PerColumn = Float[np.ndarray, " columns"]
 
-# A variance below this share of the mean square is the rounding of a constant column.
-_ROUNDING = 1e-13
+# Where the variance is below this share of the mean square, subtracting the mean from a
+# product would cancel digits. Such a column is nearly full, so it is centred in place.
+_CANCELS = 0.01
+# Rows in a product that is dense.
+_BLOCK = 4096
+
+
+def centred(
+    table: Float[np.ndarray, "rows columns"], shares: PerRow
+) -> tuple[Float[np.ndarray, "rows columns"], PerColumn]:
+    """A dense `table` less its weighted mean, and that mean."""
+    # Measured from one row, a constant column centres to exactly 0.
+    origin = table[shares.argmax()]
+    offsets = table - origin
+    mean = shares @ offsets
+    return offsets - mean, origin + mean
 
 
 @dataclass(frozen=True)
@@ -28,13 +43,15 @@ class Centred:
         """√shares × (`matrix` − its weighted mean), with constant columns exactly 0."""
         entries, roots = matrix.tocsc(copy=True), np.sqrt(shares)
         entries.sum_duplicates()
+        means = entries.T @ shares * is_centred
+        is_far = means**2 > (1 - _CANCELS) * (entries.power(2).T @ shares)
+        if is_far.any():
+            far, order = entries[:, is_far].toarray(), np.argsort(is_far, kind="stable")
+            parts = [entries[:, ~is_far], scipy.sparse.csc_array(centred(far, shares)[0])]
+            entries = scipy.sparse.hstack(parts, "csc")[:, np.argsort(order)]
         entries.data *= roots[entries.indices]
-        means = entries.T @ roots * is_centred
-        squares = entries.power(2).T @ np.ones_like(roots)
-        varies = squares - means**2 > _ROUNDING * squares
-        entries.data *= np.repeat(varies, np.diff(entries.indptr))
         entries.eliminate_zeros()
-        return cls(entries, roots, means * varies)
+        return cls(entries, roots, means * ~is_far)
 
     def __matmul__(self, coef: PerColumn) -> PerRow:
         return self.entries @ coef - self.roots * (self.means @ coef)
@@ -49,6 +66,19 @@ class Centred:
 
     def gram(self) -> Float[np.ndarray, "columns columns"]:
         return (self.entries.T @ self.entries).toarray() - np.outer(self.means, self.means)
+
+    def gram_along(
+        self, directions: Float[np.ndarray, "columns few"]
+    ) -> tuple[Float[np.ndarray, "columns few"], Float[np.ndarray, "few few"]]:
+        """AᵀB and BᵀB for B = A @ `directions`, which keep their digits if B is small."""
+        rows, count = self.entries.tocsr(), directions.shape[1]
+        cross, square = np.zeros_like(directions), np.zeros((count, count))
+        for start in range(0, len(self.roots), _BLOCK):
+            block, roots = rows[start : start + _BLOCK], self.roots[start : start + _BLOCK]
+            images = block @ directions - np.outer(roots, self.means @ directions)
+            cross += block.T @ images - np.outer(self.means, roots @ images)
+            square += images.T @ images
+        return cross, square
 
     def take(self, columns: Int[np.ndarray, " chosen"]) -> Self:
         return type(self)(self.entries[:, columns], self.roots, self.means[columns])

@@ -1,26 +1,29 @@
 """What the estimators share: precision, failures and pickling."""
 
 import contextlib
+import inspect
 import warnings
 from collections.abc import Iterator
 from typing import Any, cast
 
 import jax
 import numpy as np
+import scipy.sparse
 from jaxtyping import PyTree
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import get_tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._numbers import check_count, unmasked
 from .._outer.vral import VRAL
 from .._problem.problem import Problem
+from .._problem.tables import as_numbers, column_names
 from .._solution import Solution
 from .._solve import solve
 from .._status import status_name
 from .._threads import single_lapack_thread
-from ._inputs import number
+from ._inputs import complete, number
 from ._stored import from_stored, to_stored
 
 # Formats that are used as they come. Others are converted to the first.
@@ -63,11 +66,17 @@ class SolvedEstimator(BaseEstimator):
     def _solve(
         self, problem: Problem, start: PyTree, smoothing: float | None = None
     ) -> Solution:
-        """The solution as NumPy arrays, which stay float64 whatever JAX's settings."""
+        """Any outcome, as NumPy arrays, which stay float64 whatever JAX's settings."""
+        solution = solve(problem, start, self._solver(smoothing), throw=False)
+        return jax.tree.map(np.array, solution)
+
+    def _solver(self, smoothing: float | None = None) -> VRAL:
         check_count(self.max_iter, "max_iter")
         tol = number(self.tol, "tol", above=0, below=1)
-        solver = VRAL(tol, smoothing=smoothing, max_steps=self.max_iter)
-        solution = jax.tree.map(np.array, solve(problem, start, solver, throw=False))
+        return VRAL(tol, smoothing=smoothing, max_steps=self.max_iter)
+
+    def _accepted(self, solution: Solution) -> Solution:
+        """A solve that stopped short brings a warning, and any other failure an error."""
         name, status = type(self).__name__, status_name(solution.status)
         if status in _UNFINISHED:
             warnings.warn(
@@ -89,9 +98,28 @@ class SolvedEstimator(BaseEstimator):
     def _rows(self, X: Any) -> Any:
         """New rows, checked against those of the fit. Sparse ones stay sparse."""
         check_is_fitted(self)
-        formats = SPARSE if get_tags(self).input_tags.sparse else False
+        return self._features(X, reset=False)
+
+    def _features(self, X: Any, *, reset: bool) -> Any:
+        """X in float64. A `reset` records its width and column names, for later checks."""
         X = unmasked(X, "X")
-        return validate_data(self, X, reset=False, accept_sparse=formats, dtype=np.float64)
+        formats = SPARSE if get_tags(self).input_tags.sparse else False
+        options: Any = {"accept_sparse": formats, "dtype": np.float64}
+        if scipy.sparse.issparse(X) and not getattr(X, "has_canonical_format", True):
+            # SciPy sorts and merges entries in place, even in operations that only read.
+            X = X.copy()
+            X.sum_duplicates()
+        if column_names(X) is None or hasattr(X, "sparse"):
+            return validate_data(self, X, reset=reset, **options)
+        # NumPy's own conversion of a table can invent a value for a null.
+        validate_data(self, X, "no_validation", reset=reset, skip_check_array=True)
+        values = as_numbers(X, "X", np.float64)
+        return check_array(values, input_name="X", estimator=self, **options)
+
+    def _labelled(self, X: Any, y: Any, *, is_numeric: bool) -> tuple[Any, Any]:
+        """The rows of a fit, and a target for each."""
+        X, y = self._features(X, reset=True), complete(y, "y")
+        return check_X_y(X, y, SPARSE, y_numeric=is_numeric, estimator=self)
 
     def __getstate__(self) -> dict[str, Any]:
         # The solver's classes may change between releases, so none of them is stored.
@@ -101,7 +129,9 @@ class SolvedEstimator(BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        # A parameter that an earlier release lacked takes its default.
+        parameters = inspect.signature(type(self)).parameters.items()
+        state = {n: p.default for n, p in parameters if p.default is not p.empty} | state
         if "solution_" in state:
             try:
                 state["solution_"] = from_stored(state.pop("solution_"))

@@ -6,20 +6,18 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int, Shaped
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import recall_score
+from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
 from .._models.neyman_pearson import neyman_pearson, sparse_neyman_pearson
 from .._models.sparse import Centred
-from .._numbers import unmasked
-from ._base import FEW_COLUMNS, SPARSE, SolvedEstimator
-from ._inputs import number
+from ._base import FEW_COLUMNS, SolvedEstimator
+from ._inputs import complete, number
 from ._threshold import Scores, confident_threshold, counted_threshold, rows_needed
 
-# With fewer negative rows left to train on, the direction is mostly noise.
-_LEAST_TO_TRAIN = 10
 # The cut clears a score by this share of its terms, so that no order of summation can
 # carry that row across.
 _CLEARANCE = 1e-12
@@ -32,14 +30,14 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
     """A linear classifier with the best recall under a limit on false positives.
 
     The direction minimises the positive rows' hinge loss, with the negative rows' hinge
-    loss held at the limit. The threshold is then set by counting, so the limit holds for
-    `predict` on the training rows, and the hinge's slack comes back as recall.
+    loss held at the limit. The threshold is then set on negative rows that were held out,
+    so that the limit holds for `predict` on new rows, as well as on those given to `fit`.
 
     Args:
         max_false_positive_rate: the largest share of negative rows to call positive.
-        confidence: the probability with which the limit must also hold for new data.
-            Half of the negative rows, or more if it takes more, are then held out to set
-            the threshold. With `None` the limit says nothing about new data.
+        confidence: the probability with which the limit must hold for new data. Half of
+            the negative rows are held out, or more if it takes more. With `None` none are,
+            and the limit is in sample: it says nothing about new data.
         alpha: the weight of ‖coef‖² / 2, for features scaled to unit variance.
         pos_label: the positive class. The default is the later of the two, `classes_[1]`.
         tol: the solver's relative tolerance.
@@ -58,7 +56,7 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         self,
         max_false_positive_rate: float = 0.05,
         *,
-        confidence: float | None = None,
+        confidence: float | None = 0.95,
         alpha: float = 0.01,
         pos_label: Any = None,
         tol: float = 1e-4,
@@ -78,9 +76,8 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         limit = number(
             self.max_false_positive_rate, "max_false_positive_rate", above=0, below=1
         )
-        X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
-            X, y = validate_data(self, X, y, accept_sparse=SPARSE, dtype=np.float64)
+            X, y = self._labelled(X, y, is_numeric=False)
             self.classes_, positive = self._classes(y)
             is_positive = y == self.classes_[positive]
             held_out = self._held_out(np.flatnonzero(~is_positive), limit)
@@ -113,7 +110,7 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of `predict`."""
-        y, sample_weight = unmasked(y, "y"), unmasked(sample_weight, "sample_weight")
+        y, sample_weight = complete(y, "y"), complete(sample_weight, "sample_weight")
         return float(super().score(X, y, sample_weight))
 
     def _classes(self, y: Shaped[np.ndarray, " rows"]) -> tuple[np.ndarray, int]:
@@ -136,12 +133,13 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         if self.confidence is None:
             return negatives[:0]
         needed = rows_needed(limit, number(self.confidence, "confidence", above=0, below=1))
-        if len(negatives) < needed + _LEAST_TO_TRAIN:
+        if len(negatives) <= needed:
             raise ValueError(
                 f"A false-positive rate of {limit:g} at confidence {self.confidence:g} "
-                f"needs {needed + _LEAST_TO_TRAIN} negative rows ({needed} to hold out and "
-                f"{_LEAST_TO_TRAIN} to train on), but y has {len(negatives)}. Add rows, "
-                "raise max_false_positive_rate or lower confidence."
+                f"needs {needed + 1} negative rows ({needed} to hold out and the rest to "
+                f"train on), but y has {len(negatives)}. Add rows, raise "
+                "max_false_positive_rate or lower confidence. For a limit on the training "
+                "rows only, pass confidence=None."
             )
         shuffled = check_random_state(self.random_state).permutation(negatives)
         return shuffled[: max(needed, len(negatives) // 2)]
@@ -165,7 +163,7 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
             problem = neyman_pearson(scaler.fit_transform(X), is_positive, limit, alpha)
             scales, smoothing = scaler.scale_, None
         start = {"coef": np.zeros(X.shape[1]), "intercept": 0.0}
-        self._keep(self._solve(problem, start, smoothing))
+        self._keep(self._accepted(self._solve(problem, start, smoothing)))
         return self.solution_.x["coef"] / scales
 
     def __sklearn_tags__(self) -> Tags:
@@ -174,3 +172,15 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         tags.classifier_tags.multi_class = False
         tags.input_tags.sparse = True
         return tags
+
+
+def recall_scorer(estimator: Any, X: Any, y: Any) -> float:
+    """A `scoring` function: the recall of the classifier's own positive class.
+
+    `estimator` is a fitted `NeymanPearsonClassifier`, or a pipeline or search around one.
+    """
+    inner = estimator
+    while isinstance(inner, Pipeline) or hasattr(inner, "best_estimator_"):
+        inner = inner[-1] if isinstance(inner, Pipeline) else inner.best_estimator_
+    positive = inner.classes_[1] if inner.pos_label is None else inner.pos_label
+    return float(recall_score(complete(y, "y"), estimator.predict(X), pos_label=positive))

@@ -1,14 +1,14 @@
 """Checks of parameters, and values that are given by column name."""
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._numbers import require, unmasked
-from .._problem.tables import column_names
+from .._problem.tables import as_numbers, column_names, without_nulls
 
 PerColumn = Float[np.ndarray, " columns"]
 PerRow = Float[np.ndarray, " rows"]
@@ -33,7 +33,7 @@ def number(
 
 def floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
     """A new array without NaN. Infinities are left to the caller."""
-    value = unmasked(value, name)
+    value = as_numbers(unmasked(value, name), name, np.float64)
     try:
         array = np.array(value, np.float64)
     except (TypeError, ValueError):
@@ -41,6 +41,11 @@ def floats(value: Any, name: str) -> Float[np.ndarray, "..."]:
     if np.isnan(array).any():
         raise ValueError(f"{name} must hold no NaN or None, got {value!r}.")
     return array
+
+
+def complete(values: Any, name: str) -> Any:
+    """Labels or numbers, with nothing missing that a conversion to NumPy would hide."""
+    return without_nulls(unmasked(values, name), name)
 
 
 def row_shares(sample_weight: Any, rows: int) -> PerRow:
@@ -72,7 +77,7 @@ class Columns:
             hint = " X has no column names: pass a data frame, or give positions."
         raise ValueError(f"{name} names {label!r}, which is not a column of X.{hint}")
 
-    def values(self, given: Any, name: str, default: float) -> PerColumn:
+    def values(self, given: Any, name: str, default: PerColumn | float) -> PerColumn:
         """From one number for all, one for each, or a dict or series for some."""
         values = np.full(len(self.labels), default, np.float64)
         if hasattr(given, "items"):
@@ -93,10 +98,25 @@ class Columns:
             values[:] = listed
         return values
 
-    def finite_values(self, given: Any, name: str) -> PerColumn:
-        values = self.values(given, name, 0)
+    def finite_values(
+        self, given: Any, name: str, default: PerColumn | float = 0
+    ) -> PerColumn:
+        values = self.values(given, name, default)
         require(values, np.isfinite, name, "finite")
         return values
+
+    def members(self, given: Any, name: str) -> PerColumn:
+        """1 for each column in a list of labels, or that a boolean mask selects."""
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            given = [given]
+        entries = complete(given, name)
+        entries = list(entries.values() if isinstance(entries, Mapping) else entries)
+        if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
+            return self.values(given if hasattr(given, "items") else entries, name, 0)
+        labels = list(given) if isinstance(given, Mapping) else entries
+        if len(labels) > 2 and set(labels) <= {0, 1}:
+            raise ValueError(f"{name} repeats the columns 0 and 1. A mask must be boolean.")
+        return self.values(dict.fromkeys(labels, 1), name, 0)
 
     def bounds(
         self, noun: str, lower: Any, upper: Any, floor: float

@@ -1,23 +1,30 @@
 """`ConstrainedLasso`."""
 
+import functools
 import warnings
 from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
 
 from .._models.lasso import Lasso, Linear
-from .._models.sparse import Centred
-from .._numbers import require, unmasked
+from .._models.sparse import Centred, centred
+from .._numbers import require
 from .._problem.tables import column_names
 from .._solution import Solution
-from ._base import SPARSE, SolvedEstimator
-from ._inputs import Columns, PerRow, floats, number, row_shares
+from .._status import status_name
+from ._base import SolvedEstimator
+from ._inputs import Columns, PerRow, complete, floats, number, row_shares
 from ._squares import LeastSquares, least_squares
 from ._working_sets import fit_by_working_sets
+
+# An objective this many times the target's spread is mostly a constant.
+_DWARFS = 100
+# Each gains about as many digits as `tol` has.
+_REFINEMENTS = 3
 
 
 class ConstrainedLasso(RegressorMixin, SolvedEstimator):
@@ -74,16 +81,15 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         """Fit to dense or sparse features and one target. Only weights' ratios matter."""
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise ValueError(f"fit_intercept must be a bool, got {self.fit_intercept!r}.")
-        X, y = unmasked(X, "X"), unmasked(y, "y")
         with self._fitting():
-            features, y = validate_data(
-                self, X, y, accept_sparse=SPARSE, dtype=np.float64, y_numeric=True
-            )
+            features, y = self._labelled(X, y, is_numeric=True)
             y, shares = floats(y, "y"), row_shares(sample_weight, len(y))
             squares = least_squares(features, y, shares, bool(self.fit_intercept))
             lasso = self._lasso(squares, Columns(X, len(squares.feature_means)))
             is_wide = isinstance(lasso.features, Centred)
-            found = fit_by_working_sets(lasso, self._fit) if is_wide else self._fit(lasso)
+            spread = float(shares @ centred(y[:, None], shares)[0][:, 0] ** 2 / 2)
+            fit = functools.partial(self._fit, spread=spread)
+            found = fit_by_working_sets(lasso, fit) if is_wide else fit(lasso)
             if found._diagnosis.is_off_kinks:
                 warnings.warn(
                     "ConstrainedLasso is within tol of its optimum, but could not tell "
@@ -102,7 +108,7 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², the share of the variance of `y` that the fit explains."""
-        y, sample_weight = unmasked(y, "y"), unmasked(sample_weight, "sample_weight")
+        y, sample_weight = complete(y, "y"), complete(sample_weight, "sample_weight")
         return float(super().score(X, y, sample_weight))
 
     def _lasso(self, squares: LeastSquares, columns: Columns) -> Lasso:
@@ -116,8 +122,24 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
             _linear(self.A_ub, self.b_ub, "ub", columns),
         )
 
-    def _fit(self, lasso: Lasso) -> Solution:
-        return self._solve(lasso.problem(), np.zeros_like(lasso.lower))
+    def _fit(self, lasso: Lasso, spread: float) -> Solution:
+        """`tol` is relative to the objective, so a large constant in it would hide errors.
+
+        If the objective dwarfs the target's `spread`, half its variance, the problem is
+        solved again about the last answer, without that constant.
+        """
+        found, constant = self._solve(lasso.problem(), np.zeros_like(lasso.lower)), 0.0
+        for _ in range(_REFINEMENTS):
+            is_dwarfed = 0 < _DWARFS * spread < abs(found.objective)
+            if status_name(found.status) != "solved" or not is_dwarfed:
+                break
+            constant = lasso.objective(found.x) - spread
+            found = self._solve(lasso.problem_about(found.x, spread), found.x)
+        return eqx.tree_at(
+            lambda s: (s.objective, s.lower_bound, s.history.objective),
+            self._accepted(found),
+            replace_fn=lambda value: np.asarray(value + constant),
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from .._models.sparse import Centred
+from .._models.sparse import Centred, centred
 from ._base import FEW_COLUMNS
 from ._inputs import PerColumn, PerRow
+
+# A Gram matrix's eigenvalues below this share of the largest have lost too many digits.
+_WEAK = 1e-6
 
 
 class LeastSquares(NamedTuple):
@@ -21,28 +24,47 @@ class LeastSquares(NamedTuple):
 def least_squares(X: Any, y: PerRow, shares: PerRow, is_centred: bool) -> LeastSquares:
     """A factor has the same squared error in few rows. Only wide sparse X goes without."""
     if not scipy.sparse.issparse(X):
-        table, centre = _centred(np.column_stack([X, y]), shares, is_centred)
+        table, centre = _weighted(np.column_stack([X, y]), shares, is_centred)
         factor = np.asarray(np.linalg.qr(table, mode="r"))
         return LeastSquares(factor[:, :-1], factor[:, -1], centre[:-1], centre[-1])
-    table, centre = _centred(y[:, None], shares, is_centred)
-    features, targets = Centred.of(X, shares, is_centred), table[:, 0]
+    targets, centre = _weighted(y[:, None], shares, is_centred)
     means = X.T @ shares * is_centred
-    if X.shape[1] <= FEW_COLUMNS:
-        cross = features.pull_back(targets)[:, None]
-        factor = _root(np.block([[features.gram(), cross], [cross.T, targets @ targets]]))
-        return LeastSquares(factor[:, :-1], factor[:, -1], means, centre[0])
-    return LeastSquares(features, targets, means, centre[0])
+    if X.shape[1] > FEW_COLUMNS:
+        return LeastSquares(
+            Centred.of(X, shares, is_centred), targets[:, 0], means, centre[0]
+        )
+    table = scipy.sparse.hstack([X, scipy.sparse.csc_array(y[:, None])])
+    factor = _factor(Centred.of(table, shares, is_centred))
+    return LeastSquares(factor[:, :-1], factor[:, -1], means, centre[0])
 
 
-def _centred(
+def _weighted(
     table: Float[np.ndarray, "rows columns"], shares: PerRow, is_centred: bool
 ) -> tuple[Float[np.ndarray, "rows columns"], PerColumn]:
-    centre = np.zeros(table.shape[1])
-    if is_centred:
-        # Measured from one row, a constant column centres to exactly 0.
-        origin = table[shares.argmax()]
-        centre = origin + shares @ (table - origin)
-    return np.sqrt(shares)[:, None] * (table - centre), centre
+    table, centre = (
+        centred(table, shares) if is_centred else (table, np.zeros(table.shape[1]))
+    )
+    return np.sqrt(shares)[:, None] * table, centre
+
+
+def _factor(table: Centred) -> Float[np.ndarray, "columns columns"]:
+    """The R of a QR factorisation, from sparse products alone.
+
+    The Gram matrix squares the condition number. So it only finds the directions in which
+    columns nearly cancel, and the products along those are taken again from the rows.
+    """
+    norms = table.norms()
+    units = np.where(norms > 0, norms, 1)
+    # An empty column is no weak direction: its products are exactly 0.
+    scaled = table.gram() / np.outer(units, units) + np.diag(norms == 0)
+    values, vectors = np.linalg.eigh(scaled)
+    is_weak, directions = values < _WEAK * values[-1], vectors / units[:, None]
+    cross, square = table.gram_along(directions[:, is_weak])
+    gram = np.diag(values)
+    gram[:, is_weak] = directions.T @ cross
+    gram[is_weak] = gram[:, is_weak].T
+    gram[np.ix_(is_weak, is_weak)] = square
+    return np.asarray(np.linalg.qr(_root(gram) @ vectors.T * norms, mode="r"))
 
 
 def _root(gram: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
