@@ -48,7 +48,8 @@ class Centred:
         if is_far.any():
             far, order = entries[:, is_far].toarray(), np.argsort(is_far, kind="stable")
             parts = [entries[:, ~is_far], scipy.sparse.csc_array(centred(far, shares)[0])]
-            entries = scipy.sparse.hstack(parts, "csc")[:, np.argsort(order)]
+            joined: Any = scipy.sparse.hstack(parts, "csc")
+            entries = joined[:, np.argsort(order)]
         entries.data *= roots[entries.indices]
         entries.eliminate_zeros()
         return cls(entries, roots, means * ~is_far)
