@@ -170,7 +170,7 @@ def test_a_target_and_the_frontier_are_net_of_costs_under_views():
 def test_a_back_test_matches_cvxpy_and_compiles_once():
     returns = factor_returns(750, 6, 0)
     returns[400:450] *= 4
-    options = MANDATE | {"min_weight": -0.2, "max_weight": 0.6, "costs": 1e-4}
+    options = MANDATE | {"min_weight": -0.2, "max_weight": 0.6, "costs": 1e-3}
     model = CVaRPortfolio(cvar(-returns[:250].mean(axis=1), 0.95), **options)
     months = pd.DataFrame(back_test(model, returns, 250, 23))
     assert months["objective"].max() < 1e-6 and months["weights"].max() < 1e-5

@@ -48,7 +48,7 @@ class Mandate(NamedTuple):
             data, limit, level, upper, lower, rules, trades=trades, expected=expected
         )
         equal = np.full(len(lower), 1 / len(lower))
-        start = equal if trades is None else trades.moves(equal)
+        start = equal if trades is None else trades.parts(equal)
 
         def run(solver: VRAL) -> Solution:
             return jax.tree.map(np.array, solve(problem, start, solver, throw=False))
@@ -59,10 +59,10 @@ class Mandate(NamedTuple):
         found = run(eqx.tree_at(lambda solver: solver.rtol, solver, np.asarray(finer)))
         if status_name(found.status) != "solved":
             found = run(solver)
-        weights = self._snapped(trades.weights(found.x), trades.previous, float(finer))
-        # Where it costs nothing, moves may cancel, which overstates turnover and exposure.
+        weights = self._snapped(found.x.sum(axis=0), trades.previous, float(finer))
+        # Where it costs nothing, parts may cancel, which overstates turnover and exposure.
         excess = {
-            name: np.asarray(rule.fn(trades.moves(weights), None, None) - rule.limit)
+            name: np.asarray(rule.fn(trades.parts(weights), None, None) - rule.limit)
             for name, rule in trades.rules().items()
         }
         return dataclasses.replace(

@@ -38,7 +38,7 @@ def best_mean(
     `expected` returns replace the scenarios' means, and leave the CVaR as it is.
 
     With `trades`, their cost comes off the return in every scenario, so the mean and the
-    CVaR are both net. The variables are then moves, and `Mandate.solve` gives the weights.
+    CVaR are both net. The variables are then the weights' parts, which `Mandate` sums.
     """
     shape, net = np.broadcast_shapes(np.shape(level), np.shape(max_cvar)), _net(trades)
     risk = CVaR(lambda *given: jnp.broadcast_to(net(*given), shape), level, max_cvar)
@@ -105,9 +105,9 @@ def _net(
 
     def net(x: Array, returns: Any, args: Any) -> Scalar:
         returns = returns if expected is None else expected
-        if trades is None or charge is None:
+        if charge is None:
             return loss(x, returns, args)
-        return loss(trades.weights(x), returns, args) + charge(x)
+        return loss(x.sum(axis=0), returns, args) + charge(x)
 
     return net
 
@@ -118,11 +118,11 @@ def _feasible_set(
     if trades is None:
         return dict(rules or {}), Simplex(lower=lower, upper=upper)
 
-    def on_moves(rule: Mean) -> Mean:
-        return Mean(lambda moves, *rest: rule.fn(trades.weights(moves), *rest), rule.limit)
+    def on_parts(rule: Mean) -> Mean:
+        return Mean(lambda parts, *rest: rule.fn(parts.sum(axis=0), *rest), rule.limit)
 
-    moved = {name: on_moves(rule) for name, rule in (rules or {}).items()}
-    return moved | trades.rules(), trades.domain(lower, upper)
+    summed = {name: on_parts(rule) for name, rule in (rules or {}).items()}
+    return summed | trades.rules(), trades.domain(lower, upper)
 
 
 def exposure_limit(exposures: Float[np.ndarray, " assets"], limit: float) -> Mean:

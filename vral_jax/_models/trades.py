@@ -1,8 +1,8 @@
-"""Weights written as trades from the present holdings, so that |·| becomes linear.
+"""Weights written in parts, so that the size of a trade or of a position is linear.
 
-An asset's weight is cut at 0 and at its previous value into three intervals, and the move
-within each is a variable. Costs, turnover and gross exposure are linear in the moves, and
-"no trade" is a bound, which the solver reaches exactly.
+An asset's weight is the sum of three parts: what lies between 0 and its previous weight,
+what lies below both, and what lies above both. Costs, turnover and gross exposure are
+linear in the parts, and "no trade" is a bound on each, which the solver reaches exactly.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .._problem.problem import Mean
 from .._problem.sets import Simplex
 
 PerAsset = Float[np.ndarray, " assets"]
-Moves = Float[Array | np.ndarray, "3 assets"]
+Parts = Float[Array | np.ndarray, "3 assets"]
 
 
 class Trades(NamedTuple):
@@ -30,44 +30,35 @@ class Trades(NamedTuple):
         """Σ costs × |weights − previous|."""
         return float(np.sum(self.costs * abs(weights - self.previous)))
 
-    def moves(self, weights: PerAsset | float) -> Float[np.ndarray, "3 assets"]:
-        """The shortest that lead to `weights`."""
-        edges = self._edges()
-        ends, starts = (np.clip(w, edges[:-1], edges[1:]) for w in (weights, self.previous))
-        return ends - starts
-
-    def weights(self, moves: Moves) -> Any:
-        return self.previous + moves.sum(axis=0)
+    def parts(self, weights: PerAsset | float) -> Float[np.ndarray, "3 assets"]:
+        """The smallest that sum to `weights`."""
+        low, high = np.minimum(self.previous, 0), np.maximum(self.previous, 0)
+        below, above = np.minimum(weights - low, 0), np.maximum(weights - high, 0)
+        return np.stack([below, np.clip(weights, low, high), above])
 
     def domain(self, lower: PerAsset | float, upper: PerAsset | float) -> Simplex:
-        """The moves to weights that total 1, within bounds that allow it."""
-        # Bounds that total 1 may seem to miss it once the previous weights are taken off.
-        least, most = self.moves(lower), self.moves(upper)
-        return Simplex(
-            np.clip(1 - self.previous.sum(), least.sum(), most.sum()), least, most
-        )
+        """The parts of weights that total 1 within these bounds."""
+        return Simplex(lower=self.parts(lower), upper=self.parts(upper))
 
-    def charge(self) -> Callable[[Moves], Any]:
-        """The `cost` as a linear function of the moves."""
-        rates = self.costs * self._sides(self.previous)
-        return lambda moves: (rates * moves).sum()
+    def charge(self) -> Callable[[Parts], Any]:
+        """The `cost` as a function of the parts."""
+        return self._distance(self.previous, self.costs)
 
     def rules(self) -> dict[str, Mean]:
         """The limits on Σ |weights − previous| and on Σ |weights|."""
-        rules = {}
-        if self.max_turnover is not None:
-            rules["turnover"] = self._distance(self.previous, self.max_turnover)
-        if self.max_gross is not None:
-            rules["gross"] = self._distance(np.zeros_like(self.previous), self.max_gross)
-        return rules
+        limits = {
+            "turnover": (self.previous, self.max_turnover),
+            "gross": (np.zeros_like(self.previous), self.max_gross),
+        }
+        return {
+            name: Mean(self._distance(origin, 1.0), limit)
+            for name, (origin, limit) in limits.items()
+            if limit is not None
+        }
 
-    def _edges(self) -> Float[np.ndarray, "4 assets"]:
-        return np.sort(np.broadcast_arrays(-np.inf, 0.0, self.previous, np.inf), axis=0)
-
-    def _sides(self, origin: PerAsset) -> Float[np.ndarray, "3 assets"]:
-        """The slope of |weights − origin| in each interval."""
-        return np.where(self._edges()[:-1] >= origin, 1.0, -1.0)
-
-    def _distance(self, origin: PerAsset, limit: float) -> Mean:
-        sides, now = self._sides(origin), abs(self.previous - origin)
-        return Mean(lambda moves, *_: (now + (sides * moves).sum(axis=0)).sum(), limit)
+    def _distance(self, origin: PerAsset, rates: PerAsset | float) -> Callable[..., Any]:
+        """Σ rates × |weights − origin|, for an origin of 0 or the previous weights."""
+        between = np.where(origin > np.minimum(self.previous, 0), -1.0, 1.0)
+        slopes = rates * np.stack(np.broadcast_arrays(-1.0, between, 1.0))
+        at_origin = self.parts(origin)
+        return lambda parts, *_: (slopes * (parts - at_origin)).sum()
