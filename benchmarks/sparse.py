@@ -57,7 +57,7 @@ def main() -> None:
     options = parser.parse_args()
     X, y = regression(options.rows, options.columns, options.uneven)
     if options.model == "classifier":
-        model = NeymanPearsonClassifier(max_iter=options.max_iter)
+        model = NeymanPearsonClassifier(confidence=None, max_iter=options.max_iter)
         fitted(model, X, y > np.median(y))
         print(
             f"{model.solution_.num_passes:.0f} passes; recall {model.training_recall_:.3f} "
