@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from vral_jax._files import Options, read_returns
+from vral_jax._app.files import Options, read_returns
 
 FORMS = ("wide", "gaps", "european", "long")
 

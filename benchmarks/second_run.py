@@ -14,7 +14,7 @@ import time
 from .problems import DATA
 
 BARE = "import jax.numpy as jnp; (jnp.ones(3) + jnp.ones(3)).block_until_ready()"
-COMMAND = "import sys; from vral_jax._cli.main import main; sys.exit(main())"
+COMMAND = "import sys; from vral_jax._app.main import main; sys.exit(main())"
 
 
 def seconds(arguments: list[str], variables: dict[str, str]) -> float:

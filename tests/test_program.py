@@ -165,7 +165,7 @@ def test_progress_bar_reaches_its_end(capsys):
 
 def test_import_changes_no_setting_and_loads_no_heavy_library():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import vral_jax._cli.main;"
+        "import sys, jax; before = dict(jax.config.values); import vral_jax._app.main;"
         "assert dict(jax.config.values) == before;"
         "assert not {'pandas', 'sklearn', 'matplotlib'} & set(sys.modules)"
     )

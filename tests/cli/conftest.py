@@ -1,7 +1,7 @@
 import pytest
 
 from tests.cli.cases import RETURNS
-from vral_jax._cli.main import main
+from vral_jax._app.main import main
 
 
 @pytest.fixture

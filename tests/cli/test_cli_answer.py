@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vral_jax._cli.answer import figures, periods_per_year
+from vral_jax._app.answer import figures, periods_per_year
 
 # Over the first four months, a weight w in `risky` earns 0.02 w with a CVaR of 0.1 w.
 MONTHS = """Date,risky,cash

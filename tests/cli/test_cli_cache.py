@@ -13,13 +13,13 @@ pytestmark = pytest.mark.thorough
 SMALL = """
 import numpy as np
 from vral_jax._cache.jit import CachedJit
-from vral_jax._cli.cache import use_compilation_cache
+from vral_jax._app.cache import use_compilation_cache
 use_compilation_cache()
 assert CachedJit(lambda x: x + 1)(np.ones(())) == 2
 """
 ON_A_PIPE = """
 import sys
-from vral_jax._cli.main import main
+from vral_jax._app.main import main
 sys.exit(main())
 """
 ON_A_TERMINAL_WITHOUT_A_SOLVER = f"""

@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.problems import DATA
 from tests.cli.cases import RETURNS
-from vral_jax._cli.main import main
-from vral_jax._cli.terminal import write
+from vral_jax._app.main import main
+from vral_jax._app.terminal import write
 
 RELEASED_KEYS = ("status", "weights", "mean_return", "cvar", "rows")
 

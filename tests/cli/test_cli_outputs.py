@@ -14,8 +14,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.cli.cases import RETURNS
-from vral_jax._cli.outputs import check_destination, save, weights_csv
-from vral_jax._files import InputError
+from vral_jax._app.files import InputError
+from vral_jax._app.outputs import check_destination, save, weights_csv
 
 
 def cells(content):

@@ -1,6 +1,6 @@
 import pytest
 
-from vral_jax._files import Options, read_returns
+from vral_jax._app.files import Options, read_returns
 
 
 @pytest.fixture

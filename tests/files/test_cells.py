@@ -5,9 +5,9 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from vral_jax._files.dates import is_date, read_dates, seconds
-from vral_jax._files.grid import Texts
-from vral_jax._files.numbers import parse_numbers
+from vral_jax._app.files.dates import is_date, read_dates, seconds
+from vral_jax._app.files.grid import Texts
+from vral_jax._app.files.numbers import parse_numbers
 
 
 def parse_date(text):

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.files.cases import csv_of, months, simple_returns, walk, weekdays
-from vral_jax._files import InputError, Options, read_returns
+from vral_jax._app.files import InputError, Options, read_returns
 
 PRICES = walk(40)
 RETURNS = simple_returns(PRICES)

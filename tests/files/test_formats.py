@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from tests.files.cases import simple_returns, walk, weekdays
-from vral_jax._files import InputError, grid
+from vral_jax._app.files import InputError, grid
 
 PRICES = walk(30, start=1000)
 FRAME = pd.DataFrame(PRICES, pd.Index(weekdays(30), name="Date"), ["Nestlé", "7203"])
@@ -110,7 +110,7 @@ def test_a_missing_library_names_its_extra(read, monkeypatch, name, library):
 def test_plain_text_loads_no_library_for_other_files(save):
     libraries = {"babel", "charset_normalizer", "pandas", "pyarrow", "python_calamine"}
     program = (
-        "import sys; from vral_jax._files import Options, read_returns;"
+        "import sys; from vral_jax._app.files import Options, read_returns;"
         f"read_returns([{save(TEXT)!r}], Options()); print({libraries} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

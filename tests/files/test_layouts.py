@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from vral_jax._files import Options, read_returns
+from vral_jax._app.files import Options, read_returns
 
 ROWS = [
     ("2024-01-30", "1000.00", "50.00"),

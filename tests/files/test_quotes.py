@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.files.cases import bars, csv_of, simple_returns, walk, weekdays
-from vral_jax._files import InputError
+from vral_jax._app.files import InputError
 
 quick = settings(
     max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture]

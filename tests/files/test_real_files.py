@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.problems import DATA, sp500_returns
-from vral_jax._files import Options, read_returns
+from vral_jax._app.files import Options, read_returns
 
 pytestmark = pytest.mark.skipif(
     not DATA.is_dir(), reason="the real data sets are absent; set VRAL_DATA"

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from vral_jax._files import InputError, Options, grid, read_returns
+from vral_jax._app.files import InputError, Options, grid, read_returns
 
 CLEAN = "Date,A,B\n2024-01-02,10.5,20.5\n2024-01-03,10.6,20.4\n2024-01-04,10.7,20.3\n"
 

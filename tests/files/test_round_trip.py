@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from vral_jax._files import InputError
+from vral_jax._app.files import InputError
 
 # Each example writes its file afresh, so the fixtures can be shared.
 quick = settings(

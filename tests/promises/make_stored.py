@@ -17,7 +17,7 @@ import jax
 from models import COMMANDS, FITS, PRICES, later_layers, layers
 
 import vral_jax as vral
-from vral_jax._cli.main import main
+from vral_jax._app.main import main
 
 
 def listed(value):

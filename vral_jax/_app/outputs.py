@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .._files import InputError
+from .files import InputError
 from .terminal import printable
 
 # A spreadsheet takes a cell that starts with one of these for a formula.

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 
-from .._files.options import counted
 from .answer import Answer, Limit, Record
+from .files.options import counted
 from .terminal import aligned
 
 # A smaller weight would print as 0.

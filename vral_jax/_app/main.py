@@ -11,12 +11,12 @@ from typing import NoReturn
 import jax
 
 from .._cache.loading import preload_latest
-from .._files import InputError, Options
-from .._files.dates import ORDERS
-from .._files.units import KINDS
-from .._files.words import find_zone
 from .cache import use_compilation_cache
 from .demo import run_demo
+from .files import InputError, Options
+from .files.dates import ORDERS
+from .files.units import KINDS
+from .files.words import find_zone
 from .market import Limits
 from .portfolio import PLOT_KINDS, Outputs, run_portfolio
 from .terminal import BAD_INPUT, printable, write

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._files import InputError
 from .._models.frontier import Point, frontier, lowest_cvar, rounded
 from .._models.padding import padded
 from .._models.portfolio import best_mean, least_cvar
@@ -18,6 +17,7 @@ from .._solution import Solution
 from .._solve import solve
 from .._status import Status, status_name
 from .answer import POINT, Limit, Stretch
+from .files import InputError
 from .progress import spinner
 
 # Enough for the curve to look smooth.

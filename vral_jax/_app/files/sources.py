@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from typing import IO
 
-from .._extras import require_extra
+from ..._extras import require_extra
 from .grid import CELL_BYTES, Grid, check_size
 from .options import InputError
 from .text import read_text

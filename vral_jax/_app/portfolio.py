@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._extras import require_extra
-from .._files import InputError, Options, Returns, read_returns
 from .._status import status_name
 from .answer import Answer, Stretch, periods_per_year, record, written_dates
+from .files import InputError, Options, Returns, read_returns
 from .market import Limits, Market, NotSolved
 from .outputs import check_destination, save, weights_csv
 from .report import as_json, as_text

@@ -1,0 +1,1 @@
+"""The `vral` command: read with `files`, call a model, present."""

@@ -1,1 +1,0 @@
-"""The `vral` command: read, call a model, present."""
