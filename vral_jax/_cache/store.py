@@ -5,10 +5,10 @@ import hashlib
 import os
 import re
 import stat
-import tempfile
 import zlib
 from pathlib import Path
 
+from .._atomic import write_whole
 from .folder import is_private, private_folder
 
 # Room for over a hundred solves.
@@ -49,14 +49,8 @@ class Store:
         if len(entry) > self.most_bytes:
             return
         with contextlib.suppress(OSError):
-            descriptor, draft = tempfile.mkstemp(".draft", f"{key}.", self.folder)
-            try:
-                with open(descriptor, "wb") as file:
-                    file.write(entry)
-                os.replace(draft, self._path(key))
-            finally:
-                Path(draft).unlink(missing_ok=True)
-                self._evict()
+            write_whole(self._path(key), entry, 0o600)
+        self._evict()
 
     def latest(self, prefix: str) -> str | None:
         """Of the keys that start so, the one that was used last."""
