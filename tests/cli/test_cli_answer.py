@@ -108,7 +108,7 @@ def test_without_a_limit_it_finds_the_least_cvar(answer):
 def test_cvar_is_the_mean_of_the_worst_share_of_losses(seed, rows, level):
     losses = np.sort(np.random.default_rng(seed).normal(size=rows))[::-1]
     shares = np.clip((1 - level) * rows - np.arange(rows), 0, 1)
-    assert figures(-losses, level, None).cvar == pytest.approx(
+    assert figures(-losses, level, None)["cvar"] == pytest.approx(
         shares @ losses / shares.sum()
     )
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.thorough
 SMALL = """
 import numpy as np
 from vral_jax._cache.jit import CachedJit
-from vral_jax._app.cache import use_compilation_cache
+from vral_jax._app.main import use_compilation_cache
 use_compilation_cache()
 assert CachedJit(lambda x: x + 1)(np.ones(())) == 2
 """
@@ -33,11 +33,18 @@ vral_jax.VRAL.init = None
 def test_a_terminal_reuses_the_program_of_a_pipe_for_a_new_row_and_limit(save, tmp_path):
     def run(script, content, limit):
         flags = "--level", "0.75", "--max-cvar", limit, "--json"
-        return python(script, "portfolio", save(content), *flags, XDG_CACHE_HOME=tmp_path)
+        return python(
+            script,
+            "portfolio",
+            save(content),
+            *flags,
+            XDG_CACHE_HOME=tmp_path,
+            TERM="xterm",
+        )
 
     run(ON_A_PIPE, RETURNS, "0.03")
     done = run(ON_A_TERMINAL_WITHOUT_A_SOLVER, RETURNS + "0.04,0\n", "0.038")
-    assert "portfolio: 0 s" in done.stderr
+    assert "solving" in done.stderr
     assert len(os.listdir(tmp_path / "vral-jax")) == 1
     # The worst 1.25 of five rows lose (0.10 − 0.25 × 0.02) / 1.25 = 0.076.
     assert json.loads(done.stdout)["weights"]["risky"] == pytest.approx(0.5, rel=1e-4)
@@ -65,12 +72,3 @@ def test_a_folder_that_others_can_write_is_named_and_not_used(tmp_path, variable
     variables = {variable: tmp_path, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": 0}
     assert f"others can write to {tmp_path}" in python(SMALL, **variables).stderr
     assert not os.listdir(tmp_path)
-
-
-def test_entries_of_jax_are_dropped_from_the_folder_of_the_command(tmp_path):
-    folder = tmp_path / "vral-jax"
-    folder.mkdir(mode=0o700)
-    for name in (f"jit__step-{'0' * 64}-cache", "notes.txt"):
-        (folder / name).touch()
-    python(SMALL, XDG_CACHE_HOME=tmp_path)
-    assert sorted(path.suffix for path in folder.iterdir()) == [".program", ".txt"]

@@ -1,6 +1,8 @@
 import io
 import json
 import os
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -61,9 +63,10 @@ def test_names_cannot_drive_the_terminal_or_break_an_ascii_stream(run, monkeypat
 
 def test_a_terminal_gets_a_spinner_that_clears_its_line(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
     code, out, err = run("--max-cvar", "0.03")
     assert code == 0 and "\r" not in out
-    assert "| portfolio: 0 s" in err and err.endswith(" \r")
+    assert "solving" in err and err.endswith("\x1b[2K")
 
 
 def test_a_closed_pipe_is_not_an_error():
@@ -84,6 +87,8 @@ def test_a_closed_pipe_is_not_an_error():
         (["--max-cvar", "0.1", "--level", "95"], "--level: '95'"),
         (["--max-cvar", "0.1", "--max-weight", "0"], "--max-weight: '0'"),
         (["--max-cvar", "0.1", "--max-weight", "0.45"], "the caps total 0.9"),
+        (["--values", "returns", "--values", "percent"], "once for each file"),
+        (["--costs", "0.1%"], "--holdings"),
         (["--max-cvar", "0.1", "--table", "0"], "--table: '0'"),
         (["--max-cvar", "0.1", "--values", "prices"], "line 5: '-0.10'"),
     ],
@@ -92,6 +97,34 @@ def test_bad_usage_exits_with_2_and_names_the_cause(run, flags, message):
     code, out, err = run(*flags, "--json")
     assert (code, out) == (2, "")
     assert message in err
+
+
+def test_a_value_may_start_with_a_minus(run):
+    code, _, err = run("--timezone", "-05:00", "--max-cvar", "-0.5%")
+    assert code == 3 and "no portfolio meets --max-cvar -0.005" in err
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no device is always full")
+def test_a_full_disk_is_a_message(run, monkeypatch):
+    with open("/dev/full", "w") as full:
+        monkeypatch.setattr(sys, "stdout", full)
+        code, _, err = run("--max-cvar", "0.03")
+    assert (code, err) == (2, "vral: cannot write the output: No space left on device.\n")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_while_jax_loads_ends_the_script_in_silence():
+    script = """
+import os, signal, sys, _vral_command
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt(event, args):
+    if event == "import" and args[0] == "jax":
+        os.kill(os.getpid(), signal.SIGINT)
+sys.addaudithook(interrupt)
+_vral_command.main()
+"""
+    done = subprocess.run([sys.executable, "-c", script, "demo"], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (-signal.SIGINT, b"", b"")
 
 
 def test_a_missing_file_is_named(tmp_path, capsys):

@@ -14,8 +14,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.cli.cases import RETURNS
-from vral_jax._app.files import InputError
-from vral_jax._app.outputs import check_destination, save, weights_csv
+from vral_jax._app.main import main
+from vral_jax._app.outputs import save, weights_csv
 
 
 def cells(content):
@@ -49,7 +49,7 @@ def test_ordinary_names_are_written_as_they_are():
 
 def test_a_failure_leaves_the_old_file_and_no_draft(run, tmp_path, monkeypatch):
     path = tmp_path / "weights.csv"
-    path.write_text("old")
+    path.write_text("asset,weight\nold,1")
     assert run("--max-cvar", "-0.01", "--output", path)[0] == 3
 
     def full(descriptor):
@@ -58,7 +58,7 @@ def test_a_failure_leaves_the_old_file_and_no_draft(run, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", full)
     code, out, err = run("--max-cvar", "0.03", "--output", path)
     assert code == 2 and "No space left" in err and "30.00%" in out
-    assert path.read_text() == "old"
+    assert path.read_text() == "asset,weight\nold,1"
     assert sorted(os.listdir(tmp_path)) == ["prices.csv", "weights.csv"]
 
 
@@ -66,13 +66,13 @@ def test_links_modes_and_pipes_are_kept(tmp_path):
     target, link, pipe = (tmp_path / name for name in ("target", "link", "pipe"))
     target.touch(0o600)
     link.symlink_to(target)
-    save("--output", str(link), b"new")
+    save(str(link), b"new")
     assert link.is_symlink() and target.read_bytes() == b"new"
     assert stat.S_IMODE(target.stat().st_mode) == 0o600
 
     os.mkfifo(pipe)
     with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
-        save("--output", str(pipe), b"new")
+        save(str(pipe), b"new")
         assert reader.read() == b"new" and pipe.is_fifo()
 
 
@@ -98,8 +98,19 @@ def test_a_bad_destination_is_refused_at_once(run, tmp_path, monkeypatch, flags,
 
 def test_the_file_that_standard_output_goes_to_is_not_replaced(capfd):
     # Under `capfd`, standard output is a regular file.
-    with pytest.raises(InputError, match="uses that file already"):
-        check_destination("--output", "/dev/stdout", [])
+    assert main(["portfolio", "prices.csv", "--output", "/dev/stdout"]) == 2
+    assert "uses that file already" in capfd.readouterr().err
+
+
+def test_output_replaces_earlier_weights_and_nothing_else(run, tmp_path):
+    path = tmp_path / "other.csv"
+    path.write_text(RETURNS)
+    code, _, err = run("--max-cvar", "0.03", "--output", path)
+    assert code == 2 and "other than weights" in err and path.read_text() == RETURNS
+
+    path.write_bytes(weights_csv({"Nestlé": 1.0}).replace(b"\n", b"\r\n"))
+    assert run("--max-cvar", "0.03", "--output", path)[0] == 0
+    assert [row[0] for row in cells(path.read_bytes())] == ["asset", "risky", "cash"]
 
 
 def test_the_plot_has_three_panels_and_names_stay_text(run, tmp_path):

@@ -3,11 +3,22 @@
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 
 
 def walk(rows=30, assets=2, seed=0, start=100.0):
     moves = np.random.default_rng(seed).normal(0, 0.015, (rows, assets))
     return (start * np.exp(moves.cumsum(axis=0))).round(2)
+
+
+def market(rows=400, assets=4, seed=0, step="B"):
+    days = pd.date_range("2021-01-04", periods=rows, freq=step, name="Date")
+    moves = np.random.default_rng(seed).normal(0.0003, 0.01, (rows, assets))
+    return pd.DataFrame(80 * np.exp(moves.cumsum(axis=0)), days, list("ABCDEF"[:assets]))
+
+
+def changes(prices):
+    return (prices / prices.shift() - 1)[1:]
 
 
 def simple_returns(prices):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from tests.files.cases import csv_of, months, simple_returns, walk, weekdays
 from vral_jax._app.files import InputError, Options, read_returns
+from vral_jax._app.files.words import WORDS
 
 PRICES = walk(40)
 RETURNS = simple_returns(PRICES)
@@ -66,15 +67,14 @@ def test_each_spelling_gives_the_true_dates(read, moments, cells, step):
     np.testing.assert_array_equal(returns.dates, np.array(moments[1:], "M8[s]"))
 
 
-@settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.sampled_from(
-        ["da", "de", "fr", "es", "pt", "pl", "cs", "hr", "fi", "tr", "ru", "el"]
-    ),
+    st.sampled_from(WORDS["languages"].split()),
     st.sampled_from(["d MMM y", "MMM d, y", "d. MMMM y", "EEE d MMM y", "LLLL y", "long"]),
+    st.sampled_from([str, str.upper]),
 )
-def test_month_names_in_any_language(read, language, form):
-    returns = read(dated([format_date(day, form, language) for day in MONTHS]))
+def test_month_names_in_any_language(read, language, form, case):
+    returns = read(dated([case(format_date(day, form, language)) for day in MONTHS]))
     np.testing.assert_array_equal(returns.dates, np.array(MONTHS[1:], "M8[s]"))
 
 
@@ -162,6 +162,24 @@ def test_a_join_stops_on_a_zone_in_doubt(join, first, second, cause, zone):
     with pytest.raises(InputError, match=f"{cause}.*--timezone"):
         join(first, second)
     np.testing.assert_allclose(join(first, second, timezone=zone), TWICE)
+
+
+@pytest.mark.parametrize(("name", "hours"), [("CET", 2), ("EST", -4), ("PDT", -7)])
+def test_a_zone_s_short_name_follows_summer_time(join, name, hours):
+    summer = [moment + timedelta(days=150) for moment in HOURS]
+    local = [f"{moment + timedelta(hours=hours):%F %I:%M %p}" for moment in summer]
+    named = [f"{cell} {name}" for cell in local]
+    np.testing.assert_allclose(join(named, unix(summer)), TWICE)
+    np.testing.assert_allclose(join(local, unix(summer), timezone=name), TWICE)
+
+
+def test_the_hour_that_comes_twice_is_told_by_its_zone(read):
+    clocks = ["00:30 EDT", "01:30 EDT", "01:30 EST", "02:30 EST"]
+    returns = read(
+        csv_of("Time,A", [f"11/03/2024 {c}" for c in clocks], PRICES[:4, 0]),
+        date_order="mdy",
+    )
+    assert np.diff(returns.dates).astype(int).tolist() == [3600, 3600]
 
 
 def test_dates_without_a_year_are_not_joined_to_dates_with_one(join):

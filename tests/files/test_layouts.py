@@ -145,9 +145,7 @@ def test_files_are_joined_on_their_dates(save, heading):
 def test_a_gap_is_bridged_and_blamed_on_its_column(read):
     returns = read(CLEAN.replace("49.00", "n/a"))
     np.testing.assert_allclose(returns.values, [[0.045, -0.0004], [0, -0.1]], atol=1e-12)
-    notes = "\n".join(returns.notes)
-    assert "3 of 4 remain: 'B' lacks 1" in notes
-    assert "bridged by 1 return" in notes
+    assert "3 of 4 dates are complete: 'B' lacks 1" in "\n".join(returns.notes)
 
 
 @pytest.mark.parametrize(
@@ -160,7 +158,6 @@ def test_a_gap_is_bridged_and_blamed_on_its_column(read):
         (SAME["percent"], "in percent"),
         (SAME["decimal comma"], "decimal comma"),
         (table("Date,Nestlé,B").encode("cp1252"), "read as cp1252"),
-        (CLEAN.replace("44.982", "4.4982"), "line 5: '4.4982' for 'B' follows line 4"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )

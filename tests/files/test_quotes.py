@@ -110,7 +110,9 @@ def test_a_given_return_beats_a_raw_price(read, header, given):
 
 
 def test_the_price_can_still_be_asked_for(read):
-    returns = read(csv_of("Date,Close,Return", DAYS, RAW, TOTAL), values="prices")
+    returns = read(
+        csv_of("Date,Close,Return", DAYS, RAW, TOTAL), values="prices", as_is=["prices"]
+    )
     np.testing.assert_allclose(returns.values[:, 0], simple_returns(RAW))
 
 

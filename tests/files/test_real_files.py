@@ -23,7 +23,7 @@ def test_sp500_matches_a_plain_reading():
             "wide_prices_ragged_start",
             (895, 20),
             1019.97 / 1031.64 - 1,
-            "only 896 of 7,126 remain: 'BABA' lacks 6,230",
+            "896 of 7,126 dates are complete: 'BABA' lacks 6,230",
         ),
         ("investing_dax_fr", (1757, 1), 19377.25 / 19261.75 - 1, "newest first"),
         (

@@ -33,8 +33,8 @@ AMBIGUOUS = {
     ),
     "a mark that slipped": (
         daily("Date,Close", [(1.002,), (998.25,)]),
-        "'prices' leaps about a thousandfold",
-        {"values": "prices"},
+        "line 3: '998.25' for 'prices' is a move of +99525.7%",
+        {"as_is": ["prices"]},
         998.25 / 1.002 - 1,
     ),
     "fraction or percent": (
@@ -45,7 +45,7 @@ AMBIGUOUS = {
     ),
     "small under a percent heading": (
         "A (%)\n0.02\n-0.03\n",
-        "--values percent",
+        "may be a return as a fraction or in percent",
         {"values": "returns"},
         0.02,
     ),
@@ -92,10 +92,10 @@ AMBIGUOUS = {
         {"columns": ["x"]},
         0.1,
     ),
-    "damaged text": (
-        daily("Date,Газпром", [(10,), (11,)]).encode() + b"\xa0",
-        "line 3 is not utf-8",
-        {"encoding": "cp1251"},
+    "a code page that is missed": (
+        "Data,A\n1 paź 2024,10\n2 paź 2024,11\n3 paź 2024,12\n".encode("cp1250"),
+        "if it looks garbled",
+        {"encoding": "cp1250"},
         0.1,
     ),
 }
@@ -157,7 +157,7 @@ def test_bad_input_names_its_cause(read, content, message):
     [
         ({"columns": ["A", "C"]}, "'C'"),
         ({"table": 2}, "holds 1 table"),
-        ({"encoding": "nonsense"}, "not a known text encoding"),
+        ({"encoding": "nonsense"}, "unknown encoding"),
     ],
 )
 def test_a_flag_that_does_not_fit_is_refused(read, flags, message):

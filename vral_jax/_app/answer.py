@@ -1,101 +1,49 @@
 """The figures of a portfolio, as `--json` prints them. Rates are fractions."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-# One point of the limit.
-POINT = 0.01
+from .files import Returns
+
+Record = dict[str, Any]  # a JSON object
+
 _TRADING_DAYS, _CALENDAR_DAYS, _DAYS_IN_YEAR = 252, 365, 365.25
 
 
-class Stretch(NamedTuple):
-    """Consecutive rows of returns."""
-
-    returns: Float[np.ndarray, "rows assets"]
-    dates: list[str] | None
-    per_year: float | None
-
-    def take(self, rows: slice) -> "Stretch":
-        return Stretch(self.returns[rows], self.dates and self.dates[rows], self.per_year)
-
-
-@dataclass
-class Figures:
-    mean_return: float | None = None
-    cvar: float | None = None
-    var: float | None = None
-    volatility: float | None = None
-    yearly_mean_return: float | None = None
-    yearly_volatility: float | None = None
+def record(data: Returns, rows: slice, weights: np.ndarray | None, level: float) -> Record:
+    """How the weights did in those rows, beside equal ones. Without weights, only those."""
+    returns, per_year = data.values[rows], periods_per_year(data.dates)
+    first = last = None
+    if data.dates is not None:
+        # In ISO 8601, without a time of day if all are midnight.
+        unit = "D" if np.all(data.dates.astype("M8[D]") == data.dates) else "s"
+        texts = np.datetime_as_string(data.dates[rows][[0, -1]], unit).tolist()
+        first, last = (text if data.has_years else f"-{text[4:]}" for text in texts)
+    equal = figures(returns.mean(axis=1), level, per_year)
+    own = {} if weights is None else figures(returns @ weights, level, per_year)
+    span = {"rows": len(returns), "first_date": first, "last_date": last}
+    return dict.fromkeys(equal) | own | span | {"equal_weights": equal}
 
 
-@dataclass
-class Record(Figures):
-    """How the weights did over a stretch. Without weights it has no figures."""
-
-    rows: int = 0
-    first_date: str | None = None
-    last_date: str | None = None
-    equal_weights: Figures | None = None
-
-
-@dataclass
-class Limit:
-    max_cvar: float
-    binds: bool
-    multiplier: float  # the mean return's slope in the limit
-    gain: float | None  # in mean return, from a limit that is one point higher
-    yearly_gain: float | None
-
-
-class Answer(NamedTuple):
-    status: str
-    weights: dict[str, float] | None
-    fitted: Record
-    level: float
-    periods_per_year: float | None
-    limit: Limit | None
-    holdout: Record | None
-
-
-def record(
-    stretch: Stretch, weights: Float[np.ndarray, " assets"] | None, level: float
-) -> Record:
-    returns, dates, per_year = stretch
-    own = Figures() if weights is None else figures(returns @ weights, level, per_year)
-    return Record(
-        **vars(own),
-        rows=len(returns),
-        first_date=dates[0] if dates else None,
-        last_date=dates[-1] if dates else None,
-        equal_weights=figures(returns.mean(axis=1), level, per_year),
-    )
-
-
-def figures(
-    returns: Float[np.ndarray, " rows"], level: float, per_year: float | None
-) -> Figures:
+def figures(returns: np.ndarray, level: float, per_year: float | None) -> Record:
     var = float(np.quantile(-returns, level, method="inverted_cdf"))
-    cvar = var + float(np.maximum(-returns - var, 0).mean()) / (1 - level)
-    mean, volatility = (
-        float(returns.mean()),
-        float(returns.std(ddof=min(len(returns) - 1, 1))),
-    )
-    if per_year is None:
-        return Figures(mean, cvar, var, volatility)
-    yearly = mean * per_year, volatility * math.sqrt(per_year)
-    return Figures(mean, cvar, var, volatility, *yearly)
+    mean, volatility = float(returns.mean()), float(returns.std(ddof=len(returns) > 1))
+    return {
+        "mean_return": mean,
+        "cvar": var + float(np.maximum(-returns - var, 0).mean()) / (1 - level),
+        "var": var,
+        "volatility": volatility,
+        "yearly_mean_return": per_year and mean * per_year,
+        "yearly_volatility": per_year and volatility * math.sqrt(per_year),
+    }
 
 
-def periods_per_year(dates: np.ndarray) -> float | None:
+def periods_per_year(dates: np.ndarray | None) -> float | None:
     """By custom for daily rows, and else by the typical step between the dates."""
-    days, rows_per_day = np.unique(dates.astype("M8[D]"), return_counts=True)
-    steps = np.diff(days).astype(float)
-    if len(steps) == 0:
+    days, rows_per_day = np.unique(np.array(dates, "M8[D]"), return_counts=True)
+    if len(steps := np.diff(days).astype(float)) == 0:
         return None
     if np.median(steps) > 1:
         # A stretch that is missing from the file says nothing about its frequency.
@@ -106,10 +54,3 @@ def periods_per_year(dates: np.ndarray) -> float | None:
         is_always_open = len(steps) >= 5 and np.mean(steps > 1) < 1 / 10
         rate = _CALENDAR_DAYS if is_always_open else _TRADING_DAYS
     return float(rate * np.median(rows_per_day))
-
-
-def written_dates(dates: np.ndarray, has_years: bool) -> list[str]:
-    """In ISO 8601, without a time of day if all are midnight."""
-    days = dates.astype("M8[D]")
-    texts = np.datetime_as_string(days if np.all(days == dates) else dates).tolist()
-    return texts if has_years else [f"-{text[4:]}" for text in texts]

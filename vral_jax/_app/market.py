@@ -1,24 +1,22 @@
 """The questions that the command asks of some returns, under the user's limits."""
 
 import math
-import sys
+from argparse import Namespace
 from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .._models.frontier import Point, frontier, lowest_cvar, rounded
+from .._models.frontier import Point, frontier, rounded
+from .._models.mandate import Mandate
 from .._models.padding import padded
 from .._models.portfolio import best_mean, least_cvar
+from .._models.trades import Trades
 from .._outer.vral import VRAL
-from .._problem.problem import Problem
 from .._solution import Solution
-from .._solve import solve
-from .._status import Status, status_name
-from .answer import POINT, Limit, Stretch
+from .._status import Status
+from .answer import Record
 from .files import InputError
-from .progress import spinner
+from .terminal import spinner
 
 # Enough for the curve to look smooth.
 _FRONTIER_POINTS = 20
@@ -26,41 +24,29 @@ _FRONTIER_POINTS = 20
 _RTOL = 1e-5
 
 
-class Limits(NamedTuple):
-    max_cvar: float | None
-    level: float
-    max_weight: float
-
-
 class NotSolved(Exception):
-    pass
+    """The message is meant for the user."""
 
 
 class Market:
-    def __init__(self, stretch: Stretch, limits: Limits):
-        assets = stretch.returns.shape[1]
-        total = assets * limits.max_weight
-        if total < 1 and not math.isclose(total, 1, rel_tol=sys.float_info.epsilon):
-            raise InputError(
-                f"--max-weight {limits.max_weight:g}: the caps total {total:.10g}, but the "
-                f"weights must total 1. The least cap that fits is 1/{assets}."
-            )
-        self.stretch, self.limits = stretch, limits
+    def __init__(self, returns: np.ndarray, args: Namespace, trades: Trades | None):
+        assets, cap = returns.shape[1], args.max_weight
+        if assets * cap < 1 - math.ulp(1):
+            cause = f"--max-weight {cap:g}: the caps total {assets * cap:.10g}, below 1"
+            raise InputError(f"{cause}. The least cap that fits is 1/{assets}.")
+        self.returns, self.max_cvar, self.level = returns, args.max_cvar, args.level
+        self.mandate = Mandate(np.zeros(assets), np.full(assets, cap), trades=trades)
         # With padding, tomorrow's file finds today's program in the cache.
-        self._data, self._start = padded(stretch.returns), np.full(assets, 1 / assets)
+        self._data = padded(returns)
 
     def best(self) -> Solution:
-        max_cvar, level, _ = self.limits
-        if max_cvar is None:
-            return self._solve(least_cvar, -math.inf, level, "portfolio")
-        return self._solve(best_mean, max_cvar, level, "portfolio")
+        if self.max_cvar is None:
+            return self._solve(least_cvar, -math.inf, self.level)
+        return self._solve(best_mean, self.max_cvar, self.level)
 
-    def limit(self, best: Solution) -> Limit | None:
+    def limit(self, best: Solution, per_year: float | None) -> Record:
         """What the limit costs. A point is too long a step to go by the multiplier."""
-        max_cvar, level, _ = self.limits
-        if max_cvar is None:
-            return None
-        looser = self._solve(best_mean, max_cvar + POINT, level, "limit")
+        looser = self._solve(best_mean, self.max_cvar + 0.01, self.level)
         multiplier, gain = float(best.multipliers["cvar"]), None
         binds = multiplier > 0
         if looser.status == Status.solved:
@@ -68,38 +54,30 @@ class Market:
             binds = gain > max(float(best.gap), _RTOL * abs(float(best.objective)))
         if not binds:
             multiplier = gain = 0.0
-        per_year = self.stretch.per_year
-        yearly = None if gain is None or per_year is None else gain * per_year
-        return Limit(max_cvar, binds, multiplier, gain, yearly)
+        yearly = None if gain is None else per_year and gain * per_year
+        gains = {"multiplier": multiplier, "gain": gain, "yearly_gain": yearly}
+        return {"max_cvar": self.max_cvar, "binds": binds, **gains}
 
-    def failure(self, status: str) -> str:
+    def failure(self, status: str) -> NotSolved:
         """The library's own advice is about settings that have no flag."""
-        if self.limits.max_cvar is None:
-            return f"not solved ({status}). Check the data."
-        if status != "infeasible":
-            return f"not solved ({status}). Check the data, or try a looser --max-cvar."
-        cause = f"infeasible: no portfolio meets --max-cvar {self.limits.max_cvar:g}."
-        try:
-            lowest = rounded(lowest_cvar(self._least_cvar, self.limits.level), up=True)
-        except NotSolved:
-            return f"{cause} Raise it."
-        return f"{cause} The least attainable CVaR is {lowest}."
+        if status != "infeasible" or self.max_cvar is None:
+            looser = "" if self.max_cvar is None else ", or try a looser --max-cvar"
+            return NotSolved(f"not solved ({status}). Check the data{looser}.")
+        cause = f"infeasible: no portfolio meets --max-cvar {self.max_cvar:g}."
+        safest = self._solve(least_cvar, -math.inf, self.level)
+        least = f"The least attainable CVaR is {rounded(float(safest.objective), up=True)}."
+        return NotSolved(f"{cause} {least}" if safest.status == Status.solved else cause)
 
     def frontier(self) -> list[Point]:
-        means = self.stretch.returns.mean(axis=0)
-        return frontier(self._least_cvar, means, self.limits.level, _FRONTIER_POINTS, _RTOL)
+        def least(min_return: float, level: float) -> Solution:
+            found = self._solve(least_cvar, min_return, level)
+            if found.status != Status.solved:
+                raise NotSolved("no plot, as a point of the frontier was not solved.")
+            return found
 
-    def _least_cvar(self, min_return: float, level: float) -> Solution:
-        solution = self._solve(least_cvar, min_return, level, "frontier")
-        if solution.status != Status.solved:
-            raise NotSolved(status_name(solution.status))
-        return solution
+        means, trades = self.returns.mean(axis=0), self.mandate.trades
+        return frontier(least, means, self.level, _FRONTIER_POINTS, _RTOL, trades=trades)
 
-    def _solve(
-        self, model: Callable[..., Problem], limit: float, level: float, task: str
-    ) -> Solution:
-        problem = model(self._data, limit, level, self.limits.max_weight)
-        with spinner(task):
-            solution = solve(problem, self._start, VRAL(_RTOL), throw=False)
-        # On the device, each comparison of a status would be a program to compile.
-        return jax.device_get(solution)
+    def _solve(self, model: Callable, limit: float, level: float) -> Solution:
+        with spinner("solving"):
+            return self.mandate.solve(model, self._data, limit, level, VRAL(_RTOL))

@@ -1,119 +1,74 @@
 """`vral portfolio`: the best mean return under a CVaR limit, or the least CVaR."""
 
+import json
 import sys
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from argparse import Namespace
 
 from .._extras import require_extra
+from .._models.trades import Trades
 from .._status import status_name
-from .answer import Answer, Stretch, periods_per_year, record, written_dates
+from .answer import Record, periods_per_year, record
 from .files import InputError, Options, Returns, read_returns
-from .market import Limits, Market, NotSolved
+from .files.holdings import read_holdings
+from .market import Market
 from .outputs import check_destination, save, weights_csv
-from .report import as_json, as_text
-from .terminal import NOT_SOLVED, SOLVED, write
-
-PLOT_KINDS = ("png", "svg", "pdf")
-# A volatility needs this many rows.
-_LEAST_ROWS = 2
+from .report import as_text
+from .terminal import write
 
 
-class Outputs(NamedTuple):
-    json: bool
-    output: str | None
-    plot: str | None
-
-
-def run_portfolio(
-    paths: Sequence[str], options: Options, limits: Limits, holdout: float, outputs: Outputs
-) -> int:
-    _check_outputs(outputs, paths)
-    returns = read_returns(paths, options)
-    write(sys.stderr if outputs.json else sys.stdout, returns.notes)
-    earlier, later = _split(returns, holdout)
-    market = Market(earlier, limits)
-    answer = _answer(returns.names, market, later)
+def run_portfolio(args: Namespace) -> None:
+    if (args.costs is None) != (args.holdings is None):
+        raise InputError("--costs needs the present --holdings, and they need --costs.")
+    inputs = [*args.files, *filter(None, [args.holdings])]
+    if args.output is not None:
+        check_destination("--output", args.output, inputs)
+    if args.plot is not None:
+        check_destination("--plot", args.plot, [*inputs, *filter(None, [args.output])])
+        require_extra("matplotlib", "plot", "--plot")
+    options = Options(*(getattr(args, name) for name in Options._fields))
+    each = [options._replace(values=kind) for kind in args.values or [None]]
+    if len(each) not in (1, len(args.files)):
+        raise InputError("give --values once, or once for each file.")
+    returns, trades = read_returns(args.files, *each), None
+    write(sys.stderr if args.json else sys.stdout, returns.notes)
+    if args.holdings is not None:
+        trades = Trades(read_holdings(args.holdings, returns.names, options), args.costs)
+    cut = len(returns.values) - (later := round(args.holdout * len(returns.values)))
+    if args.holdout and min(cut, later) < 2:
+        parts = f"{cut:,} to fit on and {later:,} to hold out"
+        raise InputError(f"--holdout leaves {parts}, but each part needs 2 returns.")
+    answer = _answer(returns, market := Market(returns.values[:cut], args, trades))
     # The answer is printed first, so that a file that cannot be written loses nothing.
-    if outputs.json:
-        write(sys.stdout, [as_json(answer)])
-    elif answer.weights:
+    if args.json:
+        write(sys.stdout, [json.dumps(answer, allow_nan=False)])
+    elif answer["weights"]:
         write(sys.stdout, as_text(answer))
-    if answer.weights is None:
-        write(sys.stderr, [f"vral: {market.failure(answer.status)}"])
-        return NOT_SOLVED
-    if outputs.output is not None:
-        save("--output", outputs.output, weights_csv(answer.weights))
-    if outputs.plot is not None:
-        try:
-            _plot(outputs.plot, market, answer)
-        except NotSolved as status:
-            write(
-                sys.stderr, [f"vral: no plot, as the frontier was not solved ({status})."]
-            )
-            return NOT_SOLVED
-    return SOLVED
+    if answer["weights"] is None:
+        raise market.failure(answer["status"])
+    if args.output is not None:
+        save(args.output, weights_csv(answer["weights"]))
+    if args.plot is not None:
+        from .picture import render
+
+        save(args.plot, render(answer, market, args.plot[-3:].lower()))
 
 
-def _split(returns: Returns, holdout: float) -> tuple[Stretch, Stretch | None]:
-    whole = Stretch(returns.values, None, None)
-    if (dates := returns.dates) is not None:
-        written = written_dates(dates, returns.has_years)
-        whole = Stretch(returns.values, written, periods_per_year(dates))
-    if not holdout:
-        return whole, None
-    rows = len(returns.values)
-    later = round(holdout * rows)
-    if min(later, rows - later) < _LEAST_ROWS:
-        raise InputError(
-            f"--holdout {holdout:g} parts {rows:,} returns into {rows - later:,} to fit on "
-            f"and {later:,} to hold out, but each part needs at least {_LEAST_ROWS}."
-        )
-    return whole.take(slice(-later)), whole.take(slice(-later, None))
-
-
-def _answer(names: list[str], market: Market, later: Stretch | None) -> Answer:
-    solution, level = market.best(), market.limits.level
-    status = status_name(solution.status)
-    weights = solution.x if status == "solved" else None
-    return Answer(
-        status,
-        None if weights is None else dict(zip(names, weights.tolist(), strict=True)),
-        record(market.stretch, weights, level),
-        level,
-        market.stretch.per_year,
-        None if weights is None else market.limit(solution),
-        later and record(later, weights, level),
-    )
-
-
-def _check_outputs(outputs: Outputs, paths: Sequence[str]) -> None:
-    if outputs.output is not None:
-        check_destination("--output", outputs.output, paths)
-        paths = [*paths, outputs.output]
-    if outputs.plot is not None:
-        check_destination("--plot", outputs.plot, paths)
-        if _kind(outputs.plot) not in PLOT_KINDS:
-            endings = ", ".join(f".{kind}" for kind in PLOT_KINDS)
-            raise InputError(f"--plot {outputs.plot}: it must end in one of {endings}.")
-        try:
-            require_extra("matplotlib", "plot", "--plot")
-        except ModuleNotFoundError as error:
-            raise InputError(str(error)) from None
-
-
-def _kind(path: str) -> str:
-    return Path(path).suffix[1:].lower()
-
-
-def _plot(path: str, market: Market, answer: Answer) -> None:
-    from .picture import Scene, render
-
-    assert answer.weights is not None and answer.fitted.cvar is not None
-    losses = -market.stretch.returns @ list(answer.weights.values())
-    scene = Scene(
-        answer.weights, losses, market.limits.level, answer.fitted.cvar, market.frontier()
-    )
-    content, notes = render(scene, _kind(path))
-    save("--plot", path, content)
-    write(sys.stderr, notes)
+def _answer(data: Returns, market: Market) -> Record:
+    best, level, trades = market.best(), market.level, market.mandate.trades
+    weights = best.x if (status := status_name(best.status)) == "solved" else None
+    cut, per_year = len(market.returns), periods_per_year(data.dates)
+    answer = {"status": status, "weights": None} | record(data, slice(cut), weights, level)
+    answer |= {"level": level, "periods_per_year": per_year}
+    answer |= dict.fromkeys(["limit", "holdout", "trades"])
+    if cut < len(data.values):
+        answer["holdout"] = record(data, slice(cut, None), weights, level)
+    if weights is not None:
+        answer["weights"] = dict(zip(data.names, weights.tolist(), strict=True))
+        answer["limit"] = None if market.max_cvar is None else market.limit(best, per_year)
+        answer["trades"] = trades and {
+            "turnover": float(abs(weights - trades.previous).sum()),
+            "cost": (cost := trades.cost(weights)),
+            "net_mean_return": answer["mean_return"] - cost,
+            "net_cvar": answer["cvar"] + cost,
+        }
+    return answer

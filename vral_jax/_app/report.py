@@ -1,23 +1,17 @@
-"""An answer as text for people, and as JSON for programs."""
+"""An answer as text for people."""
 
-import json
 from collections.abc import Mapping
-from dataclasses import asdict
 
-from .answer import Answer, Limit, Record
+from .answer import Record
 from .files.options import counted
 from .terminal import aligned
 
 # A smaller weight would print as 0.
 _LEAST_HOLDING = 5e-5
-
-
-def as_json(answer: Answer) -> str:
-    content = {"status": answer.status, "weights": answer.weights, **asdict(answer.fitted)}
-    content |= {"level": answer.level, "periods_per_year": answer.periods_per_year}
-    content["limit"] = answer.limit and asdict(answer.limit)
-    content["holdout"] = answer.holdout and asdict(answer.holdout)
-    return json.dumps(content, allow_nan=False)
+_TRADES = (
+    "Trading {turnover:.2%} of the portfolio costs {cost:.3%}, which leaves a mean return "
+    "of {net_mean_return:.3%} and a CVaR of {net_cvar:.3%} in the next period."
+)
 
 
 def holdings(weights: Mapping[str, float]) -> list[tuple[str, float]]:
@@ -26,21 +20,19 @@ def holdings(weights: Mapping[str, float]) -> list[tuple[str, float]]:
     return sorted(held, key=lambda holding: -holding[1])
 
 
-def as_text(answer: Answer) -> list[str]:
-    assert answer.weights is not None
-    held = [(name, f"{weight:.2%}") for name, weight in holdings(answer.weights)]
-    aim = "The best mean return within the limit" if answer.limit else "The least CVaR"
-    lines = ["", f"{aim} holds {len(held)} of {counted(len(answer.weights), 'asset')}:"]
+def as_text(answer: Record) -> list[str]:
+    weights, limit = answer["weights"], answer["limit"]
+    held = [(name, f"{weight:.2%}") for name, weight in holdings(weights)]
+    aim = "The best mean return within the limit" if limit else "The least CVaR"
+    lines = ["", f"{aim} holds {len(held)} of {counted(len(weights), 'asset')}:"]
     lines += ["", *aligned([("asset", "weight"), *held])]
-    lines += _table("Fitted on", answer.fitted, answer.level)
-    if answer.holdout:
-        lines += _table("Held out:", answer.holdout, answer.level)
+    for title, record in (("Fitted on", answer), ("Held out:", answer["holdout"])):
+        lines += _table(title, record, answer["level"]) if record else []
     lines += ["", "VaR and CVaR are losses in one period."]
-    if answer.periods_per_year:
-        lines[-1] += f" A year is taken as {answer.periods_per_year:g} periods."
-    else:
-        lines[-1] += " The dates do not show how many make a year."
-    return lines + ([_verdict(answer.limit)] if answer.limit else [])
+    if per_year := answer["periods_per_year"]:
+        lines[-1] += f" A year is taken as {per_year:g} periods."
+    lines += [_TRADES.format_map(answer["trades"])] if answer["trades"] else []
+    return lines + ([_verdict(limit)] if limit else [])
 
 
 def _table(title: str, record: Record, level: float) -> list[str]:
@@ -52,24 +44,17 @@ def _table(title: str, record: Record, level: float) -> list[str]:
         "var": f"VaR at {100 * level:g}%",
         "cvar": f"CVaR at {100 * level:g}%",
     }
-    rows = [
-        (
-            label,
-            *(f"{getattr(side, field):z.3%}" for side in (record, record.equal_weights)),
-        )
-        for field, label in labels.items()
-        if getattr(record, field) is not None
-    ]
-    dates = f", {record.first_date} to {record.last_date}" if record.first_date else ""
-    heading = f"{title} {counted(record.rows, 'period')}{dates}"
+    equal, known = record["equal_weights"], (k for k in labels if record[k] is not None)
+    rows = [(labels[k], f"{record[k]:z.3%}", f"{equal[k]:z.3%}") for k in known]
+    dates = ", {first_date} to {last_date}".format_map(record) * bool(record["last_date"])
+    heading = f"{title} {counted(record['rows'], 'period')}{dates}"
     return ["", heading, *aligned([("", "portfolio", "equal weights"), *rows])]
 
 
-def _verdict(limit: Limit) -> str:
-    subject = f"The limit of {100 * limit.max_cvar:g}%"
-    if not limit.binds:
+def _verdict(limit: Record) -> str:
+    subject, gain = f"The limit of {100 * limit['max_cvar']:g}%", limit["gain"]
+    if not limit["binds"]:
         return f"{subject} does not bind: a higher one would earn no more."
-    if limit.gain is None:
-        return f"{subject} binds."
-    yearly = "" if limit.yearly_gain is None else f", or {limit.yearly_gain:.3%} a year"
-    return f"{subject} binds: one more point would add {limit.gain:.3%} a period{yearly}."
+    more = f": one more point would add {gain:.3%} a period" if gain else ""
+    yearly = f", or {limit['yearly_gain']:.3%} a year" if limit["yearly_gain"] else ""
+    return f"{subject} binds{more}{yearly}."

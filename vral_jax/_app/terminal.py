@@ -1,11 +1,15 @@
-"""Writing to streams that may be terminals, pipes or closed."""
+"""Writing to streams that may be terminals, pipes, full or closed."""
 
+import contextlib
 import os
-import unicodedata
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TextIO
 
-SOLVED, BAD_INPUT, NOT_SOLVED = 0, 2, 3
+from rich.cells import cell_len
+from rich.console import Console
+
+from .files import InputError
 
 
 def printable(text: str) -> str:
@@ -16,31 +20,32 @@ def printable(text: str) -> str:
 def write(stream: TextIO | None, lines: Iterable[str]) -> None:
     if stream is None:
         return
-    text = "".join(f"{printable(line)}\n" for line in lines)
-    encoding = stream.encoding or "utf-8"
+    text, encoding = "".join(f"{printable(x)}\n" for x in lines), stream.encoding or "utf-8"
     try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. The flush at exit would fail again.
+    except OSError as error:
+        # The flush at exit would fail again.
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
+        # A reader such as `head` may leave early.
+        if stream is not sys.stderr and not isinstance(error, BrokenPipeError):
+            raise InputError(f"cannot write the output: {error.strerror}.") from None
 
 
-def is_terminal(stream: TextIO | None) -> bool:
-    return stream is not None and stream.isatty()
+@contextlib.contextmanager
+def spinner(task: str) -> Iterator[None]:
+    """The bar of `solve` is a callback, which would keep its program out of the cache."""
+    with (console := Console(stderr=True)).status(task):
+        # Ctrl-C ends the process at once, with no chance to bring the cursor back.
+        console.show_cursor()
+        yield
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """A table with names on the left, then columns of figures."""
     rows = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for name, *figures in rows:
-        padded = name + " " * (widths[0] - _width(name))
-        lines.append("  ".join([padded, *map(str.rjust, figures, widths[1:])]).rstrip())
-    return lines
-
-
-def _width(text: str) -> int:
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+    left, *widths = (max(map(cell_len, column)) for column in zip(*rows, strict=True))
+    names = [row[0] + " " * (left - cell_len(row[0])) for row in rows]
+    figures = ("  ".join(map(str.rjust, row[1:], widths)) for row in rows)
+    return list(map("{}  {}".format, names, figures))

@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from .columns import Column, Numbers, Owners, choose_columns
-from .grid import Texts
+from .grid import Grid, Texts
 from .numbers import MARKS, is_decimal, is_number, parse_numbers, sure_mark
-from .options import InputError, Options, counted, listed, quoted
-from .sources import read_sheets
-from .tables import Table, find_table
+from .options import InputError, Notes, Options, listed, quoted
+from .tables import Table
 from .timeline import Timeline, counts_time, find_timeline
 from .words import bare, names
 
@@ -24,26 +23,35 @@ class Series:
     """One asset's numbers as written, oldest first, with enough to name their origin."""
 
     name: str
-    path: str
+    source: str  # the file, and the sheet if several are read
+    title: str  # the name of that sheet, or else of the file
     table: Table
     timeline: Timeline
     column: Column
     rows: np.ndarray  # of the table, gaps too
+    kind: str  # one of `units.KINDS`, or empty until that is settled
 
     @property
     def values(self) -> np.ndarray:
         return self.column.values[self.rows]
+
+    def returns(self, rows: np.ndarray) -> np.ndarray:
+        """From each of these of its rows to the next, as fractions."""
+        if self.kind == "prices":
+            return self.values[rows[1:]] / self.values[rows[:-1]] - 1
+        moves = self.values[: rows[-1] + 1] / (100 if self.kind == "percent" else 1)
+        compounded = np.multiply.reduceat(1 + moves, rows[:-1] + 1) - 1
+        return np.where(np.diff(rows) == 1, moves[rows[1:]], compounded)
 
     def cell(self, index: int | np.integer) -> str:
         row = self.table.body.row(self.rows[index])
         return f"line {row.line}: {quoted(row.cell(self.column.position))}"
 
     def cite(self, index: int | np.integer) -> str:
-        return f"{self.path}: {self.cell(index)} for {quoted(self.name)}"
+        return f"{self.source}: {self.cell(index)} for {quoted(self.name)}"
 
 
-def read_assets(path: str, options: Options, notes: list[str]) -> list[Series]:
-    table = find_table(read_sheets(path, options.encoding, notes), options.table, notes)
+def read_assets(table: Table, source: str, options: Options, notes: Notes) -> list[Series]:
     timeline = find_timeline(table, options, notes)
     free = {i: cells for i, cells in table.samples.items() if i not in timeline.columns}
     owners = {"": np.argsort(timeline.instants, kind="stable")}
@@ -65,17 +73,19 @@ def read_assets(path: str, options: Options, notes: list[str]) -> list[Series]:
     empty = {i for i, cell in enumerate(table.header.cells) if cell} - table.samples.keys()
     if unused := sorted(free.keys() - used.keys() | empty):
         notes.append(f"ignored: {listed(quoted(table.label(i)) for i in unused)}")
-    for column in used.values():
+    for i, column in used.items():
         for row in table.body.rows(np.flatnonzero(np.isinf(column.values))[:1]):
-            raise InputError(_fault(row.line, column.label, row.cell(column.position)))
+            where = f"line {row.line}, column {quoted(column.label)}: {quoted(row.cell(i))}"
+            cause = "has the other --decimal" if is_number(row.cell(i)) else "is no number"
+            raise InputError(f"{where} {cause}. Correct it.")
 
+    title, kind = table.sheet or Path(source).stem, options.values or ""
     assets = [
-        Series(owner or c.asset or Path(path).stem, path, table, timeline, c, rows)
+        Series(owner or c.asset or title, source, title, table, timeline, c, rows, kind)
         for c, (owner, rows) in product(columns, owners.items())
     ]
     if repeats := {line for series in assets for line in _merge_repeats(series)}:
-        count = counted(len(repeats), "row")
-        notes.append(f"merged: {count} repeating a date, first on line {min(repeats)}")
+        notes.append(f"merged: a repeat on line {listed(map(str, sorted(repeats)))}")
     return assets
 
 
@@ -96,7 +106,7 @@ def _find_tickers(table: Table, timeline: Timeline) -> int | None:
     return max(merits, key=merits.__getitem__, default=None)
 
 
-def _rows_by_ticker(tickers: Texts, when: np.ndarray, notes: list[str]) -> Owners:
+def _rows_by_ticker(tickers: Texts, when: np.ndarray, notes: Notes) -> Owners:
     """Tickers that differ only in case or width are one, unless they share a date."""
     spellings, codes, _ = tickers
     if "" in spellings:
@@ -112,14 +122,14 @@ def _rows_by_ticker(tickers: Texts, when: np.ndarray, notes: list[str]) -> Owner
     return {name: rows[np.argsort(when[rows], kind="stable")] for name, rows in in_order}
 
 
-def _read_numbers(table: Table, which: list[int], flag: str, notes: list[str]) -> Numbers:
+def _read_numbers(table: Table, which: list[int], flag: str, notes: Notes) -> Numbers:
     """A column that does not show its decimal mark takes that of the others."""
     marks = {i: flag or sure_mark("\0".join(table.samples[i])) for i in which}
     if not any(marks.values()):
-        marks = {i: _mark_by_values(table.body.joined(i), table.body.lines) for i in which}
+        marks = {i: _mark_by_values(table.body, i) for i in which}
     votes, numbers = Counter(filter(None, marks.values())), {}
     for i in which:
-        cells, heading = table.body.joined(i), bare(table.label(i))
+        cells, heading = "\0".join(table.body.column(i)), bare(table.label(i))
         # Where every price has a mark and three digits, both readings give one return.
         usual = max(votes, key=votes.__getitem__, default=MARKS["," in table.samples[i][0]])
         marks[i] = marks[i] or sure_mark(cells) or usual
@@ -132,8 +142,9 @@ def _read_numbers(table: Table, which: list[int], flag: str, notes: list[str]) -
     return numbers
 
 
-def _mark_by_values(cells: str, lines: np.ndarray) -> str:
+def _mark_by_values(body: Grid, column: int) -> str:
     """Beside 998 and 1.002, only one reading keeps a price from leaping a hundredfold."""
+    cells = "\0".join(body.column(column))
     if (mark := sure_mark(cells)) or not re.search("[.,]", cells):
         return mark
     readings = np.array([parse_numbers(cells, mark) for mark in MARKS])
@@ -144,15 +155,9 @@ def _mark_by_values(cells: str, lines: np.ndarray) -> str:
         return ""
     if "," not in cells or (point == 0) != (comma == 0):
         return MARKS[int(comma < point)]
-    row = int(np.argmax(known & (readings[0] != readings[1])))
-    cell = cells.split("\0")[row]
-    doubt = f"line {lines[row]}: the mark in {quoted(cell)} may set off decimals"
+    row = body.row(np.argmax(known & (readings[0] != readings[1])))
+    doubt = f"line {row.line}: the mark in {quoted(row.cell(column))} may set off decimals"
     raise InputError(f"{doubt} or thousands. Give --decimal point or --decimal comma.")
-
-
-def _fault(line: int, label: str, cell: str) -> str:
-    cause = "has another decimal mark (--decimal)" if is_number(cell) else "is no number"
-    return f"line {line}, column {quoted(label)}: {quoted(cell)} {cause}. Correct it."
 
 
 def _merge_repeats(series: Series) -> list[int]:
@@ -162,9 +167,7 @@ def _merge_repeats(series: Series) -> list[int]:
         return []
     series.rows = series.rows[np.lexsort((np.isnan(series.values), instants))]
     for k in np.flatnonzero(is_repeat[1:] & (abs(np.diff(series.values)) > 0)):
-        raise InputError(
-            f"{quoted(series.name)} has two values for the same date, {series.cell(k)} and "
-            f"{series.cell(k + 1)}. Delete one, or add a column of tickers."
-        )
+        cause = f"{series.cell(k)} and {series.cell(k + 1)} are {quoted(series.name)}"
+        raise InputError(f"{cause} on one date. Delete one, or add a column of tickers.")
     series.rows, repeats = series.rows[~is_repeat], series.rows[is_repeat]
     return series.table.body.lines[repeats].tolist()

@@ -2,15 +2,16 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, time, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from dateutil import parser
 
 from .grid import Texts
 from .options import InputError
-from .words import find_zone, fold, month_numbers
+from .words import WORDS, find_zone, fold, month_numbers
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 CALENDAR, YEARLESS, DECIMAL = KNOWN = "dates", "dates without a year", "decimal years"
@@ -18,15 +19,16 @@ DAY, EPOCH, LAST_YEAR = 86_400, datetime(1970, 1, 1), datetime.now().year + 1
 
 _ISO, _NUMBER = map(re.compile, (r"[12]\d{3}(-[W\d]|\d{4}[ T]\d)", r"-?\d*[.,]?\d*"))
 _CLOCK = re.compile(
-    r"(?i)(?:(?<=\d)T|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m\b)?"
+    r"(?i)(?:(?<=\d)T|,? )(\d\d?:\d[\d:.]*(?: ?[ap]\.?m\b\.?)?)"
     r" ?((?:[a-z][\w/]*)? ?(?:[-+]\d\d?:?\d*)?)(?: ?[(\[].*)?"
 )
 _REWRITES = {
+    r"星期.|.曜日|.요일": "",
     r"^(\d{4})(\d\d)(\d\d)$": r"\1-\2-\3",
     r"^(\d\d?)\.(\d\d?)\.$": r"\1/\2",
     r"(?<=\d) ?[年月日년월일] ?|(?<=\d{4})-?m(?=\d)": "/",
     r"[- ]?(?<![a-z])q([1-4])[- /]?": lambda quarter: f"/{3 * int(quarter[1]) - 2}/",
-    r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|of|г|р|r)\b": "",
+    r"(?<=\d)(?:st|nd|rd|th|er)\b|\b(?:del?|den|of|gada|[dgmrгр])\b['’]?|-feira": "",
 }
 _NUMERIC = re.compile(r"\d+(?:[-/. ] ?\d+){2}|\d+/\d+|\d+-\d{4}|\d{4}-\d+|\d\d-\d\d")
 # A reading is out if it leaves this many times more of its span empty than another.
@@ -43,7 +45,7 @@ class Dates(NamedTuple):
 class _Parts(NamedTuple):
     numbers: list[str]
     words: list[str]
-    clock: timedelta = timedelta()
+    clock: str = "0:00"
     zone: str = ""
 
 
@@ -120,6 +122,10 @@ def seconds(moments: list[datetime]) -> np.ndarray:
     return np.array([(m - epochs[bool(m.tzinfo)]).total_seconds() for m in moments])
 
 
+def typical_step(stamps: np.ndarray) -> float:
+    return float(np.median(np.diff(stamps))) if len(stamps) > 1 else 0.0
+
+
 def is_in_order(values: np.ndarray) -> bool:
     return bool(np.all(np.diff(values) >= 0) or np.all(np.diff(values) <= 0))
 
@@ -130,20 +136,18 @@ def _after(origin: datetime, elapsed: np.ndarray) -> list[datetime]:
 
 def _split(text: str) -> _Parts:
     """It has no numbers unless it has the shape of a date."""
-    time, zone = timedelta(), ""
+    hours, zone = "0:00", ""
     if clock := _CLOCK.search(text[:80]):
-        hour, minute, second, half, zone = clock.groups("")
-        hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-        time = timedelta(hours=hours, minutes=int(minute), seconds=float(second or 0))
+        hours, zone = clock.groups()
         text = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
-    if re.fullmatch(r"\w[\w ,./'-]{3,48}", text := fold(text)):
+    if re.fullmatch(r"\w[\w ,./'’-]{3,48}", text := fold(text)):
         for spelling, plain in _REWRITES.items():
             text = re.sub(spelling, plain, text)
         numbers, words = re.findall(r"\d+", text), re.findall(r"[^\W\d]+", text)
         is_numeric = _NUMERIC.fullmatch(re.sub(r"[^\W\d]+", "", text).strip(" ,./"))
         is_short = len(words) < 3 and all(len(number) in (1, 2, 4) for number in numbers)
         if is_short and (is_numeric or (words and len(numbers) < 3)):
-            return _Parts(numbers, words, time, zone.strip())
+            return _Parts(numbers, words, hours, zone.strip())
     return _Parts([], [])
 
 
@@ -164,8 +168,15 @@ def _moment(parts: _Parts, months: dict[str, int], order: str) -> datetime | Non
         year += 2000 if 2000 + year <= LAST_YEAR else 1900
     with suppress(ValueError):
         if given["y"] == "0004" or 1000 <= year < 3000:
-            return datetime(year, month, day, tzinfo=find_zone(parts.zone)) + parts.clock
+            return datetime.combine(datetime(year, month, day), _time(*parts[2:]))
     return None
+
+
+@lru_cache(4096)
+def _time(clock: str, zone: str) -> time:
+    """When the clocks go back, the zone's name for winter means the later of two hours."""
+    is_winter = any(zone.upper() == known[0] for known in WORDS["zones"].values())
+    return parser.parse(clock).time().replace(tzinfo=find_zone(zone), fold=is_winter)
 
 
 def _dated(moments: list[datetime], order: str) -> Dates:

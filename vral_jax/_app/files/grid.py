@@ -80,8 +80,8 @@ class Grid(NamedTuple):
 
     def row(self, index: int | np.integer) -> Row:
         block, k = divmod(int(self.places[index]), _BLOCK)
-        columns = self.blocks[block][: self.widths[index]]
-        return Row(int(self.lines[index]), [trim(c.split("\0", k + 1)[k]) for c in columns])
+        cells = [c.split("\0", k + 1)[k] for c in self.blocks[block][: self.widths[index]]]
+        return Row(self.lines[index].item(), list(map(trim, cells)))
 
     def rows(self, which: np.ndarray | slice) -> list[Row]:
         return list(map(self.row, np.arange(len(self.lines))[which]))
@@ -89,19 +89,11 @@ class Grid(NamedTuple):
     def some_rows(self) -> list[Row]:
         return self.rows(sample(len(self.lines), 40 if self.widths.max() < 100 else 12))
 
-    def joined(self, index: int) -> str:
-        """A column's cells, with zero bytes between them."""
-        first, last = self.places.min(), self.places.max()
-        blocks = self.blocks[first // _BLOCK : last // _BLOCK + 1]
-        parts = [b[index] if index < len(b) else "\0" * (_BLOCK - 1) for b in blocks]
-        if not np.array_equal(self.places, np.arange(first, last + 1)):
-            cells = "\0".join(parts).split("\0")
-            return "\0".join([cells[k] for k in self.places - first // _BLOCK * _BLOCK])
-        parts[-1] = "\0".join(parts[-1].split("\0")[: last % _BLOCK + 1])
-        return "\0".join(parts).split("\0", first % _BLOCK)[-1]
-
     def column(self, index: int) -> list[str]:
-        return self.joined(index).split("\0")
+        first, last = self.places.min() // _BLOCK, self.places.max() // _BLOCK
+        blocks, blank = self.blocks[first : last + 1], "\0" * (_BLOCK - 1)
+        cells = "\0".join(b[index] if index < len(b) else blank for b in blocks).split("\0")
+        return [cells[k] for k in (self.places - first * _BLOCK).tolist()]
 
     def texts(self, index: int) -> Texts:
         return Texts.of(self.column(index), self.lines)

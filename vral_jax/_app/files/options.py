@@ -1,7 +1,9 @@
 """What the user can settle, and how the reader talks back."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, SupportsInt
+
+Notes = list[str]  # for the user, on how the input was read
 
 
 class Options(NamedTuple):
@@ -9,7 +11,10 @@ class Options(NamedTuple):
 
     values: str | None = None
     columns: tuple[str, ...] = ()
-    table: int | None = None
+    exclude: tuple[str, ...] = ()
+    as_is: tuple[str, ...] = ()
+    skip_splits: bool = False
+    table: int | str | None = None  # its number, or "all"
     date_order: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -29,5 +34,5 @@ def listed(items: Iterable[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

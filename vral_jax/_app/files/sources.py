@@ -2,97 +2,96 @@
 
 import gzip
 import io
+import json
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
-from typing import IO
+from decimal import Decimal
+from typing import Any
 
-from ..._extras import require_extra
+from . import grid
 from .grid import CELL_BYTES, Grid, check_size
-from .options import InputError
+from .options import InputError, Notes, Options
 from .text import read_text
+from .workbooks import read_xls, read_zipped
 
 _GZIP, _ZIP, _OLD_EXCEL, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
-_FILLED_CELL = re.compile(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>')
 
 
-def read_sheets(path: str, encoding: str | None, notes: list[str]) -> dict[str, Grid]:
+def read_sheets(path: str, options: Options, notes: Notes) -> dict[str, Grid]:
     """By name. Only a workbook has several, or names them."""
     try:
         with open(path, "rb") as file:
-            content = _unpacked(b"".join(_chunks(file)))
-        if content.startswith((_ZIP, _OLD_EXCEL)):
-            return _workbook(content)
+            content = _unpacked(file)
         if content.startswith(_PARQUET):
-            return {"": _grid(_parquet_rows(content))}
-    except (InputError, ModuleNotFoundError) as error:
-        raise InputError(str(error)) from None
+            return {"": _grid(_parquet_rows(content), options.decimal)}
+        if reader := {_ZIP: read_zipped, _OLD_EXCEL: read_xls}.get(content[:4]):
+            return {name: _grid(rows, options.decimal) for name, rows in reader(content)}
+    except InputError:
+        raise
+    except ModuleNotFoundError as error:
+        raise InputError(f"it needs {error.name}, from the 'files' extra.") from None
     except Exception as error:
         # Each library has errors of its own for a file that it cannot make out.
         cause = getattr(error, "strerror", "") or f"cut short, damaged or locked ({error})"
         raise InputError(f"cannot read it: {cause}.") from None
-    return {"": read_text(content, encoding, notes)}
+    return {"": read_text(content, options.encoding, notes)}
 
 
-def _chunks(stream: IO[bytes] | gzip.GzipFile, size: int = 0) -> Iterator[bytes]:
-    """A pipe or a compressed stream has no size until it is read."""
-    while chunk := stream.read(2**22):
-        check_size(size := size + len(chunk))
-        yield chunk
-
-
-def _unpacked(content: bytes) -> bytes:
+def _unpacked(stream: Any) -> bytes:
+    # A pipe or a compressed stream has no size until it is read.
+    check_size(len(content := stream.read(grid.MAX_BYTES + 1)))
     if content.startswith(_GZIP):
-        # Measured before it is kept, so that a refusal takes no memory.
-        sum(map(len, _chunks(gzip.GzipFile(fileobj=io.BytesIO(content)))))
-        return gzip.decompress(content)
+        return _unpacked(gzip.open(io.BytesIO(content)))
     if content.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(content))
         check_size(sum(part.file_size for part in archive.infolist()))
         names = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
         if len(names) == 1:
-            return b"".join(_chunks(archive.open(names[0])))
+            return _unpacked(archive.open(names[0]))
         if not {"[Content_Types].xml", "content.xml"} & set(names):
             raise InputError(f"this archive holds {len(names)} files. Unpack it first.")
-        for name in names:
-            _check_extent(_chunks(archive.open(name)))
     return content
 
 
-def _check_extent(xml: Iterator[bytes], width: int = 0) -> None:
-    """A sheet is laid out in full, so one stray cell far away could fill the memory."""
-    for cells in filter(None, map(_FILLED_CELL.findall, xml)):
-        for letters in {letters for letters, _ in cells}:
-            width = max(width, sum((c - 64) * 26**k for k, c in enumerate(letters[::-1])))
-        what = f"a sheet of {int(cells[-1][1]):,} rows and {width:,} columns"
-        check_size(8 * CELL_BYTES * int(cells[-1][1]) * width, what)
+def _grid(rows: Iterable[Iterable[object]], mark: str | None) -> Grid:
+    def text(cell: object) -> str:
+        if isinstance(cell, float | Decimal):
+            # Whole numbers come as floats, and 1.234 must not pass for 1,234.
+            digits = str(cell).removesuffix(".0").replace(".", ".,"[mark == "comma"])
+            return digits + "0" * (digits[-4:-3] in (".", ","))
+        cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+        return "" if cell is None else str(cell).replace("\0", "")
 
-
-def _grid(rows: Iterable[Iterable[object]]) -> Grid:
-    # A workbook holds whole numbers as floats.
-    texts = ([str(c).removesuffix(".0").replace("\0", "") for c in row] for row in rows)
-    return Grid.of(enumerate(texts, 1))
-
-
-def _workbook(content: bytes) -> dict[str, Grid]:
-    require_extra("python_calamine", "files", "a workbook")
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    sheets = map(book.get_sheet_by_name, book.sheet_names)
-    return {sheet.name: _grid(sheet.to_python(skip_empty_area=False)) for sheet in sheets}
+    return Grid.of(enumerate((list(map(text, row)) for row in rows), 1))
 
 
 def _parquet_rows(content: bytes, size: int = 0) -> Iterator[Iterable[object]]:
-    require_extra("pyarrow", "files", "Parquet")
+    """A data frame's index comes first, as it does in a CSV file."""
     from pyarrow import BufferReader, parquet
 
-    about = (file := parquet.ParquetFile(BufferReader(content))).metadata
+    file = parquet.ParquetFile(BufferReader(content), page_checksum_verification=True)
+    about, schema = file.metadata, file.schema_arrow
     check_size(sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
     check_size(2 * CELL_BYTES * about.num_rows * about.num_columns)
-    names = [field.name for field in file.schema_arrow if not field.type.num_fields]
+    frame = json.loads((schema.metadata or {}).get(b"pandas", "{}"))
+    kinds = {c.get("field_name"): c["numpy_type"] for c in frame.get("columns", [])}
+    names = [field.name for field in schema if not field.type.num_fields]
+    names.sort(key=lambda name: name not in frame.get("index_columns", []))
     yield ["" if name.startswith("__index_level_") else name for name in names]
     for batch in file.iter_batches(256, columns=names, use_threads=False):
-        texts = [column.cast("string").fill_null("") for column in batch.columns]
-        check_size(size := size + sum(column.nbytes for column in texts))
-        yield from zip(*(column.to_pylist() for column in texts), strict=True)
+        check_size(size := size + batch.nbytes)
+        yield from zip(*(_values(batch[n], kinds.get(n, "")) for n in names), strict=True)
+
+
+def _values(column: Any, kind: str) -> list[Any]:
+    if kind.startswith("period["):
+        from pandas import PeriodIndex
+
+        spans: Any = PeriodIndex.from_ordinals(column.cast("int64"), freq=kind[7:-1])
+        # A week is dated by its last day, and other periods by their start.
+        return list((spans.asfreq("D") if "W-" in kind else spans).to_timestamp())
+    # As text, a float32 is the decimal that was meant, and a time keeps its offset.
+    if column.type == "float32":
+        return column.cast("string").cast("float64").to_pylist()
+    return (column.cast("string") if "time" in str(column.type) else column).to_pylist()

@@ -1,4 +1,4 @@
-"""Find the table among titles, footers and other tables."""
+"""Find the tables to read, among titles, footers, other tables and sheets."""
 
 from collections import Counter
 from itertools import chain
@@ -9,14 +9,15 @@ import numpy as np
 from .dates import is_date
 from .grid import Grid, Row, sample, trim
 from .numbers import is_decimal, is_missing, is_number
-from .options import InputError, counted, listed, quoted
-from .words import is_unit, names
+from .options import InputError, Notes, Options, counted, listed, quoted
+from .words import PRICES, field_of, is_unit, names
 
 # Asset, field, unit and the date's own label may each have a row.
 _MAX_HEADINGS = 4
 
 
 class Table(NamedTuple):
+    sheet: str
     body: Grid
     header: Row  # the heading that best names the columns; it has no cells if none does
     headings: list[Row]  # the rows just above the data, the header among them
@@ -37,7 +38,9 @@ class _Block(NamedTuple):
     skipped: list[Row]
 
 
-def find_table(sheets: dict[str, Grid], wanted: int | None, notes: list[str]) -> Table:
+def find_tables(sheets: dict[str, Grid], options: Options, notes: Notes) -> list[Table]:
+    """The table that is asked for, or else one for each sheet that starts afresh."""
+    wanted = int(options.table) if options.table not in (None, "all") else 0
     if not (sheets := {name: grid for name, grid in sheets.items() if grid.blocks}):
         raise InputError("the file is empty.")
     found = (block for sheet in sheets.items() for block in _find_blocks(*sheet))
@@ -48,19 +51,50 @@ def find_table(sheets: dict[str, Grid], wanted: int | None, notes: list[str]) ->
     number = wanted or 1 + int(np.argmax([block.is_dated for block in blocks]))
     if number > len(blocks):
         raise InputError(f"--table {number}: it holds {counted(len(blocks), 'table')}.")
-    table = _with_header(block := blocks[number - 1])
+    tables, seen, is_dated = [], set(), blocks[number - 1].is_dated
+    for k, block in enumerate(blocks[number - 1 : wanted or None], number):
+        # A later sheet of volumes or dividends is about the same assets.
+        is_new = block.sheet not in seen and field_of(block.sheet) in ("", *PRICES)
+        if tables and (block.is_dated != is_dated or not (is_new or is_dated)):
+            continue
+        place = f"number {k} of {len(blocks)} (see --table)" * (len(blocks) > 1)
+        table = _with_header(block, place, own := [])
+        if tables and (longer := _continued(tables[-1], table, block.anchor)):
+            tables[-1] = longer
+        elif not tables or (is_new and any(map(is_number, chain(*table.samples.values())))):
+            tables.append(table)
+        else:
+            continue
+        seen.add(block.sheet)
+        notes += own
+    return tables
 
-    titles = [row for row in block.above if row.line not in dict(table.headings)]
-    place = [f"sheet {quoted(block.sheet)}"] if block.sheet else []
-    if len(blocks) > 1:
-        place += [f"number {number} of {len(blocks)} (see --table)"]
-        place += [quoted(trim(" ".join(row.cells))) for row in titles[-1:]]
-    place += [f"lines {table.body.lines[0]:,} to {table.body.lines[-1]:,}"]
-    place += [f"header on line {table.header.line}" if table.header.cells else "no header"]
-    notes.append(f"table: {', '.join(place)}")
-    if lines := listed(str(row.line) for row in titles + block.skipped):
-        notes.append(f"skipped: titles, totals or notes on line {lines}")
-    return table
+
+def _continued(table: Table, other: Table, anchor: int) -> Table | None:
+    """Both as one, if `other` has mostly the same columns and mostly new dates."""
+    ours, theirs = _columns(table), _columns(other)
+    dates = [set(part.body.texts(anchor).distinct) for part in (table, other)]
+    # A table of months is no sequel to one of days.
+    is_alike = set(map(len, dates[0])) & set(map(len, dates[1]))
+    is_alike = is_alike and 2 * len(ours.keys() & theirs) > min(len(ours), len(theirs))
+    if not is_alike or 2 * len(dates[0] & dates[1]) >= min(map(len, dates)):
+        return None
+    # An asset may be new in the later table, or stand in another place.
+    keys, body = list(ours | theirs), other.body
+    cells = [table.body.column(i) for i in range(len(keys))]
+    later = [body.column(theirs.get(key, int(body.widths.max()))) for key in keys]
+    rows = chain(zip(*cells, strict=True), zip(*later, strict=True))
+    lines = np.strings.add(body.lines.astype(str), other.sheet and f" of {other.sheet!r}")
+    body = Grid.of(enumerate(rows))._replace(lines=np.append(table.body.lines, lines))
+    labels = table.header.cells[: len(ours)] + [label for label, _ in keys[len(ours) :]]
+    header = Row(table.header.line, labels)
+    return table._replace(body=body, header=header, samples=_samples(body))
+
+
+def _columns(table: Table) -> dict[tuple[str, int], int]:
+    """Each column by its label, and by how often that has come before."""
+    labels = [table.label(i) for i in range(max(table.samples, default=0) + 1)]
+    return {(label, labels[:i].count(label)): i for i, label in enumerate(labels)}
 
 
 def _find_data(grid: Grid) -> tuple[np.ndarray, int, bool]:
@@ -132,7 +166,7 @@ def _notes(rows: list[Row], anchor: int, is_inside: bool = False) -> list[Row]:
     return rows
 
 
-def _with_header(block: _Block) -> Table:
+def _with_header(block: _Block, place: str, notes: Notes) -> Table:
     body, above = block.grid.take(np.concatenate(block.runs)), block.above[-_MAX_HEADINGS:]
     counting = [cell for cell in body.row(0).cells if cell]
     if len(counting) > 1 and counting == [str(i) for i in range(len(counting))]:
@@ -153,15 +187,23 @@ def _with_header(block: _Block) -> Table:
         return len(set(labels(row))), has_date, not all(map(is_unit, labels(row))), row.line
 
     spanning = [row for row in above if 2 * len(labels(row)) >= len(samples.keys() - {0})]
-    if not (spanning := list(filter(labels, spanning))):
-        return Table(body, Row(0, []), [], samples, dates)
-    header, room = max(spanning, key=merit), max(len(row.cells) for row in spanning)
-    if (last := max(samples, default=0)) >= room:
-        line = body.lines[np.argmax([bool(trim(cell)) for cell in body.column(last)])]
-        cause = f"line {line} has {last + 1} cells, but the header has {room}"
-        raise InputError(f"{cause}. A cell that holds the separator must be in quotes.")
-    headings = [row for row in above if row.line > header.line or labels(row)]
-    return Table(body, header, headings, samples, dates)
+    header, headings = Row(0, []), []
+    if spanning := list(filter(labels, spanning)):
+        header, room = max(spanning, key=merit), max(len(row.cells) for row in spanning)
+        if (last := max(samples, default=0)) >= room:
+            line = body.lines[np.argmax([bool(trim(cell)) for cell in body.column(last)])]
+            cause = f"line {line} has {last + 1} cells, but the header has {room}"
+            raise InputError(f"{cause}. A cell that holds the separator must be in quotes.")
+        headings = [row for row in above if row.line > header.line or labels(row)]
+    titles = [row for row in block.above if row.line not in dict(headings)]
+    where = [block.sheet and f"sheet {quoted(block.sheet)}", place]
+    where += [quoted(trim(" ".join(row.cells))) for row in titles[-1:] if place]
+    where += [f"lines {body.lines[0]:,} to {body.lines[-1]:,}"]
+    where += [f"header on line {header.line}" if header.cells else "no header"]
+    notes.append(f"table: {', '.join(filter(None, where))}")
+    if lines := listed(str(row.line) for row in titles + block.skipped):
+        notes.append(f"skipped: titles, totals or notes on line {lines}")
+    return Table(block.sheet, body, header, headings, samples, dates)
 
 
 def _samples(body: Grid) -> dict[int, list[str]]:

@@ -1,28 +1,34 @@
 """From the bytes of a text file to its cells."""
 
-import contextlib
 import csv
 import io
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+from charset_normalizer import from_bytes
+
 from .dates import is_date
 from .grid import Grid, sample, trim
 from .numbers import is_number
-from .options import InputError
-from .words import WORDS, field_of, names
+from .options import InputError, Notes
+from .words import WORDS
 
 # Commas and spaces also occur inside numbers and dates, so they come last.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-# So much of a file, and of each line, shows its encoding and separator.
+# So much of a file, and of each line, shows its separator.
 _HEAD, _LINE_HEAD = 200_000, 600
 # A heading may wrap over a few lines; a longer cell comes from a stray quote.
 _MAX_CELL_LINES = 4
 
 
-def read_text(content: bytes, encoding: str | None, notes: list[str]) -> Grid:
-    encoding = encoding or _find_encoding(content)
+def read_text(content: bytes, encoding: str | None, notes: Notes) -> Grid:
+    if not encoding:
+        # The words are in the headings. Valid UTF-8 is no chance, and ties go by the list.
+        found = from_bytes(content, 1, 128, threshold=2, cp_isolation=WORDS["encodings"])
+        found = sorted(found, key=lambda match: WORDS["encodings"].index(match.encoding))
+        best = min(found, key=lambda m: (m.encoding != "utf_8", m), default=None)
+        encoding = best.encoding if best else "utf_8"
     content = _as_utf8(content, encoding)
     lines = content[:_HEAD].decode(errors="ignore").splitlines()
     scores = {s: _count_values(lines[sample(len(lines))], s) for s in _SEPARATORS}
@@ -31,46 +37,17 @@ def read_text(content: bytes, encoding: str | None, notes: list[str]) -> Grid:
     if not content.endswith((b"\n", b"\r")) and _is_cut_short(grid):
         advice = "If the file is whole, end it with a line break"
         raise InputError(f"line {grid.lines[-1]} seems to be cut short. {advice}.")
-    # Only names can come out wrong: the digits are the same in every code page.
-    hint = "" if encoding.startswith("utf") else " (if names look wrong, use --encoding)"
+    hint = " (if it looks garbled, use --encoding)" * (encoding[:3] not in ("utf", "asc"))
     notes.append(f"text: read as {encoding}{hint}, separated by {_SEPARATORS[separator]}")
     return grid
-
-
-def _find_encoding(content: bytes) -> str:
-    for wide in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        # Without a mark, these show in the zero bytes beside each digit.
-        head = content[:_LINE_HEAD].decode(wide, "replace")
-        if head.startswith("\ufeff") or 2 * len(head.encode("ascii", "ignore")) > len(head):
-            return wide
-    # Text in a code page seldom passes for UTF-8, where a damaged file mostly does.
-    text = content.decode(errors="replace")
-    if 2 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore")):
-        return "utf-8"
-    from charset_normalizer import from_bytes
-
-    # The code page that gives the most known headings and dates, else the likeliest words.
-    cells = re.findall(rb'[^\t\r\n,;"]+(?=[\t\r\n,;"])', content[:_HEAD])
-    words = b"\n".join(cell for cell in dict.fromkeys(cells) if not cell.isascii())
-    likely = [m.encoding for m in from_bytes(words, cp_isolation=WORDS["code_pages"])]
-    is_western, scores = not re.search(rb"[\x81-\x9f\xa1-\xff]{3}", words), {}
-    for page in dict.fromkeys(["cp1252"] * is_western + likely + WORDS["code_pages"]):
-        with contextlib.suppress(UnicodeError):
-            texts = words.decode(page).split("\n")[:_LINE_HEAD]
-            known = [t for t in texts if field_of(t) or names("dates", t) or is_date(t)]
-            scores[page] = len(known)
-    return max(scores, key=scores.__getitem__, default="utf-8")
 
 
 def _as_utf8(content: bytes, encoding: str) -> bytes:
     advice = "Save the file as UTF-8 text, or name its encoding with --encoding."
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not {encoding}. {advice}") from None
-    except (LookupError, UnicodeError):
-        raise InputError(f"--encoding {encoding} is not a known text encoding.") from None
+    except (LookupError, UnicodeError) as error:
+        raise InputError(f"it cannot be read as {encoding}: {error}. {advice}") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"line {line} holds a zero byte. {advice}")
@@ -79,11 +56,12 @@ def _as_utf8(content: bytes, encoding: str) -> bytes:
     return unicodedata.normalize("NFC", text).encode(errors="replace")
 
 
-def _count_values(lines: list[str], separator: str) -> int:
-    """How many of the lines it cuts into two or more."""
+def _count_values(lines: list[str], separator: str) -> float:
+    """How many of the lines it cuts into two values, or into a name and a weight."""
     rows = (row for line in lines for _, row in _records([line[:_LINE_HEAD]], separator))
     cut = (map(trim, row) for row in rows if len(row) > 1)
-    return sum(sum(is_number(cell) or is_date(cell) for cell in row) > 1 for row in cut)
+    counts = [sum(is_number(cell) or is_date(cell) for cell in row) for row in cut]
+    return sum(1 if count > 1 else count / 100 for count in counts)
 
 
 def _records(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:

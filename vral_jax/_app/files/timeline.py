@@ -10,7 +10,7 @@ from . import dates
 from .dates import CALENDAR, DAY, EPOCH, YEARLESS, is_date, is_in_order, seconds
 from .grid import Texts, trim
 from .numbers import is_decimal
-from .options import InputError, Options, listed, quoted
+from .options import InputError, Notes, Options, listed, quoted
 from .tables import Table
 from .words import bare, field_of, find_zone, names
 
@@ -28,7 +28,7 @@ class Timeline(NamedTuple):
     may_be_early: bool = False  # whether the days are UTC's, and the next ones elsewhere
 
 
-def find_timeline(table: Table, options: Options, notes: list[str]) -> Timeline:
+def find_timeline(table: Table, options: Options, notes: Notes) -> Timeline:
     named = [i for i in table.samples if names("dates", table.header.cell(i))]
     # DAY is also a ticker.
     used = {i for i in named if not any(map(is_decimal, table.samples[i]))}
@@ -66,23 +66,23 @@ def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timelin
     is_price = np.any(values[:_MIN_RUN] % 1) and np.any(steps * gaps < 0)
     if is_price or not np.isfinite(values).all():
         return False
-    # A data frame's index has no heading.
-    is_index = is_first and table.header.cells and not table.header.cell(column)
     counts = steps[0] and not np.ptp(steps) and (abs(steps[0]) == 1 or values.min() == 0)
     starts = (is_long or is_first) if values.min() in (0, 1) else (is_long and is_first)
-    starts = starts or names("counters", table.label(column))
-    if (is_index and not np.any(values % 1)) or (counts and starts):
+    # Filtering leaves holes in a data frame's index, but no price rises in every row.
+    is_rising = is_long and (np.all(steps > 0) or np.all(steps < 0))
+    is_index = names("counters", table.label(column)) and (is_rising or counts)
+    is_index = is_index or (table.header.cells and not table.header.cell(column))
+    if (counts and starts) or (is_index and not np.any(values % 1)):
         return True
     # Cash at a price of 1 is not the first quarter.
     if timeline.kind != CALENDAR or not is_long or (values[0] < 99 and not steps.any()):
         return False
-    if np.ptp(gaps) and np.array_equal(steps, gaps):
-        return True
     rows = np.linspace(0, len(values) - 1, _MIN_RUN).astype(int)
     days = [EPOCH + timedelta(seconds=s) for s in timeline.days[rows]]
     parts = [(*d.timetuple()[:8], *d.isocalendar(), (d.month + 2) // 3) for d in days]
     again = dates.read_numbered([f"{value:.17g}" for value in values[rows]])
     is_again = again and np.all(abs(seconds(again.moments) - seconds(days)) < 32 * DAY)
+    is_again = is_again or (np.ptp(gaps) and np.array_equal(steps, gaps))
     return bool(is_again or np.equal(parts, values[rows, None]).all(axis=0).any())
 
 
@@ -134,7 +134,7 @@ def _put_together(table: Table, column: int) -> tuple[Texts, list[int]]:
     return Texts.of(whole, table.body.lines), columns
 
 
-def _in_zone(read: dates.Dates, name: str | None, notes: list[str]) -> Timeline:
+def _in_zone(read: dates.Dates, name: str | None, notes: Notes) -> Timeline:
     moments, zone = read.moments, find_zone(name or "")
     is_utc = all(moment.utcoffset() == timedelta() for moment in moments)
     if zone and is_utc and any(moment.time() != time() for moment in moments):

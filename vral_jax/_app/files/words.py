@@ -18,7 +18,7 @@ PRICES = ("adjusted", "close", "price")
 def fold(text: str) -> str:
     """In lower case, without accents."""
     letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-    return unicodedata.normalize("NFC", letters).casefold()
+    return unicodedata.normalize("NFC", letters).casefold().replace("ı", "i")
 
 
 def bare(heading: str) -> str:
@@ -28,7 +28,7 @@ def bare(heading: str) -> str:
 
 
 def names(what: str, heading: str) -> bool:
-    """Whether it is a word for "dates", "tickers", "counters" or a "summary"."""
+    """Whether it is a word for "dates", "tickers", "counters", "cash" or a "summary"."""
     return bool(re.fullmatch(WORDS[what], bare(heading)))
 
 
@@ -89,7 +89,7 @@ def find_zone(name: str) -> tzinfo | None:
         if offset := re.fullmatch(r"[A-Z]* ?([-+])(\d\d?):?(\d\d)?", name):
             sign, hours, minutes = offset.groups("0")
             return timezone(timedelta(hours=int(sign + hours), minutes=int(sign + minutes)))
-        hours = WORDS["zones"].get(name.upper())
-        return ZoneInfo(name) if hours is None else timezone(timedelta(hours=hours))
+        places = (place for place, known in WORDS["zones"].items() if name.upper() in known)
+        return ZoneInfo(next(places, name))
     except (LookupError, ValueError, OSError):
         return None
