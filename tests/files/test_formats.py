@@ -85,7 +85,7 @@ FILES = {
     "Parquet with that as a column": HOLED.reset_index().to_parquet(),
     "text with that as a column": HOLED.reset_index().to_csv().encode(),
     "Parquet with periods": FRAME.to_period("D").to_parquet(),
-    "Parquet with bytes": FRAME.assign(key=[b"\xff%d" % k for k in range(30)]).to_parquet(),
+    "Parquet with bytes": FRAME.assign(id=[bytes([200 + k]) for k in range(30)]).to_parquet(),
     "Parquet with an offset": FRAME.tz_localize("+09:00").to_parquet(),
     "Parquet": FRAME.to_parquet(),
     "Parquet in a zone": FRAME.tz_localize("Asia/Tokyo").to_parquet(),

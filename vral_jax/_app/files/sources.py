@@ -60,7 +60,7 @@ def _grid(rows: Iterable[Iterable[object]], mark: str | None) -> Grid:
             # Whole numbers come as floats, and 1.234 must not pass for 1,234.
             digits = str(cell).removesuffix(".0").replace(".", ".,"[mark == "comma"])
             return digits + "0" * (digits[-4:-3] in (".", ","))
-        cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
+        cell = cell.decode(errors="backslashreplace") if type(cell) is bytes else cell
         return "" if cell is None else str(cell).replace("\0", "")
 
     return Grid.of(enumerate((list(map(text, row)) for row in rows), 1))
