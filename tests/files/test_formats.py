@@ -84,8 +84,12 @@ FILES = {
     "Parquet with a row index": HOLED.to_parquet(),
     "Parquet with that as a column": HOLED.reset_index().to_parquet(),
     "text with that as a column": HOLED.reset_index().to_csv().encode(),
+    "Parquet with a named index": HOLED.rename_axis("record").to_parquet(),
+    "Parquet with an index of floats": HOLED.set_axis(HOLED.index / 8).to_parquet(),
     "Parquet with periods": FRAME.to_period("D").to_parquet(),
-    "Parquet with bytes": FRAME.assign(id=[bytes([200 + k]) for k in range(30)]).to_parquet(),
+    "Parquet with bytes": FRAME.assign(
+        id=[bytes([200 + k]) for k in range(30)]
+    ).to_parquet(),
     "Parquet with an offset": FRAME.tz_localize("+09:00").to_parquet(),
     "Parquet": FRAME.to_parquet(),
     "Parquet in a zone": FRAME.tz_localize("Asia/Tokyo").to_parquet(),

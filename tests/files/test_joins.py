@@ -100,6 +100,17 @@ def test_a_long_gap_is_not_one_day(read_frames, form):
     assert_same(with_others, expected)
 
 
+def test_days_are_not_counted_among_months(read_frames):
+    months = PRICES.resample("BME").last()[:-1]
+    days = PRICES[PRICES.index > months.index[-1]][:8]
+    assert_same(read_frames(pd.concat([months, days])), changes(months), may_lack=0)
+
+
+def test_a_file_of_zeros_is_cash(read_frames):
+    cash = pd.DataFrame({"idle": 0.0}, RETURNS.index)
+    assert_same(read_frames(100 * RETURNS, cash), RETURNS.join(cash), may_lack=0)
+
+
 def test_a_week_of_holidays_is_no_gap(read_frames):
     prices = PRICES.drop(PRICES.index[20:27])
     assert_same(read_frames(prices), changes(prices), may_lack=0)

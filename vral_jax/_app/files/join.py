@@ -25,18 +25,19 @@ def join(assets: list[Series], options: Options, notes: Notes) -> tuple[np.ndarr
     # A return that spans a long gap would count as one period. One missing month is let
     # through between prices, but not where it leaves another asset's return a month short.
     most = _LONGEST_HOLIDAY if step < _WEEK else step * np.where(is_compounded, 1.6, 3.5)
-    is_long = (np.diff(ends) > most) & (is_compounded | is_priced.any())
-    if is_compounded.any():
-        notes.append(f"compounded: {counted(is_compounded.sum(), 'period')}")
+    is_odd = (np.diff(ends) > most) & (is_compounded | is_priced.any())
+    # Nor is a day a month, where a monthly history goes on in days.
+    is_short = np.diff(ends) < step / 4 * (step >= _WEEK)
+    is_odd |= is_short & (is_short.sum() > 3)
     if is_priced.any() or is_compounded.any():
         ends = ends[1:]
     else:
         # On one calendar the first return counts too, though no date shows its start.
-        rows, is_long = np.insert(rows, 0, rows[:, 0] - 1, 1), np.append(False, is_long)
+        rows, is_odd = np.insert(rows, 0, rows[:, 0] - 1, 1), np.append(False, is_odd)
     returns = np.array(list(map(Series.returns, assets, rows))).T
-    if is_long.any():
-        notes.append(f"dropped: {counted(is_long.sum(), 'return')} across a long gap")
-    returns[is_long] = np.nan
+    if is_odd.any():
+        notes.append(f"dropped: {counted(is_odd.sum(), 'period')} of unusual length")
+    returns[is_odd] = np.nan
     for series, own in zip(assets, rows, strict=True):
         if series.name not in options.as_is:
             notes += screen(series, own, returns, options)
@@ -77,7 +78,7 @@ def _describe_gaps(assets: list[Series], stamps: list[np.ndarray], notes: Notes)
     lacks = sorted((len(known[k]) - len(dates), s.name) for k, s in enumerate(assets))
     if blamed := listed(f"{quoted(name)} lacks {-n:,}" for n, name in lacks if n):
         complete = f"{np.sum(counts == len(assets)):,} of {len(dates):,} dates are complete"
-        notes.append(f"gaps: {complete}: {blamed} (use --exclude to keep more)")
+        notes.append(f"joined: {complete}: {blamed} (use --exclude to keep more)")
 
 
 def _drop_closed(series: Series, stamps: np.ndarray) -> np.ndarray:

@@ -35,8 +35,7 @@ def read_text(content: bytes, encoding: str | None, notes: Notes) -> Grid:
     separator = next((s for s in scores if 2 * scores[s] > max(scores.values())), ",")
     grid = Grid.of(_records(io.TextIOWrapper(io.BytesIO(content), "utf-8"), separator))
     if not content.endswith((b"\n", b"\r")) and _is_cut_short(grid):
-        advice = "If the file is whole, end it with a line break"
-        raise InputError(f"line {grid.lines[-1]} seems to be cut short. {advice}.")
+        raise InputError("its last line seems cut short. If not, end it with a line break.")
     hint = " (if it looks garbled, use --encoding)" * (encoding[:3] not in ("utf", "asc"))
     notes.append(f"text: read as {encoding}{hint}, separated by {_SEPARATORS[separator]}")
     return grid

@@ -69,10 +69,10 @@ def counts_time(table: Table, column: int, values: np.ndarray, timeline: Timelin
     counts = steps[0] and not np.ptp(steps) and (abs(steps[0]) == 1 or values.min() == 0)
     starts = (is_long or is_first) if values.min() in (0, 1) else (is_long and is_first)
     # Filtering leaves holes in a data frame's index, but no price rises in every row.
-    is_rising = is_long and (np.all(steps > 0) or np.all(steps < 0))
-    is_index = names("counters", table.label(column)) and (is_rising or counts)
-    is_index = is_index or (table.header.cells and not table.header.cell(column))
-    if (counts and starts) or (is_index and not np.any(values % 1)):
+    is_sorted, is_whole = abs(np.sign(steps).sum()) == len(steps), not np.any(values % 1)
+    is_index = is_sorted and (len(values) > 20 or names("counters", table.label(column)))
+    is_blank = table.header.cells and not table.header.cell(column)
+    if counts and starts or (is_index or is_blank if is_whole else is_index and is_blank):
         return True
     # Cash at a price of 1 is not the first quarter.
     if timeline.kind != CALENDAR or not is_long or (values[0] < 99 and not steps.any()):

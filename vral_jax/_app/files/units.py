@@ -50,8 +50,8 @@ def _find_kind(assets: list[Series], given: str) -> tuple[str, str]:
     if any(re.search("[%％]", "".join(s.table.samples[s.column.position])) for s in assets):
         _require_percent_signs(assets, given)
         return "percent", "they have percent signs"
-    if given:
-        return given, "as --values says"
+    if given or not any(np.any(abs(s.values) > 0) for s in assets):
+        return given or "returns", "as --values says" if given else "all are 0"
     columns = [values[~np.isnan(values)] for values in (s.values for s in assets)]
     signed = [c for c in columns if np.mean(c < 0) >= _NEGATIVE_SHARE and np.median(abs(c))]
     if signed and not all(series.column.field in PRICES for series in assets):
