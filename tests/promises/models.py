@@ -22,7 +22,11 @@ FITS = {
     "portfolio": (CVaRPortfolio(0.05, level=0.75), RETURNS, None),
     "lasso": (ConstrainedLasso(0.5, A_ub=[1, 0], b_ub=1), ORTHOGONAL, TARGETS),
     "unfinished": (ConstrainedLasso(0.5, max_iter=1), ORTHOGONAL, TARGETS),
-    "classifier": (NeymanPearsonClassifier(0.1), LINE, np.repeat(["no", "yes"], 3)),
+    "classifier": (
+        NeymanPearsonClassifier(0.1, confidence=None),
+        LINE,
+        np.repeat(["no", "yes"], 3),
+    ),
 }
 
 PRICES = """Date,Bonds,=Shares,Gold

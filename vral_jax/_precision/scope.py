@@ -74,8 +74,9 @@ def _staged(call: Callable[[], Result]) -> Result:
     results: list[Any] = []
 
     def traced_results() -> list[Array]:
-        results[:] = jax.tree.flatten(call())
-        return [leaf for leaf in results[0] if is_traced(leaf)]
+        leaves, tree = jax.tree.flatten(call())
+        results[:] = [None if is_traced(leaf) else leaf for leaf in leaves], tree
+        return [leaf for leaf in leaves if is_traced(leaf)]
 
     with jax.enable_x64(True):
         closed = jax.make_jaxpr(traced_results)()
@@ -95,7 +96,7 @@ def _staged(call: Callable[[], Result]) -> Result:
     pairs = zip(jaxpr.outvars, is_made, strict=True)
     outputs = (next(made) if is_new else passed[v] for v, is_new in pairs)
     leaves, tree = results
-    return tree.unflatten([next(outputs) if is_traced(v) else v for v in leaves])
+    return tree.unflatten([next(outputs) if v is None else v for v in leaves])
 
 
 def _is_operand(const: Any) -> bool:

@@ -161,6 +161,7 @@ def _is_readable(leaf: Any) -> bool:
 
 
 def _as_weights(weights: Any, count: int, is_alone: bool) -> Any:
+    weights = as_numbers(weights, "weights")
     is_known = _is_readable(weights)
     weights = np.asarray(weights, float) if is_known else jnp.asarray(weights)
     if weights.shape != (count,):
