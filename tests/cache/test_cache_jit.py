@@ -11,7 +11,7 @@ from vral_jax._cache import loading, location
 from vral_jax._cache.jit import CachedJit
 from vral_jax._cache.store import Store
 
-pytestmark = [pytest.mark.core, pytest.mark.x64]
+pytestmark = pytest.mark.core
 
 X = np.arange(3.0)
 

@@ -21,7 +21,7 @@ from vral_jax._cache.keys import entry_key
 from vral_jax._loop.solver import run
 from vral_jax._smoothing.program import Step
 
-pytestmark = [pytest.mark.core, pytest.mark.x64]
+pytestmark = pytest.mark.core
 
 
 def key(*arguments, fn=run, **options):

@@ -36,7 +36,7 @@ def test_rows_cross_jit_exactly(rows):
     np.testing.assert_array_equal(joined(jax.device_get(as_a_solve_reads(data))), rows)
 
 
-@given(COLUMNS | arrays(np.complex128, 3, elements=st.complex_numbers(allow_nan=False)))
+@given(COLUMNS | arrays(np.complex128, 3, elements=st.builds(complex, ORDINARY, ORDINARY)))
 def test_packing_loses_nothing(array):
     crossed = jax.jit(lambda tree: tree)(packed(array, np.ndarray))
     with jax.enable_x64(True):

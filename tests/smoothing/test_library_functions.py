@@ -44,7 +44,6 @@ WITH_RULES = {
 
 @pytest.mark.core
 @pytest.mark.parametrize("name", WITH_RULES)
-@pytest.mark.x64
 def test_a_smooth_function_of_jax_keeps_its_rule(name):
     fn, point, slope, has_edge = WITH_RULES[name]
     for dtype in (np.float32, np.float64):
@@ -56,7 +55,6 @@ def test_a_smooth_function_of_jax_keeps_its_rule(name):
 
 @pytest.mark.core
 @pytest.mark.parametrize("fn", [special.rel_entr, special.kl_div])
-@pytest.mark.x64
 def test_a_divergence_keeps_its_values_and_has_an_edge(fn):
     p, q = np.array([0, 0, 0.1, 2, 1, -1]), np.array([0, 0.5, 0.3, 0.5, 0, 1])
     traced = trace(lambda p: fn(p, q), p)
@@ -91,7 +89,6 @@ def test_a_probit_fit_leaves_a_start_of_zero():
     assert special.ndtr(vral.solve(problem, 0.0).x) == pytest.approx(0.25, abs=5e-3)
 
 
-@pytest.mark.x64
 @given(seed=st.integers(0, 999))
 def test_logsumexp_with_weights_or_a_mask_is_left_alone(seed):
     rng = np.random.default_rng(seed)

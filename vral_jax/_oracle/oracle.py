@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._numbers import FLOAT, Flag, Tree, cast_floats, renewed
 from .._precision.scope import Caller, in_float64
@@ -29,6 +29,9 @@ from .limits import Limits
 from .measures import trace_measures
 from .own_sets import region_of
 from .survey import Survey, surveyed
+
+# Rounding moves a sum by at most this many epsilons of the size of its terms.
+_ROUNDING = 4
 
 
 class Oracle(eqx.Module):
@@ -98,6 +101,12 @@ class Oracle(eqx.Module):
         return point.at[:size].set(
             jax.lax.reduce_precision(point[:size], kind.nexp, kind.nmant)
         )
+
+    def rounding(self, sizes: Array) -> Array:
+        """What results in float32 add to the error of values with terms of these sizes."""
+        if self.result_dtype == FLOAT:
+            return jnp.zeros_like(sizes)
+        return _ROUNDING * float(jnp.finfo(self.result_dtype).eps) * sizes
 
     def unrounded(self) -> "Oracle":
         """For a solve whose answer is only used inside another."""

@@ -12,7 +12,7 @@ from .._duality.certificate import UNDERSHOOT_MARGIN
 from .._duality.lagrangian import with_objective
 from .._duality.tolerances import Tolerances
 from .._loop.solver import Work
-from .._numbers import FLOAT, Flag, Scalar, select
+from .._numbers import FLOAT, Flag, Scalar, finite_or, select
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.functions import Placed
 from .._oracle.limits import Limits, PerConstraint, PerMeasure
@@ -28,8 +28,6 @@ from .decision import Answer, Verdict
 
 # Draws on which convexity is checked.
 _PROBED_DRAWS = 2**14
-# Rounding x moves a measure by at most this many epsilons of the size of its terms.
-_ROUNDING = 4
 # Exact zeros may cost this share of the tolerance.
 _AS_GOOD = 1e-2
 # They are sought within so many bands of their kinks, from the sparsest guess down.
@@ -112,7 +110,9 @@ def make_solution(
         least = jnp.where(is_proven, lower_bound, objective - answer.allowed)
         lower_bound = jnp.where(proven > least, proven, lower_bound)
         is_proven |= proven > least
-    lower_bound = _rounded_down(oracle, jnp.where(jnp.any(bent), -jnp.inf, lower_bound))
+    lower_bound = _rounded_down(
+        oracle, jnp.where(jnp.any(bent), -jnp.inf, lower_bound), answer, is_solved
+    )
     gap, bounds = (
         jnp.maximum(objective - lower_bound, 0),
         constraint_bounds(oracle, at, confidence),
@@ -184,19 +184,22 @@ def make_solution(
 def _allowing_rounding(oracle: Oracle, answer: Answer, scale: Scalar) -> Tolerances:
     """An objective that counts as 0 may rise by what the rounding of x adds to it."""
     promise = answer.promise
-    if oracle.result_dtype == FLOAT:
-        return promise
-    blur = _ROUNDING * float(jnp.finfo(oracle.result_dtype).eps) * promise.sizes[0]
+    blur = oracle.rounding(promise.sizes[0])
     is_zero = jnp.abs(answer.measures[0]) <= promise.objective_floor
     rise = jnp.where(is_zero, jnp.minimum(blur, promise.rtol * scale), 0)
     return dataclasses.replace(promise, objective_floor=promise.objective_floor + rise)
 
 
-def _rounded_down(oracle: Oracle, bound: Scalar) -> Scalar:
-    """A lower bound that stays one in the dtype of the results."""
-    if oracle.result_dtype == FLOAT:
-        return bound
-    return bound - float(jnp.finfo(oracle.result_dtype).eps) * jnp.abs(bound)
+def _rounded_down(oracle: Oracle, bound: Scalar, answer: Answer, is_solved: Flag) -> Scalar:
+    """A lower bound that stays one in the caller's precision.
+
+    Limits that only their rounding makes infeasible fail with vast multipliers, which
+    would prove any bound.
+    """
+    priced = jnp.abs(answer.multipliers) @ finite_or(answer.promise.sizes[1:], 0)
+    return bound - oracle.rounding(
+        finite_or(jnp.abs(bound), 0) + jnp.where(is_solved, 0, priced)
+    )
 
 
 def _measured(
@@ -218,10 +221,7 @@ def _measured(
         return oracle.rounded(best.point), measure(best.point), one
     none = jnp.zeros_like(best.measures)
     margin = _AS_GOOD * none.at[0].set(answer.allowed)
-    if oracle.result_dtype != FLOAT:
-        margin += (
-            _ROUNDING * float(jnp.finfo(oracle.result_dtype).eps) * answer.promise.sizes
-        )
+    margin += oracle.rounding(answer.promise.sizes)
     bands = jnp.where(is_solved, jnp.array(_BANDS, one.dtype), 0)
 
     def is_refused(state: tuple) -> Flag:
