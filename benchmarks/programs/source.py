@@ -46,10 +46,18 @@ def packed(structure: Structure, parts: Sequence[Any]) -> Any:
     return {"first": parts[0], "rest": list(parts[1:])}
 
 
+def _unrounded(value: np.ndarray) -> Any:
+    """With x64 off, a JAX array would round it, and pose another problem than the twin."""
+    value = np.array(value)
+    if jax.config.jax_enable_x64 or value.dtype.kind != "f":
+        return jnp.asarray(value)
+    return value[()] if value.ndim == 0 else value
+
+
 def args_of(numbers: Numbers) -> dict[str, jax.Array]:
     """Integers always go here: in a closure they would be literals, and recompile."""
     return {
-        name: jnp.asarray(value)
+        name: _unrounded(value)
         for name, value in numbers.constants.items()
         if numbers.structure.constants_in_args or value.dtype.kind != "f"
     }
@@ -138,12 +146,12 @@ def source_of(numbers: Numbers) -> str:
 def problem_of(numbers: Numbers, limits: dict[str, np.ndarray]) -> vral.Problem:
     """`limits` are by name, in natural units. A missing one is 0."""
     structure = numbers.structure
-    scope = _MODULES | {name: jnp.asarray(v) for name, v in numbers.constants.items()}
+    scope = _MODULES | {name: _unrounded(v) for name, v in numbers.constants.items()}
     exec(source_of(numbers), scope)
     by_role = {"objective": {}, "constraint": {}, "equality": {}}
     for term in structure.terms:
         limit = numbers.unit(term) * limits.get(term.name, 0.0)
-        scope[f"shift{term.key}"] = jnp.asarray(limit)
+        scope[f"shift{term.key}"] = _unrounded(limit)
         measure = scope[f"measure{term.key}"](0.0 if term.holds_limit else limit)
         by_role[term.role][term.name] = measure
     # A data set needs a column even if no function reads one.

@@ -244,9 +244,3 @@ def test_rounding_in_float32_does_not_stall_the_solve(seed, data_seed):
 def test_the_exact_finish_keeps_an_equality_on_both_sides():
     program = program_of(structure_of(771006), 11)
     assert failure_of(outcome_of(program, reference_of(program))) is None
-
-
-@pytest.mark.thorough
-def test_a_limit_that_only_float32_constants_miss_is_no_proof_of_infeasibility():
-    program = program_of(structure_of(31063), 15)
-    assert not outcome_of(program, reference_of(program), np.float32).fault

@@ -112,3 +112,16 @@ def test_the_users_own_loop_may_be_a_scan():
         solution.status == vral.Status.solved and solution.history.gap.dtype == jnp.float32
     )
     assert solution.objective == pytest.approx(WAITS.var(), rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_limits_that_only_their_rounding_sets_apart_are_no_conflict():
+    sums, totals = np.array([[1.0, 0], [0, 1], [1, 1]]), jnp.array([0.1, 0.2, 0.3])
+    assert float(totals[0]) + float(totals[1]) != float(totals[2])
+    equalities = {"totals": vral.Mean(lambda x, *_: sums @ x, totals)}
+    problem = vral.Problem(
+        lambda x, *_: x @ x, equalities=equalities, domain=vral.Box(0, 1)
+    )
+    solution = vral.solve(problem, jnp.zeros(2), vral.VRAL(1e-9), throw=False)
+    assert solution.status != vral.Status.infeasible
+    assert vral.solve(problem, jnp.zeros(2)).objective == pytest.approx(0.05, rel=1e-4)
