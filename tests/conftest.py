@@ -22,7 +22,8 @@ WITH_X64 = """
     inner/test_chains inner/test_line_search inner/test_variables oracle
     derivatives/test_against_clarabel derivatives/test_defaults derivatives/test_hard_cases
     derivatives/test_real_sizes derivatives/test_unrolled problem/test_semidefinite
-    problem/test_simplex_axis problem/test_transfer test_program test_solve
+    problem/test_sets problem/test_simplex_axis problem/test_transfer
+    test_program test_solve
     verdict/test_limits_without_slack verdict/test_vanishing verdict/test_audit
 """.split()  # noqa: SIM905
 

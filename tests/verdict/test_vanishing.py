@@ -103,3 +103,19 @@ def test_a_band_that_inflates_an_exponential_does_not_make_the_objective_count_a
     assert (
         solution.status != vral.Status.solved or solution.gap <= 1e-4 * solution.objective
     )
+
+
+@pytest.mark.thorough
+def test_variables_that_run_off_together_excuse_no_gap():
+    """x₁ − x₂ is a free variable, split in two."""
+    cost = np.array([-1.0, -2, 2, -4, -4, -2])
+    upper = np.array([[-1.0, 0, 0, 30, 0, -1], [-100, 0, 0, 0, 0, 5], [-80, 0, 0, 0, 0, 0]])
+    level = np.array([[1.0, 0, 0, -1, 30, 0], [0, 30, -30, 0, 30, -100]])
+    problem = vral.Problem(
+        lambda x, *_: cost @ x,
+        constraints={"upper": vral.Mean(lambda x, *_: upper @ x, [20, 0, 0])},
+        equalities={"level": lambda x, *_: level @ x},
+        domain=vral.Box(0, np.inf),
+    )
+    found = vral.solve(problem, np.zeros(6), throw=False)
+    assert found.status != vral.Status.solved or found.gap <= 1e-4 * abs(found.objective)

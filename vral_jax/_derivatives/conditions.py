@@ -127,7 +127,9 @@ class Conditions(eqx.Module):
         lost = move - self.solve(linearised, linearised(move))
         free = jnp.where(jnp.abs(lost) <= _UNIQUE * self.units, 0, lost)
         step = self.split(free)[0]
-        changes, sizes = at.jacobian @ step, abs(at.jacobian) @ jnp.abs(step)
+        # These slopes hold whatever the thresholds, which an exact CVaR chooses anew.
+        slopes = at.lower_jacobian
+        changes, sizes = slopes @ step, abs(slopes) @ jnp.abs(step)
         changes = jnp.where(jnp.abs(changes) <= CANCELLED * sizes, 0, changes)
         return dataclasses.replace(self, free=free, free_measures=changes)
 

@@ -117,7 +117,10 @@ def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, t
         optimum = _optimum(inputs, unknown, conditions)
         constraints = jnp.where(conditions.is_active, 0, measures[1:])
         # Apart, so that the optimum's derivative needs no linear solve.
-        measures, free = (optimum, constraints), (jnp.zeros(()), free[1:])
+        measures, free = (
+            (optimum, constraints),
+            (jnp.zeros(()), jnp.where(conditions.is_active, 0, free[1:])),
+        )
     else:
         measures, free = (measures[0], measures[1:]), (free[0], free[1:])
 

@@ -1,5 +1,7 @@
 """How far a point may be from optimal and feasible."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -66,6 +68,11 @@ class Tolerances(eqx.Module):
         """The worst error as a multiple of its tolerance, so at most 1 when solved."""
         worst = jnp.max(jnp.maximum(violations, 0) / self.constraints, initial=0)
         return jnp.maximum(gap / self.objective(objective), worst)
+
+    def with_floor_below(self, most: Scalar) -> "Tolerances":
+        return dataclasses.replace(
+            self, objective_floor=jnp.minimum(self.objective_floor, most)
+        )
 
     def times(self, factor: Scalar) -> "Tolerances":
         rtol, floor = factor * self.rtol, factor * self.objective_floor

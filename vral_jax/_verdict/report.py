@@ -12,7 +12,7 @@ from .._duality.certificate import UNDERSHOOT_MARGIN
 from .._duality.lagrangian import with_objective
 from .._duality.tolerances import Tolerances
 from .._loop.solver import Work
-from .._numbers import FLOAT, Flag, Scalar, finite_or, select
+from .._numbers import FLOAT, Flag, Scalar, epsilon, finite_or, select
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.functions import Placed
 from .._oracle.limits import Limits, PerConstraint, PerMeasure
@@ -25,6 +25,7 @@ from .._summary import Diagnosis, Places
 from .confidence import constraint_bounds, on_fresh_draws, unseen_chance
 from .convexity import bends_down
 from .decision import Answer, Verdict
+from .evidence import ROUNDING_FLOOR
 
 # Draws on which convexity is checked.
 _PROBED_DRAWS = 2**14
@@ -85,7 +86,7 @@ def make_solution(
         jnp.ones((), FLOAT),
     )
     answer = dataclasses.replace(
-        answer, promise=_allowing_rounding(oracle, answer, scales[0])
+        answer, promise=_allowing_rounding(oracle, answer, rtol, scales[0])
     )
     is_solved = verdict.status == Status.solved
     sample = oracle.reader.choose(oracle.reader.source.size or answer.samples)
@@ -181,13 +182,18 @@ def make_solution(
     )
 
 
-def _allowing_rounding(oracle: Oracle, answer: Answer, scale: Scalar) -> Tolerances:
-    """An objective that counts as 0 may rise by what the rounding of x adds to it."""
-    promise = answer.promise
-    blur = oracle.rounding(promise.sizes[0])
-    is_zero = jnp.abs(answer.measures[0]) <= promise.objective_floor
+def _allowing_rounding(
+    oracle: Oracle, answer: Answer, rtol: Scalar, scale: Scalar
+) -> Tolerances:
+    """The whole tolerance. An objective that counts as 0 may rise as x is rounded."""
+    promise = answer.promise.times(rtol / answer.promise.rtol)
+    # Terms that cancel exactly do not show in the sizes, but they do in the scale.
+    noise = jnp.minimum(ROUNDING_FLOOR * epsilon(scale) * scale, promise.rtol)
+    floor = jnp.maximum(promise.objective_floor, noise)
+    blur = oracle.rounding(jnp.maximum(promise.sizes[0], scale))
+    is_zero = jnp.abs(answer.measures[0]) <= floor
     rise = jnp.where(is_zero, jnp.minimum(blur, promise.rtol * scale), 0)
-    return dataclasses.replace(promise, objective_floor=promise.objective_floor + rise)
+    return dataclasses.replace(promise, objective_floor=floor + rise)
 
 
 def _rounded_down(oracle: Oracle, bound: Scalar, answer: Answer, is_solved: Flag) -> Scalar:

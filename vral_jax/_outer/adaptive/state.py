@@ -47,6 +47,8 @@ _DEPTH = 1e13
 SHARPER, _FOR_DERIVATIVES = 3e-3, 2e-9
 # Above this tolerance, the derivative of an exact answer may be off by over a percent.
 _BLURRED = 1e-6
+# The tolerance leaves room to round results whose terms are this many times their size.
+_KEPT_BACK = 8.0
 
 
 class Options(NamedTuple):
@@ -142,7 +144,10 @@ def first_state(
     leaps = Leaps.blank(at, multipliers)
     may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
     # Until the first step has measured them at its answer, the scales stand in.
-    tolerances = Tolerances.at(oracle, options.rtol, scales.measure, scales.measure)
+    rtol = jnp.maximum(
+        options.rtol - oracle.rounding(jnp.array(_KEPT_BACK)), options.rtol / 4
+    )
+    tolerances = Tolerances.at(oracle, rtol, scales.measure, scales.measure)
     return AdaptiveState(
         at=at,
         multipliers=multipliers,

@@ -107,8 +107,11 @@ class AdaptiveStep:
             oracle.functions.held_sites,
         )
         rounding = at.exact_rounding(sizes[0])[0]
+        tolerances = Tolerances.at(oracle, state.tolerances.rtol, *sizes, rounding)
+        # Variables that run off together inflate the terms, but must not excuse a gap.
+        most = options.rtol * jnp.maximum(state.scales.as_measured().measure[0], 1)
         standard = Standard(
-            tolerances=Tolerances.at(oracle, state.tolerances.rtol, *sizes, rounding),
+            tolerances=tolerances.with_floor_below(most),
             confidence=options.confidence,
             most_samples=options.most_samples,
             bottom=state.bottom,
