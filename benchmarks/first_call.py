@@ -1,11 +1,13 @@
 """First and later calls, here and at another commit: `python -m benchmarks.first_call`.
 
-Each runs in a fresh process with no cache, and the two versions take turns.
+Each runs in a fresh process with no cache, and the two versions take turns. With
+`--float32` x64 is off, and the factor problem's rows are float32.
 """
 
 import argparse
 import io
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -24,7 +26,7 @@ from .timing import timed
 
 _ROOT = Path(__file__).parents[1]
 # Later calls go on for this many seconds, and the quickest counts.
-_WARM_SECONDS = 10.0
+_WARM_SECONDS = 5.0
 
 
 def _solving(reference: Callable[[], problems.Reference]) -> Callable:
@@ -38,14 +40,14 @@ def _solving(reference: Callable[[], problems.Reference]) -> Callable:
 def _factor() -> problems.Reference:
     returns = problems.factor_returns(100_000, 200)
     limit = problems.cvar(-returns.mean(axis=1), 0.95)
-    problem = best_mean(vral.Dataset(returns), limit)
+    problem = best_mean(vral.Dataset(returns.astype(jax.dtypes.result_type(float))), limit)
     return problems.Reference(problem, np.full(200, 1 / 200), np.nan)
 
 
 def _layer() -> Callable:
     rows, means, limits = windows.inputs()
     gradient = windows.ours(rows)
-    return lambda: gradient(means, limits, 1e-7)
+    return lambda: gradient(means, limits, None)
 
 
 CASES = {
@@ -59,35 +61,36 @@ CASES = {
 
 
 def _serve(name: str) -> None:
-    """Time one call for each line that arrives."""
-    jax.config.update("jax_enable_x64", True)
+    """For each line that arrives, print one call's seconds and the process's peak in MB."""
     call = CASES[name]()
     for _ in sys.stdin:
-        print(timed(call)[0], flush=True)
+        seconds = timed(call)[0]
+        print(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3, flush=True)
 
 
-def _start(name: str, package: Path) -> subprocess.Popen:
+def _start(name: str, package: Path, x64: bool) -> subprocess.Popen:
     command = [sys.executable, "-P", "-m", __spec__.name, "--worker", name]
     settings = {
         "PYTHONPATH": os.pathsep.join([str(package), str(_ROOT)]),
+        "JAX_ENABLE_X64": str(x64),
         "JAX_ENABLE_COMPILATION_CACHE": "false",
     }
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, env=os.environ | settings, **pipes)
 
 
-def _race(name: str, other: Path) -> np.ndarray:
-    """The seconds of each call, here and there."""
+def _race(name: str, other: Path, x64: bool) -> np.ndarray:
+    """The seconds and the peak after each call, here and there."""
 
-    def call(worker: subprocess.Popen) -> float:
+    def call(worker: subprocess.Popen) -> np.ndarray:
         print(file=worker.stdin, flush=True)
-        return float(worker.stdout.readline())
+        return np.array(worker.stdout.readline().split(), float)
 
-    with _start(name, _ROOT) as ours:
+    with _start(name, _ROOT, x64) as ours:
         first = call(ours)
-        with _start(name, other) as theirs:
+        with _start(name, other, x64) as theirs:
             times = [(first, call(theirs))]
-            while len(times) < 4 or np.sum(times[1:]) < _WARM_SECONDS:
+            while len(times) < 4 or np.array(times)[1:, :, 0].sum() < _WARM_SECONDS:
                 times.append((call(ours), call(theirs)))
     return np.array(times)
 
@@ -96,6 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="PROBLEM", help="; ".join(CASES))
     parser.add_argument("--against", default="459f43b", metavar="COMMIT")
+    parser.add_argument("--float32", action="store_true")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
@@ -103,13 +107,14 @@ def main() -> None:
     archive = ["git", "-C", _ROOT, "archive", "--format=zip", options.against, "vral_jax"]
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(subprocess.check_output(archive))).extractall(folder)
+        titles = "first, s", "later, s", "peak, MB"
         print(
-            f"{'seconds':20}{'first: here':>12}{'there':>8}{'later: here':>14}{'there':>8}"
+            f"{'':20}" + "".join(f"{title + ': here':>16}{'there':>8}" for title in titles)
         )
         for name in options.names or CASES:
-            first, *later = _race(name, Path(folder))
-            least = np.min(later, axis=0)
-            cells = f"{first[0]:12.1f}{first[1]:8.1f}{least[0]:14.3f}{least[1]:8.3f}"
+            calls = _race(name, Path(folder), not options.float32)
+            pairs = calls[0, :, 0], calls[1:, :, 0].min(axis=0), calls[-1, :, 1]
+            cells = "".join(f"{here:16.4g}{there:8.4g}" for here, there in pairs)
             print(f"{name:20}{cells}", flush=True)
 
 

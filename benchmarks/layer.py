@@ -117,7 +117,7 @@ def main() -> None:
         print(f"{seconds:7.3f} s  gradient error {error:.1e}  {name}", flush=True)
 
     compiled = ours(windows)
-    for rtol in (None, 1e-4, 1e-7):
+    for rtol in (None, 1e-4):
         report(f"VR-AL, rtol={rtol}", compiled, rtol, repeats=5)
     for tolerance in (1e-6, 1e-8, 1e-10):
         report(f"Moreau, tolerance {tolerance}", by_moreau(windows, tolerance), repeats=5)

@@ -11,8 +11,10 @@ from . import primitives
 from .dependence import is_inexact, links, reaching
 from .program import Program, Step
 
-# A test for equality holds with a probability of 0, so it is none of these.
-_JUMPS = primitives.SWITCHES | primitives.STAIRS | {"argmax", "argmin", "rem"}
+# Whatever makes integers or booleans of real numbers is a jump, and so are these.
+_REAL_JUMPS = primitives.STEPS | {"rem"}
+# But equality holds with a probability of 0, and a factor's pivots cancel.
+_NO_JUMPS = {"eq", "eq_to", "is_finite", "lu", "ne"}
 
 Edges = list[tuple[int, int]]
 
@@ -50,14 +52,15 @@ def sources(program: Program, slots: Iterable[int]) -> set[int]:
 
 
 def _is_jump(step: Step, felt: set[int]) -> bool:
-    if not any(map(is_inexact, step.operand_types)):
+    if (
+        step.bodies
+        or step.name in _NO_JUMPS
+        or not any(map(is_inexact, step.operand_types))
+    ):
         return False
     results = zip(step.outputs, step.result_types, strict=True)
     used = [kind for slot, kind in results if slot in felt]
-    gives_integers = step.name in ("convert_element_type", "sort", "top_k")
-    return bool(used) and (
-        step.name in _JUMPS or gives_integers and not all(map(is_inexact, used))
-    )
+    return any(step.name in _REAL_JUMPS or not is_inexact(kind) for kind in used)
 
 
 def _edges(step: Step) -> Iterator[tuple[int, int]]:

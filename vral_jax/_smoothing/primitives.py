@@ -36,7 +36,7 @@ SMOOTH = SINGULAR | _names("""
     device_put div dot_general dynamic_slice dynamic_update_slice erf erfc exp exp2 exp2m1
     expm1 fft fma fmuladd gather igamma igamma_grad_a igammac imag integer_pow logistic mul
     name neg one_minus_square optimization_barrier pad polynomial ppermute psum
-    ragged_all_to_all real reduce_prod reduce_sum reduce_window_sum
+    psum_invariant ragged_all_to_all real reduce_prod reduce_sum reduce_window_sum
     regularized_incomplete_beta reshape rev scatter scatter-add scatter-mul scatter-sub
     select_n sharding_constraint sin sinh sinpi slice split square squeeze stack stage
     stop_gradient sub symmetric_product tan tanh tanpi tile transpose triangular_solve
