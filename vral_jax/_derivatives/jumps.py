@@ -40,7 +40,7 @@ def tangents_at_jumps(oracle: Oracle, tangents: Oracle) -> list[Array]:
         slots |= sources(program, (program.block.outputs[i] for i in jumping_columns))
         own_args = _aligned(source.args, moved_source.args)
         found += _among(slots, source.draw, moved_source.draw, own_args)
-    return found  # pyright: ignore[reportReturnType]
+    return found
 
 
 def _part(oracle: Oracle) -> PyTree:
@@ -55,7 +55,7 @@ def _aligned(values: PyTree, tangents: PyTree) -> list[Array | None]:
 
 def _among(
     slots: set[int], fn: Traced, moved: Traced, args: list[Array | None]
-) -> list[Array]:
+) -> list:
     inputs = fn.program.block.inputs
     places = *fn.program.constants, *inputs[len(inputs) - len(args) :]
     pairs = zip(places, [*moved.constants, *args], strict=True)
