@@ -92,9 +92,14 @@ class Oracle(eqx.Module):
     def handed_out(self, results: Tree) -> Tree:
         return handed_out(self.mesh, self.is_explicit, results)
 
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the results have fewer digits than the solve."""
+        return self.result_dtype != FLOAT
+
     def rounded(self, point: Vector) -> Vector:
         """The point whose x is the one that would be returned."""
-        if self.result_dtype == FLOAT:
+        if not self.is_rounded:
             return point
         # XLA may drop a pair of casts, but not this.
         kind, size = jnp.finfo(self.result_dtype), self.layout.size
@@ -103,9 +108,7 @@ class Oracle(eqx.Module):
         )
 
     def rounding(self, sizes: Array) -> Array:
-        """What results in float32 add to the error of values with terms of these sizes."""
-        if self.result_dtype == FLOAT:
-            return jnp.zeros_like(sizes)
+        """The error, in the results' dtype, of values with terms of these sizes."""
         return _ROUNDING * float(jnp.finfo(self.result_dtype).eps) * sizes
 
     def unrounded(self) -> "Oracle":

@@ -28,9 +28,10 @@ def find_conflict(evidence: Evidence, steady: Streak) -> Conflict:
     sampling, scales = evidence.sampling, evidence.subproblem.scales.measure[1:]
     weights, eps = jnp.abs(multipliers), epsilon(multipliers)
     height = bound.height - weights @ (sampling.margins + ROUNDING_FLOOR * eps * scales)
-    # The caller's numbers are rounded too, and that alone is no conflict.
-    sizes = evidence.at.magnitude[1:] + evidence.tolerances.sizes[1:]
-    height -= weights @ evidence.subproblem.oracle.rounding(sizes)
+    if (oracle := evidence.subproblem.oracle).is_rounded:
+        # The caller's numbers are rounded too, and that alone is no conflict.
+        sizes = evidence.at.magnitude[1:] + evidence.tolerances.sizes[1:]
+        height -= weights @ oracle.rounding(sizes)
     # In an unbounded domain, look as far as the precision of the slope allows.
     drop = jnp.minimum(bound.drop, bound.near_drop / eps**0.4)
     holds = sampling.is_representative & (height > drop)

@@ -129,7 +129,6 @@ def make_solution(
     status = Status.where(
         is_denied | jnp.any(bent) & ~is_seen, Status.stalled, verdict.status
     )
-    is_rounded = oracle.result_dtype != FLOAT
     draws = verdict.sampling.checked.astype(FLOAT)
     return Solution(
         x=oracle.layout.unflatten(point),
@@ -174,7 +173,7 @@ def make_solution(
             invalid_given=oracle.survey.invalid if oracle.survey else {},
             empty_given=oracle.survey.empty if oracle.survey else {},
             is_off_kinks=is_off_kinks,
-            is_lost_in_rounding=is_denied & ~jnp.any(bent) if is_rounded else None,
+            is_lost_in_rounding=is_denied & ~jnp.any(bent) if oracle.is_rounded else None,
             unseen_chance=None
             if oracle.reader.is_exact
             else unseen_chance(draws, confidence),
@@ -186,14 +185,17 @@ def _allowing_rounding(
     oracle: Oracle, answer: Answer, rtol: Scalar, scale: Scalar
 ) -> Tolerances:
     """The whole tolerance. An objective that counts as 0 may rise as x is rounded."""
-    promise = answer.promise.times(rtol / answer.promise.rtol)
+    promise = answer.promise
+    if oracle.is_rounded:
+        promise = promise.times(rtol / promise.rtol)
     # Terms that cancel exactly do not show in the sizes, but they do in the scale.
     noise = jnp.minimum(ROUNDING_FLOOR * epsilon(scale) * scale, promise.rtol)
     floor = jnp.maximum(promise.objective_floor, noise)
-    blur = oracle.rounding(jnp.maximum(promise.sizes[0], scale))
-    is_zero = jnp.abs(answer.measures[0]) <= floor
-    rise = jnp.where(is_zero, jnp.minimum(blur, promise.rtol * scale), 0)
-    return dataclasses.replace(promise, objective_floor=floor + rise)
+    if oracle.is_rounded:
+        blur = oracle.rounding(jnp.maximum(promise.sizes[0], scale))
+        is_zero = jnp.abs(answer.measures[0]) <= floor
+        floor += jnp.where(is_zero, jnp.minimum(blur, promise.rtol * scale), 0)
+    return dataclasses.replace(promise, objective_floor=floor)
 
 
 def _rounded_down(oracle: Oracle, bound: Scalar, answer: Answer, is_solved: Flag) -> Scalar:
@@ -202,6 +204,8 @@ def _rounded_down(oracle: Oracle, bound: Scalar, answer: Answer, is_solved: Flag
     Limits that only their rounding makes infeasible fail with vast multipliers, which
     would prove any bound.
     """
+    if not oracle.is_rounded:
+        return bound
     priced = jnp.abs(answer.multipliers) @ finite_or(answer.promise.sizes[1:], 0)
     return bound - oracle.rounding(
         finite_or(jnp.abs(bound), 0) + jnp.where(is_solved, 0, priced)
@@ -227,7 +231,8 @@ def _measured(
         return oracle.rounded(best.point), measure(best.point), one
     none = jnp.zeros_like(best.measures)
     margin = _AS_GOOD * none.at[0].set(answer.allowed)
-    margin += oracle.rounding(answer.promise.sizes)
+    if oracle.is_rounded:
+        margin += oracle.rounding(answer.promise.sizes)
     bands = jnp.where(is_solved, jnp.array(_BANDS, one.dtype), 0)
 
     def is_refused(state: tuple) -> Flag:

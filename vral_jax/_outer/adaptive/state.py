@@ -144,9 +144,9 @@ def first_state(
     leaps = Leaps.blank(at, multipliers)
     may_leap = oracle.functions.traits.is_polynomial and options.may_finish(oracle)
     # Until the first step has measured them at its answer, the scales stand in.
-    rtol = jnp.maximum(
-        options.rtol - oracle.rounding(jnp.array(_KEPT_BACK)), options.rtol / 4
-    )
+    rtol = options.rtol
+    if oracle.is_rounded:
+        rtol = jnp.maximum(rtol - oracle.rounding(jnp.array(_KEPT_BACK)), rtol / 4)
     tolerances = Tolerances.at(oracle, rtol, scales.measure, scales.measure)
     return AdaptiveState(
         at=at,
