@@ -184,6 +184,11 @@ def select(condition: Flag | bool, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    """`select` for large pytrees. A branch compiles no kernel for each leaf."""
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
 def replaced(values: Sequence, places: Sequence[int], new: Sequence) -> list:
     changes = dict(zip(places, new, strict=True))
     return [changes.get(place, value) for place, value in enumerate(values)]

@@ -108,6 +108,13 @@ class Solution(eqx.Module):
         return repr(self) if is_traced(self) else summarise(self, self.message)
 
 
+class WarmStart(eqx.Module):
+    """A start with multipliers, given as plain arrays."""
+
+    x: PyTree
+    multipliers: dict[str, Array]
+
+
 class SolveError(RuntimeError):
     """Raised by `solve` for any failure. It keeps the `solution`."""
 

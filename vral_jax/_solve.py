@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from ._cache.jit import CachedJit
 from ._cache.options import quick_to_compile
@@ -12,13 +12,13 @@ from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.members import gains_by_turns, run_by_turns
 from ._loop.solver import AbstractSolver, as_returned, run
 from ._numbers import freeze, is_on_cpu, is_traced, renewed
-from ._oracle.inputs import as_start
+from ._oracle.inputs import as_multipliers, as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
 from ._precision.scope import Caller, in_float64, x64_if_untransformed
 from ._problem.mesh import taken_in
 from ._problem.problem import Problem
-from ._solution import Solution, SolveError
+from ._solution import Solution, SolveError, WarmStart
 from ._status import has_failed
 from ._threads import single_lapack_thread
 from ._verdict.report import with_places
@@ -31,6 +31,7 @@ def solve(
     *,
     args: PyTree = None,
     key: PRNGKeyArray | None = None,
+    multipliers: dict[str, ArrayLike] | None = None,
     throw: bool = True,
     adjoint: Implicit | Unrolled = Implicit(),  # noqa: B008 (immutable)
     progress: bool = False,
@@ -45,6 +46,8 @@ def solve(
         solver: the method and its tolerance.
         args: any pytree, handed to every function as its last argument.
         key: the source of randomness, needed only with a `Sampler`.
+        multipliers: those of a solve of a similar problem, by name. With its `x` as `x0`
+            they give a warm start from plain arrays, which a `scan` can carry.
         throw: whether a failure is an error: a `SolveError`, or under a
             transformation an error at run time. If false, read `Solution.status`; the
             program then holds no callback.
@@ -60,6 +63,8 @@ def solve(
     start, caller = renewed(x0) if isinstance(x0, Solution) else x, Caller.of(x)
     with x64_if_untransformed():
         oracle = Oracle(problem, x, args=args, key=key, _caller=caller)
+        if multipliers is not None:
+            start = WarmStart(x, as_multipliers(multipliers, dict(oracle.limits.shapes)))
         solver, start = taken_in(oracle.mesh, (solver, start))
         if isinstance(adjoint, Unrolled):
             solution = in_float64(run_unrolled, solver, oracle, start, progress)

@@ -44,7 +44,7 @@ def test_fall_along_a_limit_that_resists_is_unbounded_at_a_feasible_point():
     problem = linear_program([1, -1], [[-1, 0], [0, -1], [-1, -1]], [3, 0, -1])
     solution = solve(problem, np.zeros(2))
     assert solution.status == vral.Status.unbounded
-    assert solution.x[0] == pytest.approx(-3, rel=1e-5)
+    assert all(np.all(excess <= 3e-4) for excess in solution.constraints.values())
 
 
 @pytest.mark.parametrize("miss", [1.0, 1e-3])

@@ -30,10 +30,13 @@ from .._precision.scope import in_float64
 from .._problem.mesh import taken_in
 from .._problem.projections import Vector
 from .._rows.sample import Count
-from .._solution import History, Solution, blank_history
+from .._solution import History, Solution, WarmStart, blank_history
+from .._status import Status
 from .progress import show_progress
 
 _DEFAULT_RTOL, _SAMPLER_RTOL = 1e-4, 1e-2
+
+Start = PyTree | Solution | WarmStart
 
 
 class Work(NamedTuple):
@@ -145,7 +148,7 @@ def remit_of(solver: AbstractSolver, oracle: Oracle) -> Remit:
 
 
 def first_state(solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution) -> State:
-    start = start if isinstance(start, Solution) else as_start(start)
+    start = start if isinstance(start, Solution | WarmStart) else as_start(start)
     with jax.default_matmul_precision("highest"):
         return solver._init(oracle, cast_floats(start, FLOAT))
 
@@ -176,14 +179,35 @@ def as_returned(results: Tree, oracle: Oracle) -> Tree:
     return cast_floats(results, oracle.result_dtype)
 
 
-def first_iterate(oracle: Oracle, start: PyTree | Solution) -> Iterate:
-    """The start, moved into the domain, with an earlier solution's multipliers or 0."""
-    earlier = start if isinstance(start, Solution) else None
+def start_values(oracle: Oracle, start: Start) -> tuple[Vector, PerConstraint]:
+    """The flat x, with the multipliers that came with it, or 0."""
+    earlier = start if isinstance(start, Solution | WarmStart) else None
     x = oracle.layout.flatten(start if earlier is None else earlier.x)
-    multipliers = jnp.zeros_like(oracle.limits.value[1:])
-    shapes = jax.tree.map(jnp.shape, oracle.limits.by_name(multipliers))
-    if earlier is not None and jax.tree.map(jnp.shape, earlier.multipliers) == shapes:
-        multipliers = finite_or(oracle.limits.from_names(earlier.multipliers), 0)
+    if not _fits(oracle, start):
+        return x, jnp.zeros_like(oracle.limits.value[1:])
+    multipliers = finite_or(oracle.limits.from_names(start.multipliers), 0)
+    return x, jnp.where(oracle.limits.is_equality, multipliers, jnp.maximum(multipliers, 0))
+
+
+def is_warm(oracle: Oracle, start: Start) -> Flag:
+    """Whether it is likely to be near the answer. Multipliers that are all 0 say nothing."""
+    if not _fits(oracle, start):
+        return jnp.array(False)
+    if isinstance(start, Solution):
+        return start.status == Status.solved
+    multipliers = start_values(oracle, start)[1]
+    return jnp.any(multipliers != 0) | (multipliers.size == 0)
+
+
+def _fits(oracle: Oracle, start: Start) -> bool:
+    if not isinstance(start, Solution | WarmStart):
+        return False
+    return jax.tree.map(jnp.shape, start.multipliers) == dict(oracle.limits.shapes)
+
+
+def first_iterate(oracle: Oracle, start: Start) -> Iterate:
+    """The start, moved into the domain."""
+    x, multipliers = start_values(oracle, start)
     return Iterate(starting_point(oracle, x), multipliers)
 
 

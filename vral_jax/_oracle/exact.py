@@ -128,12 +128,12 @@ def _edges(oracle: Oracle, sample: Sample, point: Vector) -> tuple[Positions, Ve
     by_loss = weights.ravel()[:, None]
     if relative is not None:
         by_loss *= jax.lax.collapse(relative, 0, -1)
-    rows, edges = _value_at_risk(losses, by_loss, oracle.functions.tails)
+    rows, edges = value_at_risk(losses, by_loss, oracle.functions.tails)
     device, place = jnp.divmod(rows, places.size)
     return place * (weights.size // places.size) + device, edges
 
 
-def _value_at_risk(
+def value_at_risk(
     losses: Float[Array, "rows thresholds"],
     weights: Float[Array, "rows columns"],  # one column, or one for each loss
     tails: list[Array],

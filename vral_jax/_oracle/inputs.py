@@ -1,11 +1,42 @@
-"""The start, checked and put in the dtype that the results will have."""
+"""The start and its multipliers, checked and put in the dtype that the results will have."""
+
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
-from .._numbers import is_floating, is_number_list, is_traced, renewed, unmasked
+from .._numbers import (
+    as_number,
+    broadcast_setting,
+    is_floating,
+    is_number_list,
+    is_traced,
+    renewed,
+    require,
+    unmasked,
+)
+
+
+def as_multipliers(given: object, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    if not isinstance(given, Mapping) or set(given) != set(shapes):
+        found = (
+            sorted(given, key=str) if isinstance(given, Mapping) else type(given).__name__
+        )
+        raise ValueError(
+            f"multipliers must be a dict with the names {sorted(shapes)}, as "
+            f"Solution.multipliers is, got {found}."
+        )
+    arrays = {}
+    for name, shape in shapes.items():
+        label = f"multipliers[{name!r}]"
+        value = as_number(given[name], label)
+        require(value, np.isfinite, label, "finite")
+        arrays[name] = jnp.asarray(
+            broadcast_setting(value, shape, value.dtype, label)
+        ).reshape(shape)
+    return arrays
 
 
 def as_start(x0: PyTree) -> PyTree:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from .._numbers import FLOAT, broadcast_setting, is_traced
 from .._precision.scope import Caller
 from .._problem.problem import Composite, CVaR, Measure, Problem
-from .._smoothing.dependence import Kind
+from .._smoothing.dependence import Kinds, kinds_of_result
 from .._smoothing.tracing import Traced, trace
 from .condition import Condition
 from .terms import Entries, Role, Term, label_of
@@ -70,7 +70,11 @@ def _trace_measure(
         given = _trace_condition(measure.given, label, arguments, caller)
         result = jax.ShapeDtypeStruct(_joint_shape(result, given, label), FLOAT)
     if isinstance(measure, Composite):
-        outer = _trace_outer(measure, label, result.shape, fn.kind(arguments[0]), caller)
+        variables = fn.program.block.inputs[: len(jax.tree.leaves(arguments[0]))]
+        kinds = kinds_of_result(fn.program, variables)
+        if isinstance(kinds, tuple) and result.shape != fn.result.shape:
+            kinds = max(kinds)
+        outer = _trace_outer(measure, label, result.shape, kinds, caller)
         result = outer.result
     limit = broadcast_setting(measure.limit, result.shape, FLOAT, f"The limit of {label}")
     if role == "objective" and result.size != 1:
@@ -135,12 +139,12 @@ def _joint_shape(
 
 
 def _trace_outer(
-    measure: Composite, label: str, shape: tuple[int, ...], kind: Kind, caller: Caller
+    measure: Composite, label: str, shape: tuple[int, ...], kind: Kinds, caller: Caller
 ) -> Traced:
     """The root of a mean of squares is a norm, and is smoothed as one."""
     mean = jax.ShapeDtypeStruct(shape, FLOAT)
     try:
-        outer = trace(measure.outer, mean, caller=caller, kind=kind or Kind.GENERAL)
+        outer = trace(measure.outer, mean, caller=caller, kind=kind)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"Could not evaluate the outer function of {label} on a mean of shape "

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._duality.lagrangian import Penalty
 from .._inner.newton.solvers import AbstractNewton, Newton, default_for
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
 from .._numbers import FLOAT, Scalar, Setting, as_setting, check_count
-from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.dense import fits_dense
+from .._oracle.limits import PerConstraint
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution
@@ -22,6 +22,10 @@ from .adaptive.schedule import AdaptiveSchedule
 from .adaptive.step import AdaptiveStep
 from .paper import step as paper
 from .paper.schedule import PaperSchedule, sample_counts
+from .path.finish import solution_of
+from .path.start import first_state
+from .path.state import PathState
+from .path.step import NEWTON_STEPS, PathStep
 
 # The share of the tolerance that a judging solve may take.
 _REFERENCE_SHARE = 0.1
@@ -29,22 +33,17 @@ _REFERENCE_SHARE = 0.1
 Found = TypeVar("Found")
 
 
-class Measured(Protocol):
-    @property
-    def value(self) -> PerMeasure: ...
-
-
-Measurement = TypeVar("Measurement", bound=Measured)
+Measurement = TypeVar("Measurement")
 
 
 class Step(Protocol[Found, Measurement]):
     """One outer step, as a schedule carries it out."""
 
-    penalty: Penalty
-
     def minimise(self) -> Found: ...
 
     def measure(self, found: Found) -> Measurement: ...
+
+    def ascend(self, found: Found, measured: Measurement, /) -> PerConstraint: ...
 
     def conclude(
         self, found: Found, measured: Measurement, multipliers: PerConstraint, /
@@ -118,11 +117,18 @@ class VRAL(AbstractSolver):
 
         # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
         measured = step.measure(found)
-        multipliers = step.penalty.slope(measured.value[1:])
+        multipliers = step.ascend(found, measured)
 
         return step.conclude(found, measured, multipliers)
 
     def _step(self, oracle: Oracle, state: State) -> Step:
+        if isinstance(state, PathState):
+            most = (
+                self.inner.max_iterations
+                if isinstance(self.inner, Newton)
+                else NEWTON_STEPS
+            )
+            return PathStep(oracle, state, self._options(oracle), most)
         inner = self.inner or default_for(oracle)
         if isinstance(state, adaptive.AdaptiveState):
             assert isinstance(inner, AbstractNewton)
@@ -134,6 +140,8 @@ class VRAL(AbstractSolver):
         return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:
+        if self._is_dense(oracle):
+            return first_state(oracle, start, self._options(oracle))
         inner = self.inner or default_for(oracle)
         check_memory(oracle, isinstance(inner, Newton))
         if isinstance(self.schedule, AdaptiveSchedule):
@@ -142,9 +150,16 @@ class VRAL(AbstractSolver):
         return paper.first_state(oracle, start)
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
+        if isinstance(state, PathState):
+            return solution_of(oracle, state, self._options(oracle), history)
         if isinstance(state, adaptive.AdaptiveState):
             return finish(oracle, state, self._options(oracle), history)
         return judge_by_default(self, oracle, state, history)
+
+    def _is_dense(self, oracle: Oracle) -> bool:
+        is_newton = self.inner is None or isinstance(self.inner, Newton)
+        is_adaptive = isinstance(self.schedule, AdaptiveSchedule)
+        return is_adaptive and is_newton and fits_dense(oracle)
 
     def _options(self, oracle: Oracle) -> adaptive.Options:
         assert isinstance(self.schedule, AdaptiveSchedule)
@@ -165,10 +180,12 @@ class VRAL(AbstractSolver):
         return remit._replace(smoothing=jnp.asarray(self.smoothing, FLOAT))
 
     def _fraction_done(self, oracle: Oracle, state: State) -> Scalar:
-        if not isinstance(state, adaptive.AdaptiveState):
+        if isinstance(state, paper.PaperState):
             return jnp.where(state.done, 1, super()._fraction_done(oracle, state))
         # The share of the wanted digits of accuracy that the best answer has.
-        missing = jnp.log(state.verdict.answer.error) / -jnp.log(self._remit(oracle).rtol)
+        assert isinstance(state, PathState | adaptive.AdaptiveState)
+        best = state.best if isinstance(state, PathState) else state.verdict.answer
+        missing = jnp.log(best.error) / -jnp.log(self._remit(oracle).rtol)
         return jnp.clip(jnp.nan_to_num(1 - missing), 0, 1)
 
 

@@ -107,6 +107,9 @@ class Domain(eqx.Module):
         """`slopes` without their part across a simplex, which would swamp the rest."""
         return self._joined(lambda region, span: region.along(slopes[:, span], x[span]))
 
+    def support(self, direction: Vector) -> Scalar:
+        return sum(region.support(direction[span]) for region, span in self._parts())  # pyright: ignore
+
     def descent(self, x: Vector, slope: Vector, reach: Vector) -> Descent:
         """Bounds on how far a linear function can fall from `x` within the domain.
 

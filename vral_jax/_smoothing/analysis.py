@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._numbers import is_floating
 from . import primitives
 from .bends import count_bends
-from .dependence import Kind, dependence, is_inexact, is_singular, reaching
+from .dependence import Kind, Kinds, dependence, is_inexact, is_singular, reaching
 from .program import (
     CUSTOM_RULE,
     JAX_FUNCTION,
@@ -32,7 +32,7 @@ _CURVED = primitives.CURVED | {JAX_FUNCTION, CUSTOM_RULE, OPAQUE_MARKER}
 
 
 def mark_kinks(
-    program: Program, constants: list[Operand], variables: Slots, sample: Slots, kind: Kind
+    program: Program, constants: list[Operand], variables: Slots, sample: Slots, kind: Kinds
 ) -> Program:
     """Number the kinks through which `variables`, of that `kind`, reach the result."""
     kinds = dependence(program, variables, kind)

@@ -40,11 +40,17 @@ _KEEP_SQUARES = primitives.PRODUCTS | {
 }
 
 
+# One for a whole array, or one for each place along its first axis.
+Kinds = Kind | tuple[Kind, ...]
+
+
 def dependence(
-    program: Program, variables: Slots, kind: Kind = Kind.GENERAL
+    program: Program, variables: Slots, kind: Kinds = Kind.GENERAL
 ) -> dict[int, Kind]:
     """The kind of every slot. Loops feed back, so sweep until nothing changes."""
-    kinds = defaultdict(lambda: Kind.FIXED, dict.fromkeys(variables, kind))
+    by_place = kind if isinstance(kind, tuple) else ()
+    first = max(kind) if isinstance(kind, tuple) else kind
+    kinds = defaultdict(lambda: Kind.FIXED, dict.fromkeys(variables, first))
     literals = {slot: value for slot, value, _ in program.literals}
 
     def implied(step: Step) -> Iterator[tuple[int, Kind]]:
@@ -52,6 +58,9 @@ def dependence(
             yield from ((target, kinds[source]) for source, target in links(step))
             return
         kind = _result_kind(step, [kinds[slot] for slot in step.inputs], literals)
+        if by_place and step.name == "slice" and step.inputs[0] in variables:
+            start, stop = (step.params[end + "_indices"][0] for end in ("start", "limit"))
+            kind = max(by_place[start:stop], default=kind)
         for slot, result in zip(step.outputs, step.result_types, strict=True):
             if is_inexact(result):
                 yield slot, kind
@@ -64,6 +73,20 @@ def dependence(
                 if found > kinds[slot]:
                     kinds[slot], changed = found, True
     return kinds
+
+
+def kinds_of_result(program: Program, variables: Slots) -> Kinds:
+    """Those of a function of one array. The parts of a stack keep their own."""
+    kinds, [slot] = dependence(program, variables), program.block.outputs
+    for step in program.block.steps:
+        is_stack = step.name in ("concatenate", "stack") and slot in step.outputs
+        if is_stack and step.params.get("dimension", step.params.get("axis")) == 0:
+            parts = zip(step.inputs, step.operand_types, strict=True)
+            counts = [(s, 1 if step.name == "stack" else t.shape[0]) for s, t in parts]
+            return tuple(
+                kinds[s] or Kind.GENERAL for s, count in counts for _ in range(count)
+            )
+    return kinds[slot] or Kind.GENERAL
 
 
 def exponent(step: Step, literals: Mapping[int, float]) -> float | None:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numbers import finite_or
+from .duals import PLAIN, Smoother
 from .program import ABSOLUTE_SHARE, Block, Operand, Program, Step, bind
 from .rules.base import Smoothed
 from .rules.table import RULES
@@ -41,6 +42,7 @@ def run(
     style: Style = _PLAIN,
     given: dict[int, Array] | None = None,
     lift: PerKink | None = None,
+    smoother: Smoother = PLAIN,
 ) -> tuple[list[Array], PerKink | None]:
     """The outputs, and the size of each kink's argument.
 
@@ -49,10 +51,14 @@ def run(
 
     With a `lift`, each held kink is replaced by its tangent, and its absolute value is
     raised by that much. Its argument itself then takes the place of its size.
+
+    The `smoother` serves the kinks outside control flow.
     """
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
-    interpreter = _Interpreter(values, given or {}, program.entries, widths, style, lift)
+    interpreter = _Interpreter(
+        values, given or {}, program.entries, widths, style, lift, smoother
+    )
     if widths is None:
         return interpreter.block(program.block, inputs, None)[0], None
     zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
@@ -69,6 +75,7 @@ class _Interpreter:
     widths: PerKink | None
     style: Style
     lift: PerKink | None
+    smoother: Smoother
 
     def block(
         self, block: Block, inputs: Sequence[Operand], sizes: _Sizes | None
@@ -77,7 +84,8 @@ class _Interpreter:
         for step in block.steps:
             operands = cast(list[Array], [values[slot] for slot in step.inputs])
             if step.bodies:
-                control = {"scan": self.scan, "while": self.loop, "cond": self.switch}
+                inner = dataclasses.replace(self, smoother=PLAIN)
+                control = {"scan": inner.scan, "while": inner.loop, "cond": inner.switch}
                 results, sizes = control[step.name](step, operands, sizes)
             elif step.site is not None and sizes is not None:
                 results, sizes = self.kink(step, step.site, operands, sizes)
@@ -105,7 +113,8 @@ class _Interpreter:
 
         def smooth(operands: list[Array], width: Array) -> Smoothed:
             exact = functools.partial(self.exact, step)
-            return RULES[step.name].smooth(step, operands, width, exact)
+            smoother = self.smoother.at(step.is_shared)
+            return RULES[step.name].smooth(step, operands, width, exact, smoother)
 
         results, size, beta = smooth(operands, width)
         if self.lift is not None and step.is_held:

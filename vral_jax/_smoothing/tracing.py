@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from .._precision.scope import Caller
 from .analysis import mark_kinks
 from .chains.search import with_chains
-from .dependence import Kind, dependence
+from .dependence import Kind, Kinds, dependence
 from .flatten import flatten
 from .interpreter import PerKink, run
 from .precision import jaxpr_in_float64
@@ -106,7 +106,7 @@ def trace(
     fn: Callable,
     *arguments: PyTree,
     caller: Caller | None = None,
-    kind: Kind = Kind.GENERAL,
+    kind: Kinds = Kind.GENERAL,
 ) -> Traced:
     """Trace `fn`. Arrays among the arguments become inputs; other leaves are fixed.
 

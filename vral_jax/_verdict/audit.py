@@ -5,24 +5,21 @@ or a slope breaks that, and a fault in the scales hides a better point. Both sho
 values along a few rays from the point.
 """
 
-import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._duality.lagrangian import with_objective
+from .._duality.lagrangian import Penalty, with_objective
 from .._numbers import Flag, Scalar, epsilon, finite_or, only_if, select
-from .._oracle.evaluation import Evaluation
 from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerMeasure
-from .._oracle.probes import Points, Values, values_at
+from .._oracle.oracle import Oracle
+from .._oracle.probes import Points, Values
 from .._problem.projections import Vector
 from .._rows.sample import Count
-from .._smoothing.interpreter import PerSite
-from .evidence import Evidence
-from .optimality import Optimality
 from .rays import Moves, first_moves, group_moves
 
 # A function with a rule of the user's or an unknown operation is also probed variable by
@@ -41,6 +38,36 @@ _RULE_WIDTH = 1e-3
 PerMeasureFlag = Bool[Array, " measures"]
 
 
+class Claim(NamedTuple):
+    """A gap or a Farkas certificate, with the minorants on which it rests."""
+
+    oracle: Oracle
+    # The measures less their limits, and their sizes, at many points and at some widths.
+    values_at: Callable[[Points, Array | None], tuple[Values, Values]]
+    # The smoothed measures at the point, and their Jacobian, at other widths.
+    tangent_at: Callable[[Array], tuple[PerMeasure, Jacobian]]
+    rows: Count | int  # that each of those reads
+    point: Vector
+    exact: PerMeasure
+    heights: PerMeasure
+    jacobian: Jacobian
+    widths: Array
+    arguments: Array  # the size of each kink's
+    penalty: Penalty  # at the claimed multipliers
+    sizes: PerMeasure
+    rounding: PerMeasure
+    reach: Vector
+    is_conflict: Flag
+    is_smoothed: bool  # whether it is about the problem at a smoothing that the user chose
+    objective: Scalar  # from which the gap is measured
+    gap: Scalar
+    is_proven: Flag
+    allowed: Scalar  # the objective's tolerance
+    height: Scalar  # of the Farkas certificate
+    residual: Vector  # the part of the Lagrangian's gradient that the domain does not block
+    further: Moves | None = None
+
+
 class Audit(NamedTuple):
     was_held: Flag
     is_sound: Flag  # true unless the audit was held and found fault
@@ -48,6 +75,12 @@ class Audit(NamedTuple):
     contradicted: PerMeasureFlag  # the measures with a value below their plane
     gap: Scalar  # the claimed one, widened to cover every value seen; infinite if unsound
     best: Vector
+
+
+class _Tangent(NamedTuple):
+    widths: Array
+    value: PerMeasure
+    jacobian: Jacobian
 
 
 class _Findings(NamedTuple):
@@ -62,103 +95,91 @@ class _Findings(NamedTuple):
         return _Findings(least, best, *map(jnp.logical_or, self[2:], other[2:]))
 
 
-def audit(
-    evidence: Evidence, optimality: Optimality, claims_conflict: Flag, is_due: Flag
-) -> Audit:
+def audit(claim: Claim, is_due: Flag) -> Audit:
     """Test the claimed gap or, if a conflict is claimed, that no point is feasible."""
-    at, subproblem = evidence.at, evidence.subproblem
-    multipliers = evidence.certificate.multipliers
-    is_due &= at.is_finite & subproblem.is_wanted
-    found = _search(evidence, claims_conflict, is_due)
-    is_used = with_objective(multipliers, jnp.where(claims_conflict, 0, 1)) != 0
+    found = _search(claim, is_due)
+    weight = jnp.where(claim.is_conflict, 0, 1)
+    is_used = with_objective(claim.penalty.multipliers, weight) != 0
     contradicted = (found.contradicted | found.has_faulty_rule) & is_used
-    gain = at.exact[0] - with_objective(multipliers) @ at.floor_bias - found.least
-    excused = jnp.where(optimality.is_proven, -jnp.inf, _ESTIMATE_SLACK * evidence.allowed)
-    is_beaten = gain > jnp.maximum(optimality.gap, excused)
-    is_met = found.is_feasible & (subproblem.floor is None)
-    is_sound = ~(jnp.any(contradicted) | jnp.where(claims_conflict, is_met, is_beaten))
+    gain = claim.objective - found.least
+    excused = jnp.where(claim.is_proven, -jnp.inf, _ESTIMATE_SLACK * claim.allowed)
+    is_beaten = gain > jnp.maximum(claim.gap, excused)
+    is_met = found.is_feasible & (not claim.is_smoothed)
+    is_sound = ~(jnp.any(contradicted) | jnp.where(claim.is_conflict, is_met, is_beaten))
     return Audit(
         was_held=is_due,
         is_sound=is_sound,
         is_hopeless=jnp.any(found.has_faulty_rule & is_used),
         contradicted=contradicted,
-        gap=jnp.where(is_sound, jnp.maximum(optimality.gap, gain), jnp.inf),
-        best=jnp.where(found.least < _merit(evidence, at.exact), found.best, at.point),
+        gap=jnp.where(is_sound, jnp.maximum(claim.gap, gain), jnp.inf),
+        best=jnp.where(found.least < _merit(claim, claim.exact), found.best, claim.point),
     )
 
 
-def _merit(evidence: Evidence, values: PerMeasure) -> Scalar:
+def _merit(claim: Claim, values: PerMeasure) -> Scalar:
     """The augmented Lagrangian at the claimed multipliers.
 
     It is at least the Lagrangian, so no sound bound is above it. At a feasible point it is
     at most the objective, so a better such point shows in it.
     """
-    multipliers = evidence.certificate.multipliers
-    penalty = dataclasses.replace(evidence.subproblem.penalty, multipliers=multipliers)
-    return values[0] + penalty.value(values[1:])
+    return values[0] + claim.penalty.value(values[1:])
 
 
-def _search(evidence: Evidence, claims_conflict: Flag, is_due: Flag) -> _Findings:
-    at, subproblem = evidence.at, evidence.subproblem
-    traits, none = subproblem.oracle.functions.traits, jnp.zeros(at.exact.shape, bool)
-    infinity = jnp.full((), jnp.inf, at.point.dtype)
-    nothing = _Findings(infinity, at.point, none, none, jnp.array(False))
+def _search(claim: Claim, is_due: Flag) -> _Findings:
+    functions, reach = claim.oracle.functions, claim.reach
+    traits, none = functions.traits, jnp.zeros(claim.exact.shape, bool)
+    infinity = jnp.full((), jnp.inf, reach.dtype)
+    nothing = _Findings(infinity, claim.point, none, none, jnp.array(False))
     # A proximal term excuses the problem, whose solver claims no optimum.
-    if subproblem.oracle.functions.pull is not None:
+    if functions.pull is not None:
         return nothing
 
     def search() -> _Findings:
-        reach, wide = subproblem.reach(at.point), None
-        bound, conflict = evidence.certificate.bound, evidence.certificate.conflict
-        slope, fall = select(
-            claims_conflict,
-            (conflict.free_slope, _FIRST_FALL * conflict.height),
-            (bound.free_slope, evidence.allowed),
-        )
-        first = first_moves(slope, fall, reach)
+        fall = jnp.where(claim.is_conflict, _FIRST_FALL * claim.height, claim.allowed)
+        first, wide = first_moves(claim.residual, fall, reach), None
+        if claim.further is not None:
+            first = jnp.concatenate([first, claim.further])
         if not (traits.has_unknown or traits.has_rules):
-            return _probe(evidence, first, None)
+            return _probe(claim, first, None)
         if traits.has_rules:
-            widths = jnp.maximum(at.widths, _RULE_WIDTH * subproblem.scales.kink)
-            wide = subproblem.evaluate(at.point, widths, evidence.certificate.multipliers)
-        numbers = evidence.sampling.count.astype(reach.dtype) * reach.size
+            widths = jnp.maximum(claim.widths, _RULE_WIDTH * claim.arguments)
+            wide = _Tangent(widths, *claim.tangent_at(widths))
+        numbers = jnp.asarray(claim.rows, reach.dtype) * reach.size
         most = min((reach.size + 1) // 2, _MOST_ROUNDS)
         rounds = jnp.clip(_MOST_NUMBERS / numbers, 1, most).astype(jnp.int32)
 
         def probe(index: Count, found: _Findings) -> _Findings:
-            moves = jnp.where(index < rounds, group_moves(reach, index, rounds), first)
-            return found.joined(_probe(evidence, moves, wide))
+            singly = jnp.resize(group_moves(reach, index, rounds), first.shape)
+            moves = jnp.where(index < rounds, singly, first)
+            return found.joined(_probe(claim, moves, wide))
 
         return jax.lax.fori_loop(jnp.int32(0), rounds + 1, probe, nothing)
 
     return only_if(is_due, search, lambda: nothing)
 
 
-def _probe(evidence: Evidence, moves: Moves, wide: Evaluation | None) -> _Findings:
-    oracle, at = evidence.subproblem.oracle, evidence.at
-    points = jax.vmap(oracle.domain.project)(at.point[None] + moves)
-    values, sizes = values_at(oracle, evidence.subproblem.sample, points)
-    values = oracle.limits.subtract(values)
-    changes = _along(abs(at.jacobian), jnp.abs(moves))
-    sizes += evidence.tolerances.sizes[None] + changes
-    blur = epsilon(points) ** _ROUNDING_POWER * sizes + at.rounding[None]
+def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
+    oracle, multipliers = claim.oracle, claim.penalty.multipliers
+    points = jax.vmap(oracle.domain.project)(claim.point[None] + moves)
+    values, sizes = claim.values_at(points, None)
+    changes = _along(abs(claim.jacobian), jnp.abs(moves))
+    sizes += claim.sizes[None] + changes
+    blur = epsilon(points) ** _ROUNDING_POWER * sizes + claim.rounding[None]
 
     def exceeds_blur(excess: Values) -> PerMeasureFlag:
         return jnp.any(finite_or(excess, 0) > blur, axis=0)
 
-    heights = at.lower - at.doubt - at.floor_bias
-    planes = heights[None] + _along(at.lower_jacobian, points - at.point[None])
-    of_rules = jnp.zeros_like(values)
+    planes = claim.heights[None] + _along(claim.jacobian, points - claim.point[None])
+    is_faulty = jnp.zeros(claim.exact.shape, bool)
     if wide is not None:
-        of_rules = _excess_of_rules(evidence, wide, points, values)
-    merits = jax.vmap(lambda each: _merit(evidence, each))(values)
-    merits += blur @ with_objective(jnp.abs(evidence.certificate.multipliers))
-    merits = finite_or(merits, jnp.inf)
+        is_faulty = exceeds_blur(_excess_of_rules(claim, wide, points, values))
+    merits = jax.vmap(lambda each: _merit(claim, each))(values)
+    merits = finite_or(merits + blur @ with_objective(jnp.abs(multipliers)), jnp.inf)
     best = jnp.argmin(merits)
     is_met = jnp.all(jax.vmap(oracle.limits.violations)(values[:, 1:]) == 0, axis=1)
-    weights = with_objective(evidence.certificate.multipliers, 0)
+    weights = with_objective(multipliers, 0)
     is_met |= values @ weights + (blur + _UNCANCELLED * changes) @ jnp.abs(weights) < 0
-    contradicted, is_faulty = map(exceeds_blur, (planes - values, of_rules))
+    contradicted = exceeds_blur(planes - values)
     return _Findings(merits[best], points[best], contradicted, is_faulty, jnp.any(is_met))
 
 
@@ -166,25 +187,20 @@ def _along(jacobian: Jacobian, moves: Moves) -> Values:
     return jax.vmap(lambda move: jacobian @ move)(moves)
 
 
-def _excess_of_rules(
-    evidence: Evidence, wide: Evaluation, points: Points, exact: Values
-) -> Values:
+def _excess_of_rules(claim: Claim, wide: _Tangent, points: Points, exact: Values) -> Values:
     """Kinks at the point can hide a faulty rule of the user's from the exact values.
 
     So a measure that has one must also lie above its own tangent when its bands are
     `wide`, and come down to the exact measure as they close.
     """
-    oracle, sample = evidence.subproblem.oracle, evidence.subproblem.sample
-
-    def smoothed(widths: PerSite) -> Values:
-        return oracle.limits.subtract(values_at(oracle, sample, points, widths)[0])
-
-    closed = epsilon(points) ** _ROUNDING_POWER * evidence.at.widths
-    rounded, sharp = jax.lax.map(smoothed, jnp.stack([wide.widths, closed]))
-    tangents = wide.value[None] + _along(wide.jacobian, points - wide.point[None])
+    closed = epsilon(points) ** _ROUNDING_POWER * claim.widths
+    rounded, sharp = jax.lax.map(
+        lambda widths: claim.values_at(points, widths)[0], jnp.stack([wide.widths, closed])
+    )
+    tangents = wide.value[None] + _along(wide.jacobian, points - claim.point[None])
     has_rule = [
         jnp.full(term.size, any(program.rules for program in term.programs))
-        for term in oracle.functions.terms
+        for term in claim.oracle.functions.terms
     ]
     excess = jnp.fmax(tangents - rounded, sharp - exact)
     return jnp.where(jnp.concatenate(has_rule)[None], excess, 0)

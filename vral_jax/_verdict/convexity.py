@@ -1,5 +1,8 @@
 """A spot check of the convexity on which every verdict rests."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +13,10 @@ from .._oracle.limits import PerMeasure
 from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import PILOT_ROWS
-from .._oracle.probes import values_at
+from .._oracle.probes import Points, Values, values_at
 from .._oracle.shares import enough_rows
 from .._problem.projections import Vector
-from .._rows.sample import Count, Sample
+from .._rows.sample import Count
 
 # Chords run this many times each variable's reach, and are measured at these shares.
 _LENGTH = 4.0
@@ -33,28 +36,31 @@ def bends_down(
     The chords run from `point` back to `start`, and both ways in random directions.
     They use the unsmoothed measures, and what a few rows suggest must hold on `count`:
     a convex function may be written with parts, or be the mean of rows, that are not
-    convex. A proximal term excuses the problem, whose solver claims no optimum.
+    convex.
     """
     none = jnp.zeros(oracle.limits.size, bool)
-    if oracle.functions.pull is not None or _is_convex_by_form(oracle):
+    if is_excused(oracle):
         return none
-
-    # Terms may cancel unseen, so a bend must also matter beside the limit and the scale.
-    # A start on a flat spot inflates the scale, so its part is bounded in the user's units.
-    eps, limits = epsilon(point), finite_or(jnp.abs(oracle.limits.value), 0)
-    least = eps**0.5 * limits + jnp.minimum(eps**0.75 * scales, eps**0.125)
 
     def look(state: tuple) -> tuple:
         rows = enough_rows(oracle, jnp.where(state[0] == 0, PILOT_ROWS, count))
         sample = oracle.reader.choose(rows)
-        return state[0] + 1, _above_chords(oracle, sample, point, start, reach, least)
+        measure = functools.partial(values_at, oracle, sample)
+        return state[0] + 1, above_chords(
+            oracle, measure, point, start[None], reach, scales
+        )
 
     return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
 
 
-def _is_convex_by_form(oracle: Oracle) -> bool:
-    """Whether every measure is the mean or the CVaR of an affine function."""
+def is_excused(oracle: Oracle) -> bool:
+    """Whether every measure is the mean or the CVaR of an affine function.
+
+    A proximal term also excuses the problem, whose solver claims no optimum.
+    """
     functions = oracle.functions
+    if functions.pull is not None:
+        return True
     x = oracle.layout.unflatten(jnp.zeros(oracle.size, FLOAT))
     arguments = x, oracle.reader.source.example(), functions.args
     is_plain = not (functions.traits.has_unknown or functions.traits.has_rules)
@@ -63,25 +69,28 @@ def _is_convex_by_form(oracle: Oracle) -> bool:
     )
 
 
-def _above_chords(
+def above_chords(
     oracle: Oracle,
-    sample: Sample,
+    measure: Callable[[Points], tuple[Values, Values]],
     point: Vector,
-    start: Vector,
+    ends: Points,
     reach: Vector,
-    least: PerMeasure,
+    scales: PerMeasure,
 ) -> Bool[Array, " measures"]:
+    """The same for the chords to given `ends`, and for random ones."""
+    # Terms may cancel unseen, so a bend must also matter beside the limit and the scale.
+    # A start on a flat spot inflates the scale, so its part is bounded in the user's units.
+    eps, limits = epsilon(point), finite_or(jnp.abs(oracle.limits.value), 0)
+    least = eps**0.5 * limits + jnp.minimum(eps**0.75 * scales, eps**0.125)
     # At a flat point the reach can be far off, so the user's own units are tried too.
     lengths = jnp.stack([reach, jnp.where(jnp.abs(point) < 1, 1, jnp.abs(point))])
     moves = _LENGTH * lengths * noise(lengths.shape, point)
-    ends = jnp.concatenate([start[None], point[None] + moves, point[None] - moves])
+    ends = jnp.concatenate([ends, point[None] + moves, point[None] - moves])
     ends = jax.vmap(oracle.domain.project)(ends)
     shares = jnp.asarray(_SHARES, point.dtype)
     # The first of these chords has no length, and so gives the value at the point.
     chords = jnp.pad(ends - point[None], ((1, 0), (0, 0)))
-    values, sizes = values_at(
-        oracle, sample, point[None, None] + shares[:, None, None] * chords[None]
-    )
+    values, sizes = measure(point[None, None] + shares[:, None, None] * chords[None])
     rises = values[:, 1:] - values[:, :1]
     sizes = finite_or(jnp.maximum(sizes[:, 1:], sizes[:, :1]), 0)
     # How far each point is above the chord from the centre to the next point out.

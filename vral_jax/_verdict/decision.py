@@ -1,5 +1,6 @@
 """After each outer step: is the solve over, how did it end, and what is its answer?"""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,12 @@ from .._inner.subproblem import InnerResult, Subproblem
 from .._numbers import Flag, Scalar, select
 from .._oracle.evaluation import Evaluation
 from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.probes import Points, Values, values_at
 from .._problem.projections import Vector
 from .._rows.sample import Count
 from .._smoothing.interpreter import PerSite
 from .._status import Status
-from .audit import Audit, audit
+from .audit import Audit, Claim, audit
 from .confidence import Sampling, assess_sample, confirmed
 from .evidence import Evidence, Streak
 from .infeasibility import Conflict, find_conflict
@@ -136,7 +138,8 @@ def judge(
 
     is_claimed = optimality.is_met | conflict.is_found
     is_ending = patience.is_spent | is_out_of_draws | standard.is_last_step
-    found = audit(evidence, optimality, conflict.is_found, is_claimed | is_ending)
+    is_due = (is_claimed | is_ending) & at.is_finite & subproblem.is_wanted
+    found = audit(_claim(evidence, optimality, conflict.is_found), is_due)
     is_refuted = is_claimed & ~found.is_sound | at.is_spoilt
     refutations = before.refutations + is_refuted.astype(jnp.int32)
     is_stuck = jnp.isfinite(result.remaining) | ~result.converged
@@ -224,6 +227,45 @@ def _weigh(
     )
     is_met = is_candidate & sampling.is_enough
     return evidence._replace(sampling=sampling), optimality._replace(is_met=is_met)
+
+
+def _claim(evidence: Evidence, optimality: Optimality, is_conflict: Flag) -> Claim:
+    at, subproblem, certificate = evidence.at, evidence.subproblem, evidence.certificate
+    oracle, multipliers = subproblem.oracle, certificate.multipliers
+
+    def values(points: Points, widths: PerSite | None) -> tuple[Values, Values]:
+        found, sizes = values_at(oracle, subproblem.sample, points, widths)
+        return oracle.limits.subtract(found), sizes
+
+    def tangent(widths: PerSite) -> tuple:
+        wide = subproblem.evaluate(at.point, widths, multipliers)
+        return wide.value, wide.jacobian
+
+    residuals = certificate.conflict.free_slope, certificate.bound.free_slope
+    return Claim(
+        oracle=oracle,
+        values_at=values,
+        tangent_at=tangent,
+        rows=evidence.sampling.count,
+        point=at.point,
+        exact=at.exact,
+        heights=at.lower - at.doubt - at.floor_bias,
+        jacobian=at.lower_jacobian,
+        widths=at.widths,
+        arguments=subproblem.scales.kink,
+        penalty=dataclasses.replace(subproblem.penalty, multipliers=multipliers),
+        sizes=evidence.tolerances.sizes,
+        rounding=at.rounding,
+        reach=subproblem.reach(at.point),
+        is_conflict=is_conflict,
+        is_smoothed=subproblem.floor is not None,
+        objective=at.exact[0] - with_objective(multipliers) @ at.floor_bias,
+        gap=optimality.gap,
+        is_proven=optimality.is_proven,
+        allowed=evidence.allowed,
+        height=certificate.conflict.height,
+        residual=jnp.where(is_conflict, *residuals),
+    )
 
 
 def _first_that_holds(*cases: tuple[Flag, Status]) -> Status:

@@ -27,6 +27,12 @@ def first_moves(slope: Vector, allowed: Scalar, reach: Vector) -> Moves:
     return jnp.concatenate([_both_ways((reach * noise(reach.shape, reach))[None]), falls])
 
 
+def further_moves(newton: Vector, travelled: Vector) -> Moves:
+    """On along Newton's step, whose matrix may overstate a curvature, and the way so far."""
+    steps = _along(finite_or(newton, 0)[None], _FALLS**2)
+    return jnp.concatenate([steps, _along(travelled[None], _DISTANCES[-3:])])
+
+
 def group_moves(reach: Vector, index: Count, rounds: Count) -> Moves:
     """The variables are dealt into two groups a round: singly, if there are few enough."""
     group = jnp.arange(reach.size, dtype=jnp.int32) % (2 * rounds)

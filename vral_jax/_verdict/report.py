@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -147,37 +147,54 @@ def make_solution(
         num_samples=samples,
         num_passes=rows_read / samples.astype(FLOAT),
         _restart=restart,
-        _diagnosis=Diagnosis(
-            conflict=oracle.limits.by_name(answer.conflict),
-            limits=oracle.limits.by_name(oracle.limits.value[1:]),
+        _diagnosis=diagnosis_of(
+            oracle,
+            conflict=answer.conflict,
+            bent=bent,
+            undefined=~is_defined,
+            contradicted=verdict.contradicted,
             rtol=rtol,
             smoothing=smoothing,
             error=jnp.where(is_denied, error, answer.error),
             has_nan=has_nan,
-            is_empty=oracle.domain.is_empty(),
             has_bad_setting=has_bad_setting,
-            is_fixed_length=jnp.array(False),
-            is_in_sample=jnp.array((oracle.reader.source.size or 0) > 1),
-            not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
-            undefined=_by_label(oracle, lambda p: ~jnp.all(is_defined[p.measures])),
-            unseen_kinks={
-                f"{name} in {term.label}": jnp.array(True)
-                for term in oracle.functions.terms
-                for program in term.programs
-                for name in program.unknown
-            },
-            contradicted=_by_label(
-                oracle, lambda p: jnp.any(verdict.contradicted[p.measures])
-            ),
-            suspects=_suspects(oracle, verdict.contradicted),
-            invalid_given=oracle.survey.invalid if oracle.survey else {},
-            empty_given=oracle.survey.empty if oracle.survey else {},
             is_off_kinks=is_off_kinks,
             is_lost_in_rounding=is_denied & ~jnp.any(bent) if oracle.is_rounded else None,
             unseen_chance=None
             if oracle.reader.is_exact
             else unseen_chance(draws, confidence),
         ),
+    )
+
+
+def diagnosis_of(
+    oracle: Oracle,
+    *,
+    conflict: Bool[Array, " constraints"],
+    bent: Bool[Array, " measures"],
+    undefined: Bool[Array, " measures"],
+    contradicted: Bool[Array, " measures"],
+    **others: Any,
+) -> Diagnosis:
+    return Diagnosis(
+        conflict=oracle.limits.by_name(conflict),
+        limits=oracle.limits.by_name(oracle.limits.value[1:]),
+        is_empty=oracle.domain.is_empty(),
+        is_fixed_length=jnp.array(False),
+        is_in_sample=jnp.array((oracle.reader.source.size or 0) > 1),
+        not_convex=_by_label(oracle, lambda p: jnp.any(bent[p.measures])),
+        undefined=_by_label(oracle, lambda p: jnp.any(undefined[p.measures])),
+        unseen_kinks={
+            f"{name} in {term.label}": jnp.array(True)
+            for term in oracle.functions.terms
+            for program in term.programs
+            for name in program.unknown
+        },
+        contradicted=_by_label(oracle, lambda p: jnp.any(contradicted[p.measures])),
+        suspects=_suspects(oracle, contradicted),
+        invalid_given=oracle.survey.invalid if oracle.survey else {},
+        empty_given=oracle.survey.empty if oracle.survey else {},
+        **others,
     )
 
 

@@ -24,7 +24,7 @@ from ..._oracle.shares import first_rows
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink, PerSite
-from ..._solution import Solution
+from ..._solution import Solution, WarmStart
 from ..._status import Status
 from ..._verdict.decision import Verdict, opening_verdict
 from .leaps import Leaps
@@ -124,10 +124,10 @@ class AdaptiveState(eqx.Module):
 def first_state(
     oracle: Oracle, start: PyTree | Solution, options: Options, inner: AbstractNewton
 ) -> AdaptiveState:
-    point = first_iterate(oracle, start).point
+    point, given = first_iterate(oracle, start)
     scales, pilot = measure_scales(oracle, point), pilot_of(oracle)
     objective = pilot.weights @ oracle.functions.integrands(point, None, pilot)[:, 0]
-    multipliers = jnp.zeros_like(scales.measure[1:])
+    multipliers = given if isinstance(start, WarmStart) else jnp.zeros_like(given)
     samples = _first_samples(oracle, options.most_samples)
     stage = first_stage(options.schedule, samples, multipliers, scales.kink)
     is_sparse = isinstance(inner, NewtonCG) and may_be_sparse(oracle)

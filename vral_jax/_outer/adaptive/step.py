@@ -92,6 +92,9 @@ class AdaptiveStep:
     def measure(self, found: InnerResult) -> Evaluation:
         return found.last
 
+    def ascend(self, found: InnerResult, at: Evaluation) -> PerConstraint:
+        return self.penalty.slope(at.value[1:])
+
     def conclude(
         self, found: InnerResult, at: Evaluation, multipliers: PerConstraint
     ) -> tuple[AdaptiveState, History]:

@@ -130,6 +130,9 @@ class PaperStep:
         smoothed, exact = oracle.reader.mean(sample, summarise)[0]
         return _Measured(oracle.limits.subtract(smoothed), oracle.limits.subtract(exact))
 
+    def ascend(self, found: _Found, measured: _Measured) -> PerConstraint:
+        return self.penalty.slope(measured.value[1:])
+
     def conclude(
         self, found: _Found, measured: _Measured, multipliers: PerConstraint
     ) -> tuple[PaperState, History]:

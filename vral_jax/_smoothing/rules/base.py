@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array
 
 from ..dependence import Kind
+from ..duals import Smoother
 from ..program import Bands, Step
 
 
@@ -35,11 +36,17 @@ class Rule(Protocol):
         """None if the step is to stay as it is."""
 
     def smooth(
-        self, step: Step, operands: Sequence[Array], width: Array, exact: Exact
+        self,
+        step: Step,
+        operands: Sequence[Array],
+        width: Array,
+        exact: Exact,
+        smoother: Smoother,
     ) -> Smoothed:
         """It tends to `exact` with the width, and its tangents then support `exact`.
 
-        That holds if it is convex in the operands and the width together.
+        That holds if it is convex in the operands and the width together. Kinks that
+        it takes from the `smoother` can have dual variables.
         """
         ...
 

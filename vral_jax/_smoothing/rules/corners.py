@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import kinks
+from ..duals import Smoother
 from ..program import Bands, Step
 from .base import Exact, Smoothed, Uses, sign_of
 
@@ -21,17 +22,19 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return Bands(step.result_types[0].shape) if is_real or step.name == "abs" else None
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     if step.name == "abs":
         z = operands[0]
         if step.has_complex_operand:
-            value, z = kinks.root(z.real**2 + z.imag**2, width), jnp.abs(z)
+            value, z = smoother.root(z.real**2 + z.imag**2, width), jnp.abs(z)
             return Smoothed([value], z, kinks.ABSOLUTE_BETA)
-        return Smoothed([kinks.absolute(z, width)], z, kinks.ABSOLUTE_BETA)
+        return Smoothed([smoother.absolute(z, width)], z, kinks.ABSOLUTE_BETA)
     if step.name == "clamp":
         lower, z, upper = jnp.broadcast_arrays(*operands)
-        value = -kinks.maximum(-kinks.maximum(z, lower, width), -upper, width)
+        value = -smoother.maximum(-smoother.maximum(z, lower, width), -upper, width)
         return Smoothed([value], jnp.minimum(jnp.abs(z - lower), jnp.abs(z - upper)))
     (a, b), sign = jnp.broadcast_arrays(*operands), sign_of(step)
-    value = kinks.maximum(a, b, width) if sign > 0 else -kinks.maximum(-a, -b, width)
+    value = smoother.maximum(a, b, width) if sign > 0 else -smoother.maximum(-a, -b, width)
     return Smoothed([value], a - b, sign * kinks.MAXIMUM_BETA)

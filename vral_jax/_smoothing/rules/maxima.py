@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..._numbers import finite_or
 from .. import kinks
+from ..duals import Smoother
 from ..program import Bands, Step
 from .base import Exact, Smoothed, Uses, sign_of
 
@@ -27,7 +28,9 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     )
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     sign = sign_of(step)
     signed = [z if sign > 0 or z.dtype != width.dtype else -z for z in operands]
     if step.name.startswith("scatter"):
@@ -36,15 +39,17 @@ def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) ->
     elif step.name.startswith("cum"):
         found = _running(step, signed[0], width)
     elif step.name.startswith("reduce_window"):
-        found = _over_axes(*_windows(step, signed[0]), width)
+        found = _over_axes(*_windows(step, signed[0]), width, smoother)
     else:
-        found = _over_axes(signed[0], tuple(step.params["axes"]), width)
+        found = _over_axes(signed[0], tuple(step.params["axes"]), width, smoother)
     return Smoothed([sign * found.results[0]], found.argument, sign * found.beta)
 
 
-def _over_axes(z: Array, axes: tuple[int, ...], width: Array) -> Smoothed:
+def _over_axes(
+    z: Array, axes: tuple[int, ...], width: Array, smoother: Smoother
+) -> Smoothed:
     beta = kinks.log_sum_exp_beta(math.prod(z.shape[axis] for axis in axes))
-    return Smoothed([kinks.log_sum_exp(z, width, axes)], kinks.spread(z, axes), beta)
+    return Smoothed([smoother.log_sum_exp(z, width, axes)], kinks.spread(z, axes), beta)
 
 
 def _windows(step: Step, z: Array) -> tuple[Array, tuple[int, ...]]:

@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from .. import kinks
 from ..dependence import Kind, exponent
+from ..duals import Smoother
 from ..program import Bands, Step
 from .base import Exact, Smoothed, Uses
 
@@ -20,6 +21,8 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return Bands(step.result_types[0].shape) if is_norm and is_real else None
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     square = operands[0]
-    return Smoothed([kinks.root(square, width)], jnp.sqrt(square), kinks.ABSOLUTE_BETA)
+    return Smoothed([smoother.root(square, width)], jnp.sqrt(square), kinks.ABSOLUTE_BETA)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from ..._problem.projections import onto_simplex
 from .. import kinks
+from ..duals import Smoother
 from ..program import Bands, Step
 from .base import Exact, Smoothed, Uses
 
@@ -51,7 +52,9 @@ def bands_along(step: Step, slot: int, axis: int, uses: Uses) -> Bands | None:
     return Bands(lines, span, numbers) if 0 < numbers <= _MOST_NUMBERS else None
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     assert step.bands is not None
     axis, sign = _axis(step), 1 if step.name == "top_k" else -1
     ordered, *rest = exact(jax.lax.stop_gradient(operands))

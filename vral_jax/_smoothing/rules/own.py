@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..duals import Smoother
 from ..program import WIDTH_MARKER, Bands, Step
 from .base import Exact, Smoothed, Uses
 
@@ -15,6 +16,8 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return Bands(())
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     z = operands[0]
     return Smoothed([width], jnp.sum(jnp.abs(z)) / max(z.size, 1))

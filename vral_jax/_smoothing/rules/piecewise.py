@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from ..._numbers import epsilon
 from .. import kinks
+from ..duals import Smoother
 from ..program import PIECEWISE, Bands, Step
 from .base import Exact, Smoothed, Uses
 
@@ -26,7 +27,9 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return Bands(step.operand_types[0].shape)
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     assert step.chain is not None
     (z, *others), shape = operands, step.result_types[0].shape
     # Each entry of z has its own results, which lie along the middle axis of this shape.

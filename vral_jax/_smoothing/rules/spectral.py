@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from ..._numbers import epsilon
 from .. import kinks, primitives
+from ..duals import Smoother
 from ..program import Bands, Step
 from . import order
 from .base import Exact, Smoothed, Uses
@@ -35,7 +36,9 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return order.bands_along(step, slot, len(lines), uses)
 
 
-def smooth(step: Step, operands: Sequence[Array], width: Array, exact: Exact) -> Smoothed:
+def smooth(
+    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
+) -> Smoothed:
     assert step.bands is not None
     results = list(exact([_separated(step, operands[0], width)]))
     values = results[_place(step)]

@@ -1,0 +1,1 @@
+"""Step 1: primal-dual Newton steps on the smoothed augmented Lagrangian."""

@@ -1,0 +1,161 @@
+"""Primal-dual Newton steps on the convex function
+
+    φ(x) = w fη(x) + Σ ψ(gη(x)) − μ log det S(x) + ‖x − centre‖²_P / 2,
+
+where ψ is the penalty, S the slack of the domain and P a diagonal proximal term. A step
+solves (H + JᵀCJ + the barrier's Hessian + P) d = −∇φ with one factorisation, and searches
+one line. Only the matrix depends on the duals of the kinks, bounds and limits, so d goes
+downhill whatever they are.
+
+The first step is a path-following predictor: its model is taken at the last widths, where
+the right kinks are inside their bands, and is followed to the new ones.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._numbers import FLOAT, Flag, Scalar, choose
+from .._oracle.dense import AllDuals, DenseOracle, Matrix
+from .._oracle.limits import PerConstraint
+from .._problem.projections import Vector
+from .._smoothing.duals import toward
+from .._smoothing.interpreter import PerKink
+from .barriers import Barrier
+from .factor import Factor, basis_of
+from .line_search import line_search
+from .penalty import InteriorPenalty
+
+# The share of its distance from its bound that a dual variable keeps, and that a point does.
+_DUAL_KEEP, _PRIMAL_KEEP = 0.02, 0.002
+
+
+class Iterate(NamedTuple):
+    point: Vector
+    widths: PerKink  # at which it was found
+    kink_duals: AllDuals
+    barrier_duals: list[Array]
+    multipliers: PerConstraint
+    factor: Matrix  # U, of the last step's matrix
+    hessian: Matrix  # H of that step, in the coordinates of
+    basis: Matrix
+
+
+class Merit(NamedTuple):
+    """φ."""
+
+    oracle: DenseOracle
+    objective_weight: Scalar  # w
+    widths: PerKink  # η
+    penalty: InteriorPenalty
+    barriers: list[Barrier]
+    barrier: Scalar  # μ
+    centre: Vector
+    proximal: Vector  # P
+
+
+class Progress(NamedTuple):
+    iterate: Iterate
+    decrement: Scalar  # −∇φᵀd, of the last step
+    length: Scalar
+    steps: Int[Array, ""]
+    passes: Int[Array, ""]
+    is_converged: Flag
+    is_indefinite: Flag
+
+
+def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) -> Progress:
+    """Step until the decrement is below `accuracy`. It is NaN if φ is not defined."""
+
+    def goes_on(now: Progress) -> Flag:
+        is_stuck = jnp.isnan(now.decrement) | (now.length == 0) & (now.steps > 1)
+        return ~now.is_converged & ~is_stuck & (now.steps < most_steps)
+
+    def advance(now: Progress) -> Progress:
+        iterate, decrement, length, rounds, is_indefinite = _step(merit, now.iterate)
+        # A short step shows that the model is wrong, and its decrement with it.
+        is_converged = decrement * jnp.maximum(length, 1) <= accuracy * jnp.where(
+            length > 0.5, 1, 1e-3
+        )
+        iterate = choose(jnp.isnan(decrement), now.iterate, iterate)
+        counts = now.steps + 1, now.passes + 1 + rounds
+        return Progress(iterate, decrement, length, *counts, is_converged, is_indefinite)
+
+    one, none, no = jnp.ones((), FLOAT), jnp.int32(0), jnp.array(False)
+    return jax.lax.while_loop(
+        goes_on, advance, Progress(start, one, one, none, none, no, no)
+    )
+
+
+def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
+    point, penalty, barriers = at.point, merit.penalty, merit.barriers
+    basis = basis_of(at.factor, merit.oracle.form.is_fixed)
+    weights = jnp.append(merit.objective_weight, at.multipliers)
+    model = merit.oracle.linearise(
+        point, at.widths, merit.widths - at.widths, at.kink_duals, weights, basis
+    )
+    slopes = penalty.slope(model.measures[1:])
+    stiffness, jacobian = penalty.curvature(slopes, at.multipliers), model.jacobian[1:]
+
+    pull = merit.proximal * (point - merit.centre)
+    push = sum(b.force(b.central(point, merit.barrier), point.size) for b in barriers)
+    gradient = jnp.append(merit.objective_weight, slopes) @ model.jacobian
+    gradient += model.drift + (pull - push) @ basis
+    # Far out, second derivatives can overflow before the first do.
+    hessian = jnp.where(jnp.isfinite(jnp.sum(model.hessian)), model.hessian, 0)
+    matrix = hessian + jacobian.T @ (stiffness[:, None] * jacobian)
+    matrix += basis.T @ (merit.proximal[:, None] * basis)
+    matrix += jnp.diag(merit.oracle.form.is_fixed.astype(FLOAT))
+    for barrier, dual in zip(barriers, at.barrier_duals, strict=True):
+        matrix += barrier.hessian(point, dual, basis)
+    factor = Factor.of(matrix)
+    coordinates = -factor.solve(gradient)
+    step, decrement = basis @ coordinates, -gradient @ coordinates
+    decrement = jnp.where(jnp.isfinite(decrement + model.measures[0]), decrement, jnp.nan)
+
+    length, rounds = _search(merit, point, step, decrement)
+    multipliers = slopes + stiffness * (jacobian @ coordinates)
+    least = jnp.where(penalty.is_equality, -jnp.inf, _DUAL_KEEP * at.multipliers)
+    moved = Iterate(
+        point=point + length * step,
+        widths=merit.widths,
+        kink_duals=jax.tree.map(
+            lambda old, new: toward(old, new, _DUAL_KEEP),
+            at.kink_duals,
+            model.duals_after(step),
+        ),
+        barrier_duals=[
+            barrier.dual_after(point, step, dual, merit.barrier, _DUAL_KEEP)
+            for barrier, dual in zip(barriers, at.barrier_duals, strict=True)
+        ],
+        multipliers=jnp.maximum(multipliers, least),
+        factor=factor.lower.T @ at.factor,
+        hessian=hessian,
+        basis=basis,
+    )
+    return moved, decrement, length, rounds, factor.is_indefinite
+
+
+def _search(
+    merit: Merit, point: Vector, step: Vector, decrement: Scalar
+) -> tuple[Scalar, Array]:
+    rates = [barrier.rates(point, step) for barrier in merit.barriers]
+    rates = jnp.concatenate([jnp.zeros(1, FLOAT), *rates])
+    pull = merit.proximal * step
+    first, second = pull @ (point - merit.centre), pull @ step
+
+    def slope_at(length: Scalar) -> Scalar:
+        values, changes = jax.jvp(
+            lambda x: merit.oracle.values(x, merit.widths).measures,
+            (point + length * step,),
+            (step,),
+        )
+        weights = jnp.append(merit.objective_weight, merit.penalty.slope(values[1:]))
+        barrier = merit.barrier * jnp.sum(rates / (1 + length * rates))
+        slope = weights @ changes - barrier + first + length * second
+        return jnp.where(jnp.isfinite(slope + jnp.sum(values)), slope, jnp.inf)
+
+    longest = (1 - _PRIMAL_KEEP) / jnp.abs(jnp.min(rates))
+    return line_search(slope_at, -decrement, longest)

@@ -1,0 +1,128 @@
+"""The `Solution` that the best answer on the central path stands for."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._numbers import FLOAT, Flag, finite_or
+from ..._oracle.dense import DenseOracle
+from ..._oracle.oracle import Oracle
+from ..._problem.projections import Vector
+from ..._solution import History, Restart, Solution
+from ..._status import Status
+from ..._verdict.convexity import above_chords, is_excused
+from ..._verdict.promise import error_of
+from ..._verdict.report import diagnosis_of
+from ..._verdict.status import status_of
+from ..adaptive.state import Options
+from .polish import on_kinks
+from .state import PathState
+
+# Above this relative error, the derivative of an exact answer may be off by over a percent.
+_BLURRED = 1e-6
+# Exact zeros may cost this share of the tolerance.
+_AS_GOOD = 0.1
+
+
+def solution_of(
+    oracle: Oracle, state: PathState, options: Options, history: History | None
+) -> Solution:
+    dense, best, work, limits = DenseOracle(oracle), state.best, state.work, oracle.limits
+    reach = jnp.maximum(state.origin.lengths, jnp.abs(best.point))
+    point, is_off_kinks = best.point, jnp.array(False)
+    if dense.has_shared_corners and options.may_finish(oracle):
+        point, is_off_kinks = _with_exact_zeros(oracle, dense, state)
+    point, multipliers = dense.with_best_thresholds(point), state.answer.multipliers
+    values = jnp.where(
+        limits.value == jnp.inf, -jnp.inf, dense.values(point).measures[: dense.given]
+    )
+    bent, has_nan = _bent(oracle, dense, state, reach), dense.has_nan()
+    status = status_of(state.findings)
+    # Of the verdicts, only these two rest on values alone.
+    is_seen = (status == Status.unbounded) | (status == Status.nonfinite)
+    status = Status.where(jnp.any(bent) & ~is_seen, Status.stalled, status)
+    lower_bound = jnp.where(
+        jnp.any(bent) | is_seen, -jnp.inf, best.lower_bound - best.smoothing_bias
+    )
+    zeros, kinks = jnp.zeros_like(values), sum(oracle.functions.entries)
+    rows = jnp.int32(oracle.reader.source.tracked)
+    return Solution(
+        x=oracle.layout.unflatten(point),
+        objective=values[0],
+        constraints=limits.by_name(values[1:]),
+        multipliers=limits.by_name(multipliers),
+        objective_error=zeros[0],
+        constraint_errors=limits.by_name(zeros[1:]),
+        constraint_bounds=limits.by_name(
+            jnp.where(limits.is_equality, jnp.abs(values[1:]), values[1:])
+        ),
+        gap=jnp.maximum(values[0] - lower_bound, 0),
+        lower_bound=lower_bound,
+        gap_is_proven=best.is_proven & ~has_nan & jnp.isfinite(lower_bound),
+        status=Status.where(has_nan, Status.nonfinite, status),
+        history=history,
+        num_steps=work.steps,
+        num_samples=rows,
+        num_passes=work.rows_read / rows.astype(FLOAT) + 1,
+        _restart=Restart(
+            point=best.interior,
+            multipliers=multipliers,
+            widths=jnp.ones(len(oracle.functions.entries), FLOAT),
+            profile=best.widths[:kinks] if options.floor is None else None,
+            penalty=zeros[1:],
+            samples=rows,
+            reach=reach,
+            is_blurred=options.sharpens
+            & (best.error * options.rtol > _BLURRED)
+            & (options.floor is None),
+        ),
+        _diagnosis=diagnosis_of(
+            oracle,
+            conflict=state.faults.conflict,
+            bent=bent,
+            undefined=state.faults.undefined,
+            contradicted=state.faults.contradicted,
+            rtol=options.rtol,
+            smoothing=options.floor,
+            error=best.error,
+            has_nan=has_nan,
+            is_off_kinks=is_off_kinks,
+            has_bad_setting=options.has_bad_setting(oracle),
+            is_lost_in_rounding=state.faults.is_lost_in_rounding
+            & (status == Status.stalled)
+            & ~jnp.any(bent)
+            if oracle.is_rounded
+            else None,
+        ),
+    )
+
+
+def _with_exact_zeros(
+    oracle: Oracle, dense: DenseOracle, state: PathState
+) -> tuple[Vector, Flag]:
+    """The point on its shared kinks if that is as good, and whether it was refused."""
+    best, given = state.best, dense.given
+    moved = on_kinks(
+        dense, best.point, best.widths, state.origin.arguments, best.multipliers
+    )
+    moved = oracle.rounded(oracle.domain.admit(moved))
+    values, allowed = dense.values(moved).measures[:given], best.tolerances
+    error = error_of(
+        oracle, allowed, values, best.lower_bound, best.multipliers[: given - 1]
+    )
+    margin = _AS_GOOD + oracle.rounding(allowed.sizes[0]) / allowed.objective(values[0])
+    is_solved, is_as_good = best.error <= 1, error <= jnp.minimum(best.error + margin, 1)
+    return jnp.where(is_solved & is_as_good, moved, best.point), is_solved & ~is_as_good
+
+
+def _bent(
+    oracle: Oracle, dense: DenseOracle, state: PathState, reach: Vector
+) -> Bool[Array, " measures"]:
+    """The measures that are not convex, along the start, at random, or where Newton's
+    Hessian is most negative."""
+    if is_excused(oracle):
+        return jnp.zeros(dense.given, bool)
+    at, point = state.iterate, state.best.point
+    move = finite_or(at.basis @ jnp.linalg.eigh(at.hessian)[1][:, 0], 0)
+    move = finite_or(move / jnp.max(jnp.abs(move) / reach), 0)
+    ends = jnp.stack([state.origin.iterate.point, point + move, point - move])
+    return above_chords(oracle, dense.values_at, point, ends, reach, state.origin.sizes)

@@ -1,0 +1,107 @@
+"""Polishing: an interior point is put exactly on its active bounds and its shared kinks.
+
+A polished point is only a candidate. The exact functions decide whether it is returned.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._newton.barriers import Barrier, Bounds
+from ..._newton.step import Iterate
+from ..._numbers import epsilon, finite_or, ratio
+from ..._oracle.dense import HAIRLINE, DenseOracle
+from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._problem.projections import Vector
+from ..._smoothing.interpreter import PerKink
+
+Sides = Bool[Array, "2 n"]
+
+# A corner within this many widths of its kink is put on it, and so is one within the second
+# number if its argument is below this share of its first size.
+_NEAR, _FAR, _UNRESOLVED = 2.0, 1e4, 1e-8
+# The ridge on a least-squares move, and the rounds that undo its bias.
+_RIDGE, _ROUNDS = 1e-10, 4
+
+
+def active_bounds(
+    barriers: list[Barrier], before: Sides, old: Iterate, new: Iterate
+) -> Sides:
+    """Tapia's indicator: as μ falls, so does an active bound's slack, and an inactive
+    one's multiplier."""
+    if not barriers or not isinstance(bounds := barriers[0], Bounds):
+        return before
+    now, then = (bounds.slacks(at.point) / at.barrier_duals[0] for at in (new, old))
+    return bounds.holds & (now < jnp.where(before, 2, 0.5) * then)
+
+
+def on_bounds(dense: DenseOracle, point: Vector, is_active: Sides) -> Vector:
+    form = dense.form
+    return jnp.where(is_active[0], form.lower, jnp.where(is_active[1], form.upper, point))
+
+
+def of_active_limits(
+    dense: DenseOracle, multipliers: PerConstraint, values: PerMeasure, sizes: PerMeasure
+) -> PerConstraint:
+    """0 for a limit whose slack is more, beside its terms, than its force is beside the
+    Lagrangian's."""
+    forces = jnp.abs(multipliers) * sizes[1:]
+    is_slack = -values[1:] * (sizes[0] + jnp.sum(forces)) > forces * sizes[1:]
+    return jnp.where(is_slack & ~dense.is_equality, 0, multipliers)
+
+
+def on_kinks(
+    dense: DenseOracle,
+    point: Vector,
+    widths: PerKink,
+    arguments: PerKink,
+    multipliers: PerConstraint,
+) -> Vector:
+    """The shortest move that puts the near corners at 0, and keeps bounds and active limits."""
+    widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * widths, _FAR * widths)
+    weights, is_active = (
+        jnp.append(1.0, multipliers),
+        (multipliers != 0) | dense.is_equality,
+    )
+    # A kink that the Lagrangian does not feel holds nothing.
+    felt = jax.grad(lambda w: weights @ dense.values(point, w).measures)(widths)
+    widths = jnp.where(felt != 0, widths, HAIRLINE)
+
+    def residuals(point: Vector) -> tuple[Array, Array]:
+        both = jnp.concatenate(dense.shared_corners(point, widths))
+        return both, both
+
+    jacobian, values = jax.jacfwd(residuals, has_aux=True)(point)
+    corners = values.size - is_active.size
+    is_near = jnp.abs(values[:corners]) < 1
+    is_bound = (point == dense.form.lower) | (point == dense.form.upper)
+    is_used = jnp.concatenate([is_near, is_active])
+    jacobian = jnp.where(is_used[:, None] & ~is_bound[None], finite_or(jacobian, 0), 0)
+    norms = ratio(1, jnp.linalg.norm(jacobian, axis=1))
+    jacobian, values = norms[:, None] * jacobian, norms * jnp.where(is_used, values, 0)
+    is_corner = jnp.arange(values.size) < corners
+
+    def nearer(turn: Array, step: Vector) -> Vector:
+        """The last rounds are for the kinks alone, in case the limits contradict them."""
+        rows = jnp.where((is_corner | (turn < _ROUNDS // 2))[:, None], jacobian, 0)
+        matrix = rows.T @ rows + _RIDGE * jnp.eye(point.size)
+        factor = jax.lax.linalg.cholesky(matrix), True
+        return step - jax.scipy.linalg.cho_solve(factor, (values + jacobian @ step) @ rows)
+
+    step = jax.lax.fori_loop(0, _ROUNDS, nearer, jnp.zeros_like(point))
+    eps = epsilon(point)
+    blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
+    is_read = jnp.any(jacobian[:corners] != 0, axis=0)
+    moved = jnp.where(is_read, merged(point + step, blur, is_bound), point + step)
+    return jnp.where(jnp.any(is_read), moved, point)
+
+
+def merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
+    """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
+    values, blur = jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0))
+    order = jnp.argsort(values)
+    is_apart = jnp.diff(values[order]) > blur[order][1:] + blur[order][:-1]
+    groups = jnp.zeros_like(order).at[order[1:]].set(jnp.cumsum(is_apart))
+    ranks = jnp.arange(values.size) + jnp.where(jnp.pad(~is_fixed, (1, 0)), values.size, 0)
+    first = jax.ops.segment_min(ranks, groups, values.size) % values.size
+    return values[first[groups[1:]]]

@@ -1,0 +1,195 @@
+"""How the target gap τ sets each outer step, and how it falls.
+
+The bounds, the limits and each site of kinks may each hold a gap of τ open. So
+
+    μ = τ / (their number),    ρ = cλ² / μ,    P = τ / reach²,
+
+and a kink's width η is led toward η ∂L/∂η = τ / (the kinks of its site). All of these are
+free of units. A limit is relaxed by the bias of its smoothing, which could otherwise make a
+feasible problem infeasible.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..._newton.barriers import Barrier
+from ..._newton.penalty import InteriorPenalty
+from ..._newton.step import Merit, Progress
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or
+from ..._oracle.dense import DenseOracle, Minorant
+from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._problem.projections import Vector
+from ..._smoothing.interpreter import PerKink
+
+# c for a limit and for an equality, as multiples of the schedule's `penalty`.
+_STIFFNESS, _EQUALITY_STIFFNESS = 10.0, 300.0
+# ρ is held down so that a multiplier grows about this much at most in one step.
+_MOST_GROWTH = 30.0
+# The gap that a kink holds open goes as its width to a power between 1 and 2.
+_NARROWING = 0.6
+# The factor on τ, and the least. It falls while step 1 needs no more Newton steps than this.
+SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
+# The factor on τ after a step 1 that did not converge.
+_RETREAT = 4.0
+# The reach runs at most this far ahead of a long move. It also follows a step that it has
+# cut short by more than the second factor.
+_AHEAD, _HIDDEN = 10.0, 100.0
+# The factor on the widths and the reach when a solve has to start again.
+_CAUTION = 0.03
+
+
+class Stage(NamedTuple):
+    """The settings of one outer step."""
+
+    target: Scalar  # τ
+    shrink: Scalar  # the factor by which it last fell
+    multipliers: PerConstraint  # λ
+    typical: PerConstraint  # the size of an equality's multiplier, which itself may be 0
+    violation: PerConstraint  # that the last step left
+    bias: PerConstraint  # by which smoothing raises each limit's measure
+    widths: PerKink  # η
+    reach: Vector  # how far each variable can move for a price of τ
+    objective_weight: Scalar  # 0 while only a feasible point is sought
+
+
+class Outcome(NamedTuple):
+    """What the schedule learns from one outer step."""
+
+    newton: Progress
+    minorant: Minorant
+    sizes: PerMeasure  # of the terms
+    move: Vector
+    rise: Scalar  # of the objective
+    hidden: Vector  # Newton's step without the proximal term, once a verdict is near
+    least_target: Scalar  # below which rounding takes over
+    is_polishing: Flag
+
+
+def per_bound(barriers: list[Barrier], target: Scalar) -> Scalar:
+    return target / jnp.maximum(sum(barrier.degree for barrier in barriers), 1)
+
+
+def per_limit(dense: DenseOracle, target: Scalar) -> Scalar:
+    return target / max(int(np.sum(~dense.is_equality)), 1)
+
+
+def merit_of(
+    dense: DenseOracle,
+    barriers: list[Barrier],
+    stage: Stage,
+    penalty: Scalar,
+    centre: Vector,
+) -> Merit:
+    is_equality, multipliers = dense.is_equality, stage.multipliers
+    barrier = per_limit(dense, stage.target)
+    sizes = jnp.abs(multipliers) + jnp.where(is_equality, stage.typical, 0)
+    stiffness = jnp.where(
+        is_equality, _EQUALITY_STIFFNESS / stage.target, _STIFFNESS / barrier
+    )
+    strength = sizes * jnp.minimum(
+        penalty * stiffness * sizes, _MOST_GROWTH / stage.violation
+    )
+    shift = jnp.where(is_equality, 0, barrier / multipliers + stage.bias)
+    return Merit(
+        oracle=dense,
+        objective_weight=stage.objective_weight,
+        widths=stage.widths,
+        penalty=InteriorPenalty(multipliers, strength, barrier, shift, is_equality),
+        barriers=barriers,
+        barrier=per_bound(barriers, stage.target),
+        centre=centre,
+        proximal=stage.target / stage.reach**2,
+    )
+
+
+def more_cautious(stage: Stage, floors: PerKink | None) -> Stage:
+    """After an overflow, or after a wide band took a function out of its domain."""
+    widths = _CAUTION * stage.widths
+    widths = widths if floors is None else jnp.maximum(widths, floors)
+    return stage._replace(widths=widths, reach=_CAUTION * stage.reach)
+
+
+def next_stage(
+    dense: DenseOracle,
+    stage: Stage,
+    seen: Outcome,
+    multipliers: PerConstraint,
+    floors: PerKink | None,
+) -> Stage:
+    minorant, excess = seen.minorant, seen.minorant.heights[1:]
+    violation = positive_or(jnp.where(dense.is_equality, jnp.abs(excess), excess), 0)
+    target, shrink = _next_target(stage, seen, jnp.abs(multipliers) @ violation)
+    # Far from a minimiser, the penalty's slope says nothing about the multipliers.
+    multipliers = jnp.where(seen.newton.is_converged, multipliers, stage.multipliers)
+    held = jnp.abs(jnp.append(stage.objective_weight, multipliers) @ minorant.bias)
+    widths = _next_widths(dense, stage, target, held, minorant.arguments, floors)
+    bias = minorant.bias[1:] @ (widths / stage.widths) if floors is None else 0 * excess
+
+    # The proximal term must not be what holds a variable back.
+    hidden = jnp.minimum(
+        finite_or(jnp.abs(seen.hidden), 0) / _HIDDEN, _HIDDEN * stage.reach
+    )
+    move = jnp.abs(seen.move)
+    reach = jnp.maximum(
+        stage.reach, jnp.maximum(hidden, move * jnp.clip(move / stage.reach / 2, 1, _AHEAD))
+    )
+    responses = jnp.abs(minorant.jacobian) @ reach
+    # If ρ fell with τ, an equality whose multiplier tends to 0 would never be met.
+    typical = finite_or((responses[0] + target) / responses[1:], 0)
+    typical = jnp.maximum(typical, stage.typical * (target / stage.target) ** 0.6)
+    # On the central path a multiplier is μ / slack, which must keep up if τ rises.
+    least = finite_or(
+        per_limit(dense, target)
+        / (responses + seen.sizes + jnp.abs(minorant.smoothed))[1:],
+        0,
+    )
+    multipliers = jnp.where(dense.is_equality, multipliers, jnp.maximum(multipliers, least))
+    return Stage(
+        target=target,
+        shrink=shrink,
+        multipliers=multipliers,
+        typical=typical,
+        violation=violation,
+        bias=positive_or(bias, 0),
+        widths=widths,
+        reach=reach,
+        objective_weight=stage.objective_weight,
+    )
+
+
+def _next_target(stage: Stage, seen: Outcome, cost: Scalar) -> tuple[Scalar, Scalar]:
+    """τ waits while the violations `cost` more than it, and rises with a long move."""
+    newton, last = seen.newton, stage.target
+    shrink = jnp.where(newton.steps <= _EASY_STEPS, stage.shrink**1.5, SHRINK)
+    shrink = jnp.maximum(jnp.where(seen.is_polishing, shrink**2, shrink), _LEAST_SHRINK)
+    waiting = jnp.minimum(
+        SHRINK * cost, jnp.maximum(last, SHRINK * stage.objective_weight * seen.rise)
+    )
+    moving = SHRINK * last * jnp.max((seen.move / stage.reach) ** 2)
+    wanted = jnp.where(newton.is_converged, shrink, _RETREAT) * last
+    target = jnp.nanmax(
+        jnp.stack(
+            [wanted, jnp.where(seen.is_polishing, 0, waiting), moving, seen.least_target]
+        )
+    )
+    return target, jnp.clip(target / last, shrink, SHRINK)
+
+
+def _next_widths(
+    dense: DenseOracle,
+    stage: Stage,
+    target: Scalar,
+    held: PerKink,
+    arguments: PerKink,
+    floors: PerKink | None,
+) -> PerKink:
+    """Each kink `held` this gap open. One that held none follows τ, up to its argument."""
+    shares = target / np.repeat(np.array(dense.sites, FLOAT), dense.sites)
+    change = target / stage.target
+    least, most = jnp.minimum(change, 1) / 10, jnp.maximum(jnp.sqrt(change), change)
+    factors = jnp.fmin(jnp.maximum((shares / held) ** _NARROWING, least), most)
+    if floors is not None:
+        return jnp.maximum(jnp.minimum(factors, SHRINK**0.5) * stage.widths, floors)
+    return jnp.fmin(factors * stage.widths, jnp.fmax(stage.widths, arguments))

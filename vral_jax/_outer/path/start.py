@@ -1,0 +1,245 @@
+"""The first point, target and multipliers, from the sizes of the measures at the start.
+
+These only have to be right to a few digits' worth, since τ and the reach follow the solve.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._duality.tolerances import Tolerances
+from ..._loop.solver import Start, Work, is_warm, start_values
+from ..._newton.barriers import barriers_of
+from ..._newton.step import Iterate
+from ..._numbers import FLOAT, Scalar, finite_or, noise, positive_or
+from ..._oracle.dense import HAIRLINE, DenseOracle, Jacobian
+from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._oracle.oracle import Oracle
+from ..._problem.projections import Vector
+from ..._problem.standard_form import StandardForm
+from ..._smoothing.interpreter import PerKink
+from ..._verdict.status import Findings
+from ..adaptive.state import Options
+from .schedule import SHRINK, Stage, per_bound, per_limit
+from .state import Answer, Faults, Origin, PathState
+
+# A start keeps this share of each variable's length from its bounds.
+_ROOM = 0.1
+# A size below this share of the least response to a unit move tells nothing.
+_NEGLIGIBLE = 1e-8
+# No length is taken to be more than this many times the start, or 1.
+_LONGEST = 30.0
+# The factors on the lengths that are tried, until no secant is this much too steep.
+_SHORTER, _STEEP = np.array([1, 1e-2, 1e-4]), 100.0
+# The first reach, in lengths.
+_REACH = 10.0
+# The factors on the first widths that are tried.
+_NARROWER = 0.1 ** np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9])
+# The first bands may add this share of its size to a measure.
+_TAME = 0.3
+# A warm start's first τ, as a share of a cold one's.
+_WARM = 1e-3
+
+
+def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
+    dense = DenseOracle(oracle)
+    x, multipliers = start_values(oracle, start)
+    # A proximal term keeps the answer near its centre, which is the start.
+    share = jnp.where(
+        is_warm(oracle, start) | (oracle.functions.pull is not None), _WARM, 1
+    )
+    smoothing = jnp.asarray(options.schedule.smoothing, FLOAT)
+    origin = origin_of(oracle, dense, x, multipliers, share, smoothing, options.floor)
+    return _opening(oracle, options, origin)
+
+
+def origin_of(
+    oracle: Oracle,
+    dense: DenseOracle,
+    x: Vector,
+    multipliers: PerConstraint,
+    share: Scalar,
+    smoothing: Scalar,
+    floor: Scalar | None,
+) -> Origin:
+    """τ starts at this `share` of the objective's response to the variables' lengths."""
+    form, traits = dense.form, oracle.functions.traits
+    point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
+    if traits.has_edge or traits.has_unknown:
+        point = oracle.domain.inward(point)
+    point = dense.with_best_thresholds(point)
+    hairline = jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
+    tangent = dense.minorant(point, hairline, None)
+    slopes = (
+        finite_or(jnp.abs(tangent.jacobian), 0).at[:, x.size :].set(dense.threshold_slopes)
+    )
+    limits = finite_or(jnp.abs(dense.limits), 0)
+    constants = finite_or(jnp.abs(tangent.smoothed), 0) + limits
+    lengths = _lengths(form, point, constants, slopes)
+
+    lengths, inside, (responses, levels, arguments) = _probed(
+        dense, point, lengths, constants, slopes
+    )
+    sizes = positive_or(responses + levels + limits, 1)
+    response = positive_or(responses[0], sizes[0])
+    point += share * (inside - point)
+    widths, exact = _tame(dense, point, smoothing * arguments, share * _TAME * sizes)
+    if floor is not None:
+        widths = jnp.maximum(widths, floor)
+
+    known = jnp.where(share < 1, jnp.pad(multipliers, (0, limits.size - dense.given)), 0)
+    target = jnp.fmax(
+        share * response, SHRINK * finite_or(jnp.abs(known) @ jnp.abs(exact[1:]), 0)
+    )
+    typical, none = response / sizes[1:], jnp.zeros_like(known)
+    # The domain's own multipliers are never known.
+    least = jnp.where(np.arange(1, limits.size) < dense.given, target / sizes[1:], typical)
+    multipliers = jnp.where(
+        dense.is_equality, known, jnp.maximum(known, per_limit(dense, least))
+    )
+    shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
+    stage = Stage(
+        target, shrink, multipliers, typical, none, none, widths, _REACH * lengths, one
+    )
+    barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
+    iterate = Iterate(
+        point=point,
+        widths=widths,
+        kink_duals=dense.neutral_duals(point, widths),
+        barrier_duals=[
+            each.central(point, per_bound(barriers, target)) for each in barriers
+        ],
+        multipliers=multipliers,
+        factor=jnp.diag(jnp.sqrt(response) / lengths),
+        hessian=square,
+        basis=square,
+    )
+    return Origin(
+        iterate,
+        stage,
+        exact[0],
+        sizes[: dense.given],
+        response,
+        slopes[0],
+        lengths,
+        arguments,
+    )
+
+
+def _lengths(
+    form: StandardForm, point: Vector, constants: PerMeasure, slopes: Jacobian
+) -> Vector:
+    """How far each variable moves to change some measure by its own size.
+
+    A measure with no size of its own takes one from the variables that have a length.
+    """
+    unit = jnp.minimum(jnp.maximum(jnp.abs(point), 1), form.extent)
+    least = _NEGLIGIBLE * jnp.min(positive_or(slopes * unit[None], jnp.inf), axis=1)
+
+    def from_sizes(known: Vector) -> Vector:
+        sizes = constants + slopes @ known
+        sizes = jnp.where(sizes > least, sizes, jnp.inf)
+        return jnp.minimum(jnp.min(sizes[:, None] / slopes, axis=0), form.extent)
+
+    first = from_sizes(jnp.abs(point))
+    lengths = finite_or(first, finite_or(from_sizes(finite_or(first, 0)), unit))
+    return positive_or(
+        jnp.maximum(jnp.minimum(lengths, _LONGEST * unit), jnp.abs(point)), 1
+    )
+
+
+def _probed(
+    dense: DenseOracle,
+    point: Vector,
+    lengths: Vector,
+    constants: PerMeasure,
+    slopes: Jacobian,
+) -> tuple[Vector, Vector, tuple[PerMeasure, PerMeasure, PerKink]]:
+    """The lengths, an interior point, and there the responses, levels and kinks' arguments.
+
+    A secant shows the sizes that a kink or a minimum hides from the slopes. If it is far
+    steeper than they are, the lengths are too long.
+    """
+    form, hairline = dense.form, jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
+
+    def probe(lengths: Vector) -> tuple:
+        inside = _interior(form, point, _ROOM * lengths)
+        room = jnp.minimum(inside - form.lower, form.upper - inside) / 2
+        move = jnp.minimum(room, _ROOM * lengths) * noise(point.shape, point)
+        found = jax.vmap(dense.values, (0, None))(
+            jnp.stack([inside, inside + move]), hairline
+        )
+        linear, (here, there) = jnp.max(slopes * lengths[None], axis=1), found.arguments
+        responses = jnp.maximum(found.responses() / _ROOM, linear)
+        arguments = positive_or(here + jnp.abs(there - here) / _ROOM, 1)
+        expected = positive_or(_STEEP * (constants + linear), jnp.inf)
+        is_mild = jnp.all(responses + jnp.abs(found.measures[0]) < expected)
+        return is_mild, (
+            lengths,
+            inside,
+            (responses, finite_or(found.levels[0], 0), arguments),
+        )
+
+    is_mild, tried = jax.vmap(probe)(
+        jnp.maximum(_SHORTER[:, None] * lengths[None], jnp.abs(point)[None])
+    )
+    first = jnp.argmax(is_mild.at[-1].set(True))
+    return jax.tree.map(lambda each: each[first], tried)
+
+
+def _interior(form: StandardForm, point: Vector, room: Vector) -> Vector:
+    """The entries of a sum share one room between them."""
+    crowd = np.ones(point.size)
+    for sums in form.sums:
+        crowd[sums.entries] = sums.entries.shape[1]
+    room = jnp.minimum(room, _ROOM * (form.upper - form.lower)) / crowd
+    point = jnp.clip(point, form.lower + room, form.upper - room)
+    for block in form.blocks:
+        diagonal = np.diagonal(block, axis1=1, axis2=2)
+        point = point.at[diagonal].add(room[diagonal])
+    return point
+
+
+def _tame(
+    dense: DenseOracle, point: Vector, widths: PerKink, allowed: PerMeasure
+) -> tuple[PerKink, PerMeasure]:
+    """Narrow enough to add only what is `allowed`, also inside an exponential. With them
+    come the measures at the narrowest."""
+    tried = (_NARROWER if widths.size else _NARROWER[:1])[:, None] * widths[None]
+    smoothed = jax.vmap(lambda each: dense.values(point, each).measures)(tried)
+    is_tame = jnp.all(jnp.abs(smoothed - smoothed[-1:]) <= allowed[None], axis=1)
+    return tried[jnp.argmax(is_tame.at[-1].set(True))], smoothed[-1]
+
+
+def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
+    """Traced numbers escape the checks that raise, so bad ones end the solve here."""
+    iterate, sizes = origin.iterate, origin.sizes
+    invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
+    infinity, no = jnp.full((), jnp.inf, FLOAT), jnp.array(False)
+    zeros, none = jnp.zeros_like(sizes), jnp.zeros(sizes.shape, bool)
+    return PathState(
+        iterate=iterate,
+        stage=origin.stage,
+        origin=origin,
+        is_active=jnp.zeros((2, iterate.point.size), bool),
+        span=jnp.abs(iterate.point),
+        best=Answer(
+            point=iterate.point,
+            values=zeros + infinity,
+            multipliers=jnp.zeros_like(iterate.multipliers),
+            error=infinity,
+            lower_bound=-infinity,
+            smoothing_bias=zeros[0],
+            is_proven=no,
+            is_polished=no,
+            tolerances=Tolerances(options.rtol, zeros[0], sizes, sizes[1:]),
+            interior=iterate.point,
+            widths=iterate.widths,
+        ),
+        findings=Findings(no, empty, no, no, invalid, no),
+        faults=Faults(none[1:], none, none, no),
+        objective=origin.objective,
+        idle=jnp.int32(0),
+        work=Work.none(),
+        done=invalid | empty,
+    )

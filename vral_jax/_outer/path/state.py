@@ -1,0 +1,74 @@
+"""What VR-AL carries from one outer step on the central path to the next."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Int
+
+from ..._duality.tolerances import Tolerances
+from ..._loop import solver
+from ..._newton.step import Iterate
+from ..._numbers import Flag, Scalar
+from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._problem.projections import Vector
+from ..._smoothing.interpreter import PerKink
+from ..._verdict.status import Findings
+from .schedule import Stage
+
+
+class Origin(NamedTuple):
+    """The first step, and the sizes that were measured for it."""
+
+    iterate: Iterate
+    stage: Stage
+    objective: Scalar
+    sizes: PerMeasure
+    response: Scalar  # the part of the objective's size that holds no constant
+    gradient: Vector  # the size of the objective's
+    lengths: Vector
+    arguments: PerKink
+
+
+class Answer(NamedTuple):
+    """A point of the domain with its certificate. `error` is at most 1 if it is solved."""
+
+    point: Vector
+    values: PerMeasure
+    multipliers: PerConstraint  # the domain's own come last
+    error: Scalar
+    lower_bound: Scalar
+    smoothing_bias: Scalar  # what a smoothing of the user's choice adds to that
+    is_proven: Flag
+    is_polished: Flag  # whether it lies exactly on its active bounds
+    tolerances: Tolerances
+    interior: Vector  # the minimiser from which it came,
+    widths: PerKink  # and the smoothing of that
+
+
+class Faults(NamedTuple):
+    """The causes that a message may name."""
+
+    conflict: Bool[Array, " constraints"]
+    contradicted: Bool[Array, " measures"]
+    undefined: Bool[Array, " measures"]
+    is_lost_in_rounding: Flag
+
+
+class PathState(eqx.Module):
+    iterate: Iterate
+    stage: Stage
+    origin: Origin
+    is_active: Bool[Array, "2 n"]  # of each lower and upper bound
+    span: Vector  # the greatest size of each variable so far
+    best: Answer
+    findings: Findings
+    faults: Faults
+    objective: Scalar  # at the iterate
+    idle: Int[Array, ""]  # futile steps
+    work: solver.Work
+    done: Flag
+
+    @property
+    def answer(self) -> solver.Iterate:
+        best = self.best
+        return solver.Iterate(best.point, best.multipliers[: best.values.size - 1])

@@ -1,0 +1,277 @@
+"""One outer step on the central path: minimise, examine, and set the next target."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from ..._newton.barriers import barriers_of
+from ..._newton.step import Progress, minimise
+from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, select
+from ..._oracle.dense import DenseOracle
+from ..._oracle.limits import PerConstraint
+from ..._oracle.oracle import Oracle
+from ..._problem.projections import Vector
+from ..._solution import History
+from ..._verdict.audit import audit
+from ..._verdict.bounds import ROUNDING
+from ..._verdict.status import Findings
+from ..adaptive.state import Options
+from .examination import Examination, claim_of, examine
+from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage
+from .state import Answer, Faults, PathState
+
+# Step 1 ends at a decrement of τ, or of this share of it once τ is far below the tolerance.
+_LAST_ACCURACY, _FAR_BELOW = 1e-3, 1e-2
+# The most Newton steps in one outer step, by default and while an answer is only polished.
+NEWTON_STEPS, _POLISHING_STEPS = 20, 8
+# The futile outer steps that end a solve: before it has an answer, after, and after if it
+# is differentiated.
+_PATIENCE, _POLISHING_PATIENCE, _SHARPENING_PATIENCE = 10, 2, 4
+# The relative errors at which polishing ends, and that a derivative needs.
+_EXACT, _SHARP = 1e-11, 2e-9
+# With more rows than this for each variable, the last digits cost as much as all others.
+_POLISHED_ROWS = 50
+# An infeasible solve goes on until its least violation is known to this share. A
+# constraint with less than this share of the certificate is not named as part of it.
+_PINNED = 1e-3
+
+
+@dataclasses.dataclass
+class PathStep:
+    """Both of its parts read all rows, so Mₖ = Nₖ."""
+
+    oracle: Oracle
+    state: PathState
+    options: Options
+    newton_steps: int
+
+    def __post_init__(self) -> None:
+        state, self.dense = self.state, DenseOracle(self.oracle)
+        barriers = barriers_of(self.dense.form)
+        penalty = jnp.asarray(self.options.schedule.penalty, FLOAT)
+        self.merit = merit_of(
+            self.dense, barriers, state.stage, penalty, state.iterate.point
+        )
+        self.floors = self.dense.floors(self.options.floor)
+
+    def minimise(self) -> Progress:
+        state, best, target = self.state, self.state.best, self.state.stage.target
+        allowed = best.tolerances.objective(finite_or(best.values[0], 0))
+        accuracy = target * jnp.where(target <= _FAR_BELOW * allowed, _LAST_ACCURACY, 1)
+        is_optional = state.findings.is_optimal & ~self.options.sharpens
+        most = jnp.where(
+            is_optional, min(_POLISHING_STEPS, self.newton_steps), self.newton_steps
+        )
+        return minimise(self.merit, state.iterate, accuracy, jnp.where(state.done, 0, most))
+
+    def measure(self, found: Progress) -> Examination:
+        parts = self.oracle, self.options, self.state, self.merit
+        return examine(*parts, found.iterate, found.is_converged)
+
+    def ascend(self, found: Progress, seen: Examination) -> PerConstraint:
+        """Newton's duals are the penalty's slope, without the rounding error of ρg."""
+        return found.iterate.multipliers
+
+    def conclude(
+        self, found: Progress, seen: Examination, multipliers: PerConstraint
+    ) -> tuple[PathState, History]:
+        state, at, before = self.state, found.iterate, self.state.findings
+        stage, is_spent = self._next_stage(found, seen, multipliers)
+        # An answer within tolerance that does not end the solve is refuted, or not the last.
+        is_futile = (
+            ~found.is_converged | is_spent | (seen.answer.error <= 1) | before.is_optimal
+        )
+        is_better = before.is_optimal & (seen.answer.error < state.best.error / 2)
+        idle = state.idle + (is_futile & ~is_better & self._is_smoothed_as_asked()).astype(
+            jnp.int32
+        )
+        findings, answer, faults = self._judge(found, seen, idle >= _PATIENCE)
+        best = choose(self._replaces_best(findings, answer, seen), answer, state.best)
+
+        span = jnp.maximum(state.span, jnp.abs(at.point))
+        idle = jnp.where(findings.is_optimal & ~before.is_optimal, 0, idle)
+        patience = jnp.where(
+            self.options.sharpens, _SHARPENING_PATIENCE, _POLISHING_PATIENCE
+        )
+        is_enough = best.is_polished & (
+            best.error * self.options.rtol <= self._aim(seen, span)
+        )
+        cost = multipliers @ seen.exact[1:]
+        is_pinned = (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
+        done = findings.is_optimal & (is_enough | (idle >= patience))
+        done |= (
+            findings.has_farkas & is_pinned | findings.has_ray & findings.has_feasible_point
+        )
+
+        # A ray counts only if some point is feasible, which rounding would fake so far out.
+        # So feasibility alone is then sought from the start.
+        # So does a solve that has met an overflow, with more caution.
+        has_ray = seen.has_ray & (stage.objective_weight > 0)
+        has_failed = (
+            jnp.isnan(found.decrement)
+            | (found.length == 0) & ~found.is_converged & (found.decrement > stage.target)
+        ) & ~has_ray
+        first = state.origin.stage
+        first = select(has_failed, more_cautious(first, self.floors), first)
+        origin = state.origin._replace(
+            stage=first._replace(
+                objective_weight=jnp.where(has_ray, 0, stage.objective_weight)
+            )
+        )
+        restarts = has_ray | has_failed & ~findings.is_optimal
+        iterate, stage = choose(
+            restarts,
+            (origin.iterate._replace(widths=first.widths), origin.stage),
+            (at, stage),
+        )
+        record = self._record(found, seen.answer)
+        new = PathState(
+            iterate=iterate,
+            stage=stage,
+            origin=origin,
+            is_active=seen.is_active,
+            span=span,
+            objective=seen.exact[0],
+            best=best,
+            findings=findings,
+            faults=faults,
+            idle=idle,
+            work=state.work.plus_step(
+                self.oracle,
+                record.samples,
+                record.passes * self.oracle.reader.source.tracked,
+            ),
+            done=done | findings.is_undefined | findings.is_stuck,
+        )
+        return new, record
+
+    def _is_smoothed_as_asked(self) -> Flag:
+        if self.options.floor is None:
+            return jnp.array(True)
+        own = sum(self.oracle.functions.entries)
+        return jnp.all(self.state.stage.widths[:own] <= self.options.floor)
+
+    def _judge(
+        self, found: Progress, seen: Examination, is_stuck: Flag
+    ) -> tuple[Findings, Answer, Faults]:
+        """A claim is audited when it is first made, and so is the last step of a failure."""
+        state, answer, before, given = (
+            self.state,
+            seen.answer,
+            self.state.findings,
+            self.dense.given,
+        )
+        is_defined = jnp.isfinite(seen.heights + jnp.sum(seen.minorant.jacobian, axis=1))
+        is_finite = jnp.all(is_defined) & ~jnp.isnan(found.decrement)
+        counts = is_finite & self._is_smoothed_as_asked() & ~state.done
+        if self.oracle.functions.pull is not None:
+            # No check of convexity follows, and the weight of that term may be too small.
+            counts &= ~found.is_indefinite
+        is_optimal = counts & (answer.error <= 1) & (state.stage.objective_weight > 0)
+        has_farkas = counts & (seen.farkas > 0) & ~is_optimal & ~before.is_optimal
+        is_last = is_stuck | (state.work.steps + 1 == self.options.most_steps)
+        is_due = (
+            (is_optimal | has_farkas | is_last & counts)
+            & ~before.is_optimal
+            & ~before.has_farkas
+        )
+
+        parts = self.oracle, self.options, state, self.merit, found.iterate
+        audited = audit(claim_of(*parts, seen, has_farkas), is_due)
+        stands = counts & audited.is_sound
+        is_widened = is_due & ~has_farkas
+        answer = answer._replace(
+            error=jnp.where(stands, answer.error, jnp.inf),
+            lower_bound=jnp.where(
+                is_widened, answer.values[0] - audited.gap, answer.lower_bound
+            ),
+            is_proven=answer.is_proven & stands & (is_due | before.is_optimal),
+        )
+        findings = Findings(
+            is_optimal=before.is_optimal | is_optimal & stands,
+            has_farkas=before.has_farkas | has_farkas & stands,
+            has_ray=before.has_ray | seen.has_ray,
+            has_feasible_point=before.has_ray & seen.is_feasible,
+            is_undefined=~is_finite
+            & (is_stuck | (state.work.steps == 0) & ~jnp.all(jnp.isfinite(seen.exact))),
+            is_stuck=is_stuck | audited.is_hopeless,
+        )
+        shares = jnp.abs(
+            found.iterate.multipliers * (seen.sizes + jnp.abs(seen.exact))[1:]
+        )[: given - 1]
+        members = shares > _PINNED * jnp.max(shares, initial=0)
+        faults = Faults(
+            conflict=jnp.where(has_farkas & stands, members, state.faults.conflict),
+            contradicted=state.faults.contradicted | audited.contradicted,
+            undefined=~is_defined[:given],
+            is_lost_in_rounding=state.faults.is_lost_in_rounding | seen.is_lost_in_rounding,
+        )
+        return findings, answer, faults
+
+    def _replaces_best(self, findings: Findings, answer: Answer, seen: Examination) -> Flag:
+        """Among answers within tolerance, a polished one comes first."""
+        best = self.state.best
+        ours, theirs = (
+            each.error + jnp.where(each.is_polished & (each.error <= 1), 0, 1)
+            for each in (answer, best)
+        )
+        is_closer = (ours <= theirs) | self.state.findings.has_ray
+        return jnp.where(findings.has_farkas, seen.farkas > 0, is_closer)
+
+    def _aim(self, seen: Examination, span: Vector) -> Scalar:
+        """The relative error at which to stop, which may be less than what is promised.
+
+        Neither a constant in the objective nor a large term may hide a variable.
+        """
+        oracle, options, origin = self.oracle, self.options, self.state.origin
+        effects = origin.gradient * span
+        least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
+        varying = options.rtol * jnp.maximum(seen.responses[0], origin.response)
+        aim = jnp.clip(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT, None)
+        if (
+            options.may_finish(oracle)
+            and oracle.reader.source.tracked <= _POLISHED_ROWS * oracle.size
+        ):
+            aim = jnp.minimum(aim, _EXACT)
+        return jnp.where(options.sharpens, jnp.minimum(aim, _SHARP), aim)
+
+    def _next_stage(
+        self, found: Progress, seen: Examination, multipliers: PerConstraint
+    ) -> tuple[Stage, Flag]:
+        """With whether τ has come down to rounding."""
+        state, stage = self.state, self.state.stage
+        weights = jnp.abs(jnp.append(stage.objective_weight, multipliers))
+        least = 4 * ROUNDING * finite_or(weights @ seen.responses, 0)
+        least += (
+            _FAR_BELOW**2 * seen.answer.tolerances.objective_floor * self.options.rtol**0.5
+        )
+        allowed = seen.answer.tolerances.objective(seen.exact[0])
+        is_near = (
+            (stage.target <= allowed) & found.is_converged & (stage.objective_weight > 0)
+        )
+        outcome = Outcome(
+            newton=found,
+            minorant=seen.minorant,
+            sizes=seen.sizes,
+            move=found.iterate.point - state.iterate.point,
+            rise=seen.exact[0] - state.objective,
+            hidden=jnp.where(is_near, seen.bounds.direction[0], 0),
+            least_target=least,
+            is_polishing=seen.answer.error <= 1,
+        )
+        stage = next_stage(self.dense, stage, outcome, multipliers, self.floors)
+        return stage, stage.target <= least
+
+    def _record(self, found: Progress, answer: Answer) -> History:
+        oracle, values = self.oracle, answer.values
+        return History(
+            objective=values[0],
+            violation=jnp.max(oracle.limits.violations(values[1:]), initial=0),
+            gap=jnp.maximum(values[0] - answer.lower_bound, 0),
+            samples=jnp.int32(oracle.reader.source.tracked),
+            penalty=jnp.max(self.merit.penalty.strength[: values.size - 1], initial=0),
+            smoothing=jnp.max(found.iterate.widths, initial=0),
+            iterations=found.steps,
+            # The examination reads the rows for the minorant and for the exact values.
+            passes=(found.passes + 2).astype(FLOAT),
+        )
