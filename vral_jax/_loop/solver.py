@@ -190,7 +190,7 @@ def start_values(oracle: Oracle, start: Start) -> tuple[Vector, PerConstraint]:
 
 
 def is_warm(oracle: Oracle, start: Start) -> Flag:
-    """Whether it is likely to be near the answer. Multipliers that are all 0 say nothing."""
+    """Whether it is likely to be near the answer. Multipliers of 0 alone say nothing."""
     if not _fits(oracle, start):
         return jnp.array(False)
     if isinstance(start, Solution):

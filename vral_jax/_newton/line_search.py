@@ -37,27 +37,23 @@ def line_search(
     defined, its slope must be NaN or +inf."""
 
     def is_wide(bracket: _Bracket) -> Flag:
-        (low, high), (falling, rising) = bracket.lengths, bracket.slopes
+        high, (falling, rising) = bracket.lengths[1], bracket.slopes
         is_flat = (rising - falling <= -_FLAT * first_slope) | jnp.isinf(high)
-        return (bracket.rounds == 0) | ~is_flat & (bracket.rounds < _MOST_ROUNDS) & (
-            high > _SHORTEST
-        )
+        may_go_on = (bracket.rounds < _MOST_ROUNDS) & (high > _SHORTEST)
+        return (bracket.rounds == 0) | ~is_flat & may_go_on
 
     def narrow(bracket: _Bracket) -> _Bracket:
         low, high = bracket.lengths
         tried = low + (high - low) * jnp.where(low > 0, _WITHIN, _BELOW)
         first = jnp.minimum(_FIRST * jnp.minimum(longest, 1), longest)
         tried = jnp.where(bracket.rounds == 0, first, tried)
-        lengths, slopes = (
-            jnp.concatenate([ends[:1], inner, ends[1:]])
-            for ends, inner in zip(
-                bracket[:2], (tried, jax.vmap(slope_at)(tried)), strict=True
-            )
-        )
+        lengths = jnp.concatenate([low[None], tried, high[None]])
+        falling, rising = bracket.slopes
+        slopes = jnp.concatenate([falling[None], jax.vmap(slope_at)(tried), rising[None]])
         slopes = jnp.where(jnp.isnan(slopes), jnp.inf, slopes)
         last = jax.lax.argmax(slopes[1:] > 0, 0, jnp.int32)
-        ends = (jax.lax.dynamic_slice_in_dim(each, last, 2) for each in (lengths, slopes))
-        return _Bracket(*ends, bracket.rounds + 1)
+        ends = [jax.lax.dynamic_slice_in_dim(each, last, 2) for each in (lengths, slopes)]
+        return _Bracket(ends[0], ends[1], bracket.rounds + 1)
 
     start = _Bracket(
         jnp.array([0, jnp.inf]), jnp.append(first_slope, jnp.inf), jnp.int32(0)

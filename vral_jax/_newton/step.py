@@ -28,7 +28,7 @@ from .factor import Factor, basis_of
 from .line_search import line_search
 from .penalty import InteriorPenalty
 
-# The share of its distance from its bound that a dual variable keeps, and that a point does.
+# The share of its distance from its bound that a dual variable keeps, and a point.
 _DUAL_KEEP, _PRIMAL_KEEP = 0.02, 0.002
 
 
@@ -39,7 +39,8 @@ class Iterate(NamedTuple):
     barrier_duals: list[Array]
     multipliers: PerConstraint
     factor: Matrix  # U, of the last step's matrix
-    hessian: Matrix  # H of that step, in the coordinates of
+    curvatures: Vector  # the diagonal of that step's H,
+    hessian: Matrix  # and all of it in the coordinates of
     basis: Matrix
 
 
@@ -104,7 +105,8 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
     gradient = jnp.append(merit.objective_weight, slopes) @ model.jacobian
     gradient += model.drift + (pull - push) @ basis
     # Far out, second derivatives can overflow before the first do.
-    hessian = jnp.where(jnp.isfinite(jnp.sum(model.hessian)), model.hessian, 0)
+    products = jnp.where(jnp.isfinite(jnp.sum(model.products)), model.products, 0)
+    hessian = products @ basis
     matrix = hessian + jacobian.T @ (stiffness[:, None] * jacobian)
     matrix += basis.T @ (merit.proximal[:, None] * basis)
     matrix += jnp.diag(merit.oracle.form.is_fixed.astype(FLOAT))
@@ -132,6 +134,7 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
         ],
         multipliers=jnp.maximum(multipliers, least),
         factor=factor.lower.T @ at.factor,
+        curvatures=jnp.abs(jnp.sum(at.factor * products, axis=0)),
         hessian=hessian,
         basis=basis,
     )

@@ -66,7 +66,7 @@ class Values(NamedTuple):
         return jnp.concatenate(sizes, -1) + self.inner
 
     def responses(self) -> PerMeasure:
-        """Of a batch: the mean change of each integrand from the first point to the second."""
+        """The mean change of each integrand between the first two points of a batch."""
         changes = [jnp.sum(jnp.abs(part[1] - part[0]), 0) for part in self.integrands]
         return finite_or(jnp.concatenate(changes), 0)
 
@@ -76,7 +76,7 @@ class Linearised(NamedTuple):
 
     measures: PerMeasure
     jacobian: Jacobian
-    hessian: Matrix  # of the weighted sum of the measures
+    products: Matrix  # of the basis with the Hessian of the weighted sum of the measures
     drift: Vector  # what the change of widths adds to that sum's gradient
     duals_after: Callable[[Vector], AllDuals]  # a step, in the point's own coordinates
 
@@ -187,8 +187,7 @@ class DenseOracle:
 
         # A fixed variable may lie where its slope is infinite.
         products, drift = (jnp.where(self._is_fixed(v), 0, v) for v in (products, drift))
-        hessian = products @ basis
-        return Linearised(measures + change, columns.T, hessian, drift @ basis, duals_after)
+        return Linearised(measures + change, columns.T, products, drift @ basis, duals_after)
 
     def minorant(self, point: Vector, widths: PerKink, duals: AllDuals | None) -> Minorant:
         """A measure is convex in the point and the widths together, so its tangent
@@ -287,7 +286,7 @@ class _Run:
     """One evaluation, which hands each part its duals and collects what they note."""
 
     def __init__(self, chunk: Chunk, duals: AllDuals | None, make: _Make, balances: bool):
-        self._chunk, self._duals, self._make, self._balances = chunk, duals, make, balances
+        self._chunk, self._duals, self._make, self._balances = chunk, duals or {}, make, balances
         self.noted: AllDuals = {}
         self.arguments: list[PerKink] = []
         self.worths: list[tuple[slice, Array]] = []
@@ -307,7 +306,7 @@ class _Run:
         parts = weights * values
         if term.outer is not None:
             name = f"outer {placed.number}"
-            smoother = self._make(self._duals and self._duals[name])
+            smoother = self._make(self._duals.get(name))
             mean = jnp.sum(parts, axis=0)
             self.worths += [(placed.measures, placed.worth(mean))] if widths is None else []
             parts, sizes = term.outer(
@@ -323,7 +322,7 @@ class _Run:
     def absolute(self, name: str, z: Vector, widths: PerKink | None) -> Vector:
         if widths is None:
             return jnp.abs(z)
-        smoother = self._make(self._duals and self._duals[name])
+        smoother = self._make(self._duals.get(name))
         values = smoother.at(True).absolute(z, widths)
         self._keep(name, smoother, jnp.abs(z))
         return values
@@ -343,7 +342,7 @@ class _Run:
             )
             return term.by_group(value.astype(FLOAT)), sizes, _noted(smoother)
 
-        duals, axes = self._duals and self._duals[name], Duals(None, 0)  # pyright: ignore
+        duals, axes = self._duals.get(name), Duals(None, 0)  # pyright: ignore
         values, sizes, self.noted[name] = jax.vmap(
             of_row, (0, duals and axes), (0, 0, axes), axis_size=self._chunk.weights.size
         )(self._chunk.rows, duals)
@@ -367,7 +366,7 @@ class _Run:
         excess = losses - threshold
         if widths is None:
             return threshold + jnp.maximum(excess, like) / tail
-        duals, widths = self._duals and self._duals[name], widths.reshape(shape)
+        duals, widths = self._duals.get(name), widths.reshape(shape)
         if self._balances and duals:
             duals = Duals([], [_with_mean(duals.own[0], weights, tail)])
         smoother = self._make(duals)

@@ -1,4 +1,4 @@
-"""The start and its multipliers, checked and put in the dtype that the results will have."""
+"""The start and its multipliers, checked and put in the dtype of the results."""
 
 from collections.abc import Mapping
 

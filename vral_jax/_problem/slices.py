@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from .._numbers import Flag, Scalar
 from .layout import spans
 from .projections import Vector
 from .regions import Region, Slopes
+
+_Flat = TypeVar("_Flat", Array, np.ndarray)
 
 
 class Slicing(NamedTuple):
@@ -36,7 +38,8 @@ class Slicing(NamedTuple):
         others = [axis for axis in range(len(self.shape)) if axis not in self.axes]
         return [*others, *self.axes]
 
-    def split(self, flat: Vector) -> Float[Array, "slices entries"]:
+    def split(self, flat: _Flat) -> _Flat:
+        """A row for each slice."""
         moved = flat.reshape(self.shape).transpose(self._order)
         return moved.reshape(math.prod(self.outer_shape), -1)
 

@@ -1,7 +1,7 @@
-"""A domain in the terms of an interior method: bounds, semidefinite blocks, sums and balls."""
+"""A domain as an interior method takes it: bounds, semidefinite blocks, sums and balls."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,67 +58,59 @@ def standard_form(domain: Domain) -> StandardForm:
 
 
 def _joined(parts: list[StandardForm]) -> StandardForm:
-    lower, upper, extent, *lists, has_bounds = zip(*parts, strict=True)
-    vectors = (jnp.concatenate(each) for each in (lower, upper, extent))
-    return StandardForm(*vectors, *(sum(each, []) for each in lists), any(has_bounds))  # pyright: ignore
+    return StandardForm(
+        lower=jnp.concatenate([part.lower for part in parts]),
+        upper=jnp.concatenate([part.upper for part in parts]),
+        extent=jnp.concatenate([part.extent for part in parts]),
+        blocks=[block for part in parts for block in part.blocks],
+        sums=[sums for part in parts for sums in part.sums],
+        balls=[ball for part in parts for ball in part.balls],
+        has_bounds=any(part.has_bounds for part in parts),
+    )
+
+
+def _free(size: int) -> StandardForm:
+    infinite = cast(Vector, np.full(size, np.inf))
+    return StandardForm(-infinite, infinite, infinite, [], [], [])
 
 
 def _of_region(region: Region, entries: Int[np.ndarray, " n"]) -> StandardForm:
-    infinite = np.full(entries.size, np.inf)
-    whole = StandardForm(-infinite, infinite, infinite, [], [], [])  # pyright: ignore
+    free = _free(entries.size)
     match region:
         case BoxRegion(lower=lower, upper=upper):
-            return whole._replace(
-                lower=lower, upper=upper, extent=upper - lower, has_bounds=True
-            )
+            return StandardForm(lower, upper, upper - lower, [], [], [], True)
         case SimplexRegion(box=box, total=total):
             stack = SimplexRegion(BoxRegion(box.lower[None], box.upper[None]), total[None])
-            return _of_stack(stack, entries[None], whole)
+            return _of_stack(stack, entries[None])
         case L1Region(radius=radius) | L2Region(radius=radius):
-            span, order = (
-                slice(entries[0], entries[-1] + 1),
-                1 + isinstance(region, L2Region),
-            )
-            side = jnp.where(radius > 0, infinite, 0)
-            extent = jnp.full(entries.size, radius)
-            return StandardForm(-side, side, extent, [], [], [Ball(span, radius, order)])
+            order = 1 + isinstance(region, L2Region)
+            ball = Ball(slice(entries[0], entries[-1] + 1), radius, order)
+            side = jnp.where(radius > 0, free.upper, 0)
+            return StandardForm(-side, side, jnp.full(entries.size, radius), [], [], [ball])
         case Slices(stacks=stacks, slicings=slicings):
             places = spans(slicing.size for slicing in slicings)
-            return _joined(
-                [
-                    _of_stack(
-                        stack,
-                        slicing.split(entries[place]),
-                        _of_region(Space(), entries[place]),
-                    )  # pyright: ignore
-                    for stack, slicing, place in zip(stacks, slicings, places, strict=True)
-                ]
-            )
-    return whole
+            parts = zip(stacks, slicings, places, strict=True)
+            return _joined([_of_stack(s, each.split(entries[at])) for s, each, at in parts])
+    return free
 
 
-def _of_stack(
-    stack: Region, entries: Int[np.ndarray, "slices entries"], whole: StandardForm
-) -> StandardForm:
+def _of_stack(stack: Region, entries: Int[np.ndarray, "slices entries"]) -> StandardForm:
     def in_order(values: Array) -> Vector:
-        flat, order = (
-            jnp.broadcast_to(values, entries.shape).ravel(),
-            np.argsort(entries.ravel()),
-        )
+        flat = jnp.broadcast_to(values, entries.shape).ravel()
+        order = np.argsort(entries.ravel())
         return flat if np.all(np.diff(order) > 0) else flat[order]
 
     if isinstance(stack, PSDRegion):
         side = math.isqrt(entries.shape[1])
         matrices = entries.reshape(-1, side, side)
+        form = _free(entries.size)._replace(blocks=[matrices])
         if stack.trace is None:
-            return whole._replace(blocks=[matrices])
+            return form
         traces = Sums(np.diagonal(matrices, axis1=1, axis2=2), stack.trace)
-        extent = in_order(stack.trace[:, None])
-        return whole._replace(extent=extent, blocks=[matrices], sums=[traces])
+        return form._replace(extent=in_order(stack.trace[:, None]), sums=[traces])
     assert isinstance(stack, SimplexRegion)
     lower, upper, total = stack.box.lower, stack.box.upper, stack.total
     spare = jnp.abs(jnp.minimum(total - lower.sum(1), upper.sum(1) - total))
-    extent = jnp.minimum(upper - lower, spare[:, None])
-    return StandardForm(
-        *map(in_order, (lower, upper, extent)), [], [Sums(entries, total)], [], True
-    )
+    extent = in_order(jnp.minimum(upper - lower, spare[:, None]))
+    sums = [Sums(entries, total)]
+    return StandardForm(in_order(lower), in_order(upper), extent, [], sums, [], True)

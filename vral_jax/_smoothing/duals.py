@@ -89,7 +89,7 @@ class Corrected(Smoother, abc.ABC):
 
 
 class WithCurvature(Corrected):
-    """Newton's model. It notes the model's slopes, which along a step are the next duals."""
+    """Newton's model. It notes its slopes, which along a step are the next duals."""
 
     def _corner(self, z: Values, width: Width) -> Values:
         here = stop_gradient(z)

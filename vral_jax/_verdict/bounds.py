@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 
 from .._newton.factor import Factor, basis_of
 from .._newton.step import Iterate, Merit
-from .._numbers import FLOAT, Scalar
+from .._numbers import FLOAT, Flag, Scalar
 from .._oracle.dense import Jacobian
 from .._oracle.limits import PerMeasure
 from .._problem.domain import Domain
@@ -32,8 +32,11 @@ from .._problem.projections import Vector
 
 # ε: Newton's decrement may understate what is left to gain by this factor.
 TRUST = 1e-3
-# The horizon, in units of each variable's reach.
+# The horizon, in units of each variable's reach, or in the user's if those are longer.
 _HORIZON = 1e4
+# If Newton's step takes this multiple of a multiplier or a slack away, its matrix is no
+# guide: the active set is still to change.
+_MOST_RELEASE = 2.0
 # The rounding error of a sum, over the size of its terms.
 ROUNDING = 4 * float(np.finfo(FLOAT).eps)
 
@@ -45,13 +48,22 @@ class Bound(NamedTuple):
     nearby: Scalar  # the least of ℓ within the horizon
     residual: Vector
     direction: Vector  # −K⁻¹r
+    release: Scalar  # the greatest share of a multiplier that this step would take away
+
+    @property
+    def is_undecided(self) -> Flag:
+        return self.release > _MOST_RELEASE
 
     @property
     def estimated(self) -> Float[Array, "2"]:
         """Of the stacked pair."""
-        return jnp.minimum(
-            self.height - self.decrement / TRUST, self.nearby.at[0].set(jnp.inf)
-        )
+        nearby = self.nearby.at[0].set(jnp.inf)
+        level = jnp.minimum(self.height - self.decrement / TRUST, nearby)
+        return jnp.where(self.is_undecided, -jnp.inf, level)
+
+    def pick(self, is_farkas: Flag | bool) -> "Bound":
+        """One of the stacked pair."""
+        return Bound(*(both[jnp.int32(is_farkas)] for both in self))
 
 
 def lower_bounds(
@@ -61,11 +73,12 @@ def lower_bounds(
     heights: PerMeasure,
     jacobian: Jacobian,
     reach: Vector,
-    noise: Scalar,
+    levels: PerMeasure,
+    target: Scalar,
 ) -> Bound:
     """Two, stacked: that with the objective, and that without.
 
-    `noise` is the size of the Lagrangian's terms over the gap that its barriers hold open.
+    `levels` are the sizes of the integrands. Rounding may add `target` to an estimate.
     """
     point, given = at.point, merit.oracle.given
     pairs = list(zip(merit.barriers, at.barrier_duals, strict=True))
@@ -74,10 +87,17 @@ def lower_bounds(
     form, force, slack = merit.oracle.form, sum(forces), sum(slacks)
     cone_force, cone_slack = (sum(each[form.has_bounds :]) for each in (forces, slacks))
     basis = basis_of(at.factor, merit.oracle.form.is_fixed)
-    change = ROUNDING**2 * noise / TRUST * jnp.sum(at.factor**2, axis=0) - merit.proximal
+    # The squared rounding error of each residual, over that of one number.
+    sizes = jnp.abs(jnp.append(1, at.multipliers))
+    noise = (sizes @ jnp.abs(jacobian)) ** 2 + sizes @ levels * at.curvatures
+    change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
     factor = Factor.of(
         (1 + 64 * ROUNDING) * jnp.eye(point.size) + basis.T @ (change[:, None] * basis)
     )
+
+    penalty, duals = merit.penalty, at.multipliers
+    yielding = jnp.where(penalty.is_equality, 0, -penalty.curvature(duals, duals) / duals)
+    yielding = yielding[:, None] * jacobian[1:]
 
     def bound(objective_weight: Scalar) -> Bound:
         weights = jnp.append(objective_weight, at.multipliers)
@@ -88,8 +108,11 @@ def lower_bounds(
         direction = -basis @ factor.solve(residual @ basis)
         unblocked = weights @ jacobian - cone_force
         room = jnp.where(unblocked > 0, point - form.lower, form.upper - point)
-        drop = cone_slack + jnp.abs(unblocked) @ jnp.minimum(room, _HORIZON * reach)
+        drop = cone_slack + jnp.abs(unblocked) @ jnp.minimum(room, _HORIZON * jnp.maximum(reach, 1))
         height, decrement = weights @ heights, -residual @ direction
-        return Bound(proven, height - slack, decrement, height - drop, residual, direction)
+        rates = [barrier.rates(point, direction) for barrier in merit.barriers]
+        release = jnp.max(jnp.concatenate([yielding @ direction, *rates]), initial=0)
+        bounds = proven, height - slack, decrement, height - drop
+        return Bound(*bounds, residual, direction, release)
 
     return jax.vmap(bound)(jnp.array([1, 0], FLOAT))

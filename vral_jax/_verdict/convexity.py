@@ -15,6 +15,7 @@ from .._oracle.oracle import Oracle
 from .._oracle.pilot import PILOT_ROWS
 from .._oracle.probes import Points, Values, values_at
 from .._oracle.shares import enough_rows
+from .._oracle.terms import Term
 from .._problem.projections import Vector
 from .._rows.sample import Count
 
@@ -39,7 +40,7 @@ def bends_down(
     convex.
     """
     none = jnp.zeros(oracle.limits.size, bool)
-    if is_excused(oracle):
+    if not may_bend(oracle).any():
         return none
 
     def look(state: tuple) -> tuple:
@@ -53,20 +54,22 @@ def bends_down(
     return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
 
 
-def is_excused(oracle: Oracle) -> bool:
-    """Whether every measure is the mean or the CVaR of an affine function.
+def may_bend(oracle: Oracle) -> Bool[np.ndarray, " measures"]:
+    """All but the means and the CVaRs of affine functions.
 
-    A proximal term also excuses the problem, whose solver claims no optimum.
+    A proximal term excuses the whole problem, whose solver claims no optimum.
     """
     functions = oracle.functions
-    if functions.pull is not None:
-        return True
     x = oracle.layout.unflatten(jnp.zeros(oracle.size, FLOAT))
     arguments = x, oracle.reader.source.example(), functions.args
     is_plain = not (functions.traits.has_unknown or functions.traits.has_rules)
-    return is_plain and all(
-        term.outer is None and is_affine(term.fn, arguments) for term in functions.terms
-    )
+
+    def is_convex(term: Term) -> bool:
+        return is_plain and term.outer is None and is_affine(term.fn, arguments)
+
+    is_excused = functions.pull is not None
+    flags = [not (is_excused or is_convex(term)) for term in functions.terms]
+    return np.repeat(flags, [term.size for term in functions.terms])
 
 
 def above_chords(

@@ -28,7 +28,7 @@ def first_moves(slope: Vector, allowed: Scalar, reach: Vector) -> Moves:
 
 
 def further_moves(newton: Vector, travelled: Vector) -> Moves:
-    """On along Newton's step, whose matrix may overstate a curvature, and the way so far."""
+    """Along Newton's step, whose matrix may overstate a curvature, and the way so far."""
     steps = _along(finite_or(newton, 0)[None], _FALLS**2)
     return jnp.concatenate([steps, _along(travelled[None], _DISTANCES[-3:])])
 

@@ -62,7 +62,7 @@ def examine(
     dense, point, origin = merit.oracle, at.point, state.origin
     given, floors = dense.given, dense.floors(options.floor)
     is_active = polish.active_bounds(merit.barriers, state.is_active, state.iterate, at)
-    candidates = jnp.stack([point, polish.on_bounds(dense, point, is_active)])
+    candidates = jnp.stack([point, polish.on_bounds(dense, at, is_active)])
     points = [
         point[None] * (1 + _PROBE * noise(point.shape, point)[None] * np.c_[[0.0, 1.0]]),
         jax.vmap(lambda v: oracle.rounded(oracle.domain.admit(v)))(candidates),
@@ -86,11 +86,9 @@ def examine(
         2 * jnp.maximum(heights - exact - rounding, 0) + rounding
     )
 
-    reach = jnp.maximum(origin.lengths, jnp.abs(point))
-    noise_level = jnp.abs(weights) @ found.levels[_MINIMISER] / state.stage.target
-    bounds = lower_bounds(
-        oracle.domain, merit, at, heights, minorant.jacobian, reach, noise_level
-    )
+    reach = jnp.maximum(state.stage.reach, jnp.abs(point))
+    parts = heights, minorant.jacobian, reach, found.levels[_MINIMISER], state.stage.target
+    bounds = lower_bounds(oracle.domain, merit, at, *parts)
     levels = jnp.stack([bounds.proven, jnp.where(is_converged, bounds.estimated, -jnp.inf)])
     if oracle.is_rounded:
         # The caller's numbers are rounded too, and that alone is no conflict.
@@ -99,9 +97,7 @@ def examine(
     (proven, _), (estimated, _) = levels = jnp.fmax(levels, -jnp.inf)
 
     allowed = tolerances(oracle, options.rtol, sizes[:given], origin.sizes)
-    objective = values[_PLAIN, 0]
-    is_proven = (proven >= estimated) | (objective - proven <= allowed.objective(objective))
-    bound = jnp.where(is_proven, proven, estimated)
+    bound = jnp.maximum(proven, estimated)
     least = sizes.at[0].add(ROUNDING**0.5 * origin.sizes[0])
     multipliers = polish.of_active_limits(dense, at.multipliers, exact, least)
     errors = jax.vmap(
@@ -115,8 +111,8 @@ def examine(
         multipliers=multipliers,
         error=errors[chosen],
         lower_bound=bound,
+        proven=proven,
         smoothing_bias=weights @ lift,
-        is_proven=is_proven & (not oracle.functions.traits.has_unknown),
         # Where a function is infinite on a bound, there is nothing to polish.
         is_polished=is_polished | ~jnp.all(jnp.isfinite(values[_POLISHED])),
         tolerances=allowed,
@@ -178,7 +174,7 @@ def claim_of(
 ) -> Claim:
     dense, answer, origin = merit.oracle, seen.answer, state.origin
     given, floors, limits = dense.given, dense.floors(options.floor), oracle.limits
-    bound = jax.tree.map(lambda both: jnp.where(is_conflict, both[1], both[0]), seen.bounds)
+    bound = seen.bounds.pick(is_conflict)
 
     def values_at(points: Array, widths: Array | None) -> tuple[Array, Array]:
         return dense.values_at(points, floors if widths is None else widths)
@@ -207,7 +203,7 @@ def claim_of(
         is_smoothed=False,
         objective=answer.values[0],
         gap=answer.values[0] - answer.lower_bound,
-        is_proven=answer.is_proven,
+        is_proven=answer.proven == answer.lower_bound,
         allowed=answer.tolerances.objective(answer.values[0]),
         height=bound.height,
         residual=bound.residual,

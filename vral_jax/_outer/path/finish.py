@@ -9,7 +9,7 @@ from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._solution import History, Restart, Solution
 from ..._status import Status
-from ..._verdict.convexity import above_chords, is_excused
+from ..._verdict.convexity import above_chords, may_bend
 from ..._verdict.promise import error_of
 from ..._verdict.report import diagnosis_of
 from ..._verdict.status import status_of
@@ -40,9 +40,11 @@ def solution_of(
     # Of the verdicts, only these two rest on values alone.
     is_seen = (status == Status.unbounded) | (status == Status.nonfinite)
     status = Status.where(jnp.any(bent) & ~is_seen, Status.stalled, status)
-    lower_bound = jnp.where(
-        jnp.any(bent) | is_seen, -jnp.inf, best.lower_bound - best.smoothing_bias
-    )
+    objective, allowed = best.values[0], best.tolerances.objective(best.values[0])
+    is_proven = (best.proven >= best.lower_bound) | (objective - best.proven <= allowed)
+    is_proven &= ~has_nan & (not oracle.functions.traits.has_unknown)
+    lower_bound = jnp.where(is_proven, best.proven, best.lower_bound) - best.smoothing_bias
+    lower_bound = jnp.where(jnp.any(bent) | is_seen, -jnp.inf, lower_bound)
     zeros, kinks = jnp.zeros_like(values), sum(oracle.functions.entries)
     rows = jnp.int32(oracle.reader.source.tracked)
     return Solution(
@@ -57,7 +59,7 @@ def solution_of(
         ),
         gap=jnp.maximum(values[0] - lower_bound, 0),
         lower_bound=lower_bound,
-        gap_is_proven=best.is_proven & ~has_nan & jnp.isfinite(lower_bound),
+        gap_is_proven=is_proven & jnp.isfinite(lower_bound),
         status=Status.where(has_nan, Status.nonfinite, status),
         history=history,
         num_steps=work.steps,
@@ -119,10 +121,11 @@ def _bent(
 ) -> Bool[Array, " measures"]:
     """The measures that are not convex, along the start, at random, or where Newton's
     Hessian is most negative."""
-    if is_excused(oracle):
+    if not may_bend(oracle).any():
         return jnp.zeros(dense.given, bool)
     at, point = state.iterate, state.best.point
     move = finite_or(at.basis @ jnp.linalg.eigh(at.hessian)[1][:, 0], 0)
     move = finite_or(move / jnp.max(jnp.abs(move) / reach), 0)
     ends = jnp.stack([state.origin.iterate.point, point + move, point - move])
-    return above_chords(oracle, dense.values_at, point, ends, reach, state.origin.sizes)
+    bent = above_chords(oracle, dense.values_at, point, ends, reach, state.origin.sizes)
+    return bent & may_bend(oracle)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._newton.barriers import Barrier, Bounds
+from ..._newton.factor import basis_of
 from ..._newton.step import Iterate
 from ..._numbers import epsilon, finite_or, ratio
 from ..._oracle.dense import HAIRLINE, DenseOracle
@@ -35,8 +36,14 @@ def active_bounds(
     return bounds.holds & (now < jnp.where(before, 2, 0.5) * then)
 
 
-def on_bounds(dense: DenseOracle, point: Vector, is_active: Sides) -> Vector:
-    form = dense.form
+def on_bounds(dense: DenseOracle, at: Iterate, is_active: Sides) -> Vector:
+    """The others follow in the metric of Newton's matrix, which keeps the active limits."""
+    form, point = dense.form, at.point
+    if not form.has_bounds:
+        return point
+    below, above = jnp.where(is_active, at.barrier_duals[0], 0)
+    basis = basis_of(at.factor, form.is_fixed)
+    point += basis @ ((above - below) @ basis)
     return jnp.where(is_active[0], form.lower, jnp.where(is_active[1], form.upper, point))
 
 
@@ -57,7 +64,7 @@ def on_kinks(
     arguments: PerKink,
     multipliers: PerConstraint,
 ) -> Vector:
-    """The shortest move that puts the near corners at 0, and keeps bounds and active limits."""
+    """The shortest move that puts the near corners at 0, and keeps the active set."""
     widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * widths, _FAR * widths)
     weights, is_active = (
         jnp.append(1.0, multipliers),

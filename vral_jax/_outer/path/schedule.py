@@ -22,6 +22,7 @@ from ..._oracle.dense import DenseOracle, Minorant
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
+from ..._verdict.bounds import Bound
 
 # c for a limit and for an equality, as multiples of the schedule's `penalty`.
 _STIFFNESS, _EQUALITY_STIFFNESS = 10.0, 300.0
@@ -29,13 +30,15 @@ _STIFFNESS, _EQUALITY_STIFFNESS = 10.0, 300.0
 _MOST_GROWTH = 30.0
 # The gap that a kink holds open goes as its width to a power between 1 and 2.
 _NARROWING = 0.6
-# The factor on τ, and the least. It falls while step 1 needs no more Newton steps than this.
+# The factor on τ, and the least. It falls while step 1 takes at most this many steps.
 SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
 # The factor on τ after a step 1 that did not converge.
 _RETREAT = 4.0
-# The reach runs at most this far ahead of a long move. It also follows a step that it has
-# cut short by more than the second factor.
-_AHEAD, _HIDDEN = 10.0, 100.0
+# The reach runs at most this far ahead of a long move.
+_AHEAD = 10.0
+# The proximal term holds Newton's method back if the decrement without it is this many τ.
+# The reach then grows to this multiple of the Dikin ellipsoid, by at most this factor.
+_HELD_BACK, _ELLIPSOIDS, _MOST_REACH_GROWTH = 4.0, 3.0, 100.0
 # The factor on the widths and the reach when a solve has to start again.
 _CAUTION = 0.03
 
@@ -62,7 +65,7 @@ class Outcome(NamedTuple):
     sizes: PerMeasure  # of the terms
     move: Vector
     rise: Scalar  # of the objective
-    hidden: Vector  # Newton's step without the proximal term, once a verdict is near
+    bound: Bound  # on the Lagrangian, with Newton's step free of the proximal term
     least_target: Scalar  # below which rounding takes over
     is_polishing: Flag
 
@@ -120,24 +123,18 @@ def next_stage(
 ) -> Stage:
     minorant, excess = seen.minorant, seen.minorant.heights[1:]
     violation = positive_or(jnp.where(dense.is_equality, jnp.abs(excess), excess), 0)
-    target, shrink = _next_target(stage, seen, jnp.abs(multipliers) @ violation)
+    cost = jnp.abs(multipliers) @ violation
+    target, shrink = _next_target(stage, seen, cost)
     # Far from a minimiser, the penalty's slope says nothing about the multipliers.
     multipliers = jnp.where(seen.newton.is_converged, multipliers, stage.multipliers)
     held = jnp.abs(jnp.append(stage.objective_weight, multipliers) @ minorant.bias)
     widths = _next_widths(dense, stage, target, held, minorant.arguments, floors)
     bias = minorant.bias[1:] @ (widths / stage.widths) if floors is None else 0 * excess
 
-    # The proximal term must not be what holds a variable back.
-    hidden = jnp.minimum(
-        finite_or(jnp.abs(seen.hidden), 0) / _HIDDEN, _HIDDEN * stage.reach
-    )
-    move = jnp.abs(seen.move)
-    reach = jnp.maximum(
-        stage.reach, jnp.maximum(hidden, move * jnp.clip(move / stage.reach / 2, 1, _AHEAD))
-    )
+    reach = _next_reach(stage, seen)
     responses = jnp.abs(minorant.jacobian) @ reach
+    typical = finite_or((stage.objective_weight * responses[0] + target) / responses[1:], 0)
     # If ρ fell with τ, an equality whose multiplier tends to 0 would never be met.
-    typical = finite_or((responses[0] + target) / responses[1:], 0)
     typical = jnp.maximum(typical, stage.typical * (target / stage.target) ** 0.6)
     # On the central path a multiplier is μ / slack, which must keep up if τ rises.
     least = finite_or(
@@ -157,6 +154,18 @@ def next_stage(
         reach=reach,
         objective_weight=stage.objective_weight,
     )
+
+
+def _next_reach(stage: Stage, seen: Outcome) -> Vector:
+    """The proximal term must not be what holds a variable back."""
+    bound, move = seen.bound, jnp.abs(seen.move)
+    is_held = (bound.decrement > _HELD_BACK * stage.target) | bound.is_undecided
+    is_held &= seen.newton.is_converged & (stage.objective_weight > 0)
+    # How far that step goes for a price of τ.
+    radii = finite_or(jnp.abs(bound.direction) * jnp.sqrt(stage.target / bound.decrement), 0)
+    wanted = jnp.minimum(_ELLIPSOIDS * radii, _MOST_REACH_GROWTH * stage.reach)
+    ahead = move * jnp.clip(move / stage.reach / 2, 1, _AHEAD)
+    return jnp.maximum(jnp.maximum(stage.reach, ahead), jnp.where(is_held, wanted, 0))
 
 
 def _next_target(stage: Stage, seen: Outcome, cost: Scalar) -> tuple[Scalar, Scalar]:

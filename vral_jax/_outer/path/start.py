@@ -31,7 +31,7 @@ _NEGLIGIBLE = 1e-8
 _LONGEST = 30.0
 # The factors on the lengths that are tried, until no secant is this much too steep.
 _SHORTER, _STEEP = np.array([1, 1e-2, 1e-4]), 100.0
-# The first reach, in lengths.
+# The first reach, in lengths or in the user's units if those are longer.
 _REACH = 10.0
 # The factors on the first widths that are tried.
 _NARROWER = 0.1 ** np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6, 9])
@@ -97,9 +97,10 @@ def origin_of(
     multipliers = jnp.where(
         dense.is_equality, known, jnp.maximum(known, per_limit(dense, least))
     )
+    reach = _REACH * jnp.maximum(lengths, jnp.minimum(form.extent, 1))
     shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
     stage = Stage(
-        target, shrink, multipliers, typical, none, none, widths, _REACH * lengths, one
+        target, shrink, multipliers, typical, none, none, widths, reach, one
     )
     barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
     iterate = Iterate(
@@ -111,6 +112,7 @@ def origin_of(
         ],
         multipliers=multipliers,
         factor=jnp.diag(jnp.sqrt(response) / lengths),
+        curvatures=square[0],
         hessian=square,
         basis=square,
     )
@@ -229,8 +231,8 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
             multipliers=jnp.zeros_like(iterate.multipliers),
             error=infinity,
             lower_bound=-infinity,
+            proven=-infinity,
             smoothing_bias=zeros[0],
-            is_proven=no,
             is_polished=no,
             tolerances=Tolerances(options.rtol, zeros[0], sizes, sizes[1:]),
             interior=iterate.point,

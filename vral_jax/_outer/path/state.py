@@ -36,9 +36,9 @@ class Answer(NamedTuple):
     values: PerMeasure
     multipliers: PerConstraint  # the domain's own come last
     error: Scalar
-    lower_bound: Scalar
+    lower_bound: Scalar  # the greater of the estimated one and
+    proven: Scalar
     smoothing_bias: Scalar  # what a smoothing of the user's choice adds to that
-    is_proven: Flag
     is_polished: Flag  # whether it lies exactly on its active bounds
     tolerances: Tolerances
     interior: Vector  # the minimiser from which it came,

@@ -77,7 +77,7 @@ class PathStep:
     ) -> tuple[PathState, History]:
         state, at, before = self.state, found.iterate, self.state.findings
         stage, is_spent = self._next_stage(found, seen, multipliers)
-        # An answer within tolerance that does not end the solve is refuted, or not the last.
+        # An answer within tolerance that does not end the solve is refuted or polished.
         is_futile = (
             ~found.is_converged | is_spent | (seen.answer.error <= 1) | before.is_optimal
         )
@@ -87,6 +87,7 @@ class PathStep:
         )
         findings, answer, faults = self._judge(found, seen, idle >= _PATIENCE)
         best = choose(self._replaces_best(findings, answer, seen), answer, state.best)
+        best = best._replace(proven=jnp.maximum(answer.proven, state.best.proven))
 
         span = jnp.maximum(state.span, jnp.abs(at.point))
         idle = jnp.where(findings.is_optimal & ~before.is_optimal, 0, idle)
@@ -154,7 +155,7 @@ class PathStep:
     def _judge(
         self, found: Progress, seen: Examination, is_stuck: Flag
     ) -> tuple[Findings, Answer, Faults]:
-        """A claim is audited when it is first made, and so is the last step of a failure."""
+        """A claim is audited when it is first made, as is the last step of a failure."""
         state, answer, before, given = (
             self.state,
             seen.answer,
@@ -185,7 +186,9 @@ class PathStep:
             lower_bound=jnp.where(
                 is_widened, answer.values[0] - audited.gap, answer.lower_bound
             ),
-            is_proven=answer.is_proven & stands & (is_due | before.is_optimal),
+            proven=jnp.where(
+                stands & (is_due | before.is_optimal), answer.proven, -jnp.inf
+            ),
         )
         findings = Findings(
             is_optimal=before.is_optimal | is_optimal & stands,
@@ -245,17 +248,13 @@ class PathStep:
         least += (
             _FAR_BELOW**2 * seen.answer.tolerances.objective_floor * self.options.rtol**0.5
         )
-        allowed = seen.answer.tolerances.objective(seen.exact[0])
-        is_near = (
-            (stage.target <= allowed) & found.is_converged & (stage.objective_weight > 0)
-        )
         outcome = Outcome(
             newton=found,
             minorant=seen.minorant,
             sizes=seen.sizes,
             move=found.iterate.point - state.iterate.point,
             rise=seen.exact[0] - state.objective,
-            hidden=jnp.where(is_near, seen.bounds.direction[0], 0),
+            bound=seen.bounds.pick(False),
             least_target=least,
             is_polishing=seen.answer.error <= 1,
         )
