@@ -166,6 +166,11 @@ def reduce_together(axis: int, *parts: tuple[Callable, float, Array]) -> list[Ar
     return jax.lax.reduce(list(arrays), starts, combine, (axis,))
 
 
+def sums(*arrays: Array, axis: int = -1) -> list[Array]:
+    """Those of arrays of one shape, by `reduce_together`. They have no derivatives."""
+    return reduce_together(axis % arrays[0].ndim, *((jax.lax.add, 0, a) for a in arrays))
+
+
 def short_sum(rows: Array) -> Array:
     """The sum over axis 0, at which XLA is slow if there are only a few long rows."""
     return sum(rows[1:], rows[0]) if len(rows) <= _SHORT else jnp.sum(rows, axis=0)

@@ -5,13 +5,13 @@ x = Π(x − ∇ₓL / metric), g = 0 for the active constraints, and λ = 0 for
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -21,16 +21,21 @@ from .._inner.newton.hessians import probe_diagonal
 from .._numbers import epsilon, finite_or, graft, noise, ratio
 from .._oracle.composites import centred_at
 from .._oracle.curvature.hessian import hessian_at
-from .._oracle.evaluation import Evaluation, evaluate
+from .._oracle.dense import Matrix, fits_dense
+from .._oracle.evaluation import evaluate
+from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
-from .._solution import Solution
+from .._solution import Restart, Solution
 from .krylov import solve_linear
-from .rules import CANCELLED
+from .pseudoinverse import Pseudoinverse
+from .rules import CANCELLED, known
 
+# The most unknowns for which singular values cost less than compiling a Krylov solve.
+_MOST_EXPLICIT = 512
 # Directions kept by the Krylov solve, with and without a factored preconditioner.
 _MEMORY = {True: 30, False: 400}
 # Rounding error of a product with the scaled conditions, in machine epsilons.
@@ -50,6 +55,15 @@ class Inputs(NamedTuple):
     widths: PerSite
 
 
+class _Model(NamedTuple):
+    """The measures' derivatives at the answer."""
+
+    jacobian: Jacobian
+    slopes: Jacobian  # which hold whatever the thresholds, as those of an exact CVaR do
+    diagonal: Vector  # of the Lagrangian's Hessian
+    hessian: Matrix | None
+
+
 class Conditions(eqx.Module):
     """What stays fixed while the conditions are differentiated."""
 
@@ -58,7 +72,7 @@ class Conditions(eqx.Module):
     is_active: Bool[Array, " constraints"]
     metric: Vector
     units: Unknown  # in which the linearised conditions have entries of about 1
-    factors: tuple[Array, Array] | None
+    factors: Pseudoinverse | tuple[Array, Array] | None  # the pair only preconditions
     free: Unknown  # a random direction in which the answer is not unique, or 0
     free_measures: PerMeasure  # their changes along it
     count: Count
@@ -68,23 +82,21 @@ class Conditions(eqx.Module):
     def at(
         cls, inputs: Inputs, solution: Solution, most_samples: int, dense: bool
     ) -> "Conditions":
-        """The preconditioner takes its Hessian from the curved rows alone."""
         oracle, restart = inputs.oracle, solution._restart
         point, multipliers = restart.point, restart.multipliers
         weights, reach = with_objective(multipliers), restart.reach
-        sample = oracle.reader.choose(restart.samples)
-        probe = reach * noise(point.shape, point)
-        at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
-        curvature, same = hessian_at(oracle, sample, at, weights), 0 * inputs.widths
-        if dense:
-            hessian = hessian_matrix(oracle, curvature, at, reach, same)[0]
-            diagonal = jnp.diagonal(hessian)
+        count = oracle.reader.choose(restart.samples).count
+        size = point.size + multipliers.size
+        is_explicit = dense and size <= _MOST_EXPLICIT and fits_dense(oracle)
+        if is_explicit:
+            at = _whole_model(inputs, oracle.reader.whole(count, most_samples), restart)
         else:
-            hessian, diagonal = None, probe_diagonal(curvature.products, reach, same)[0]
+            at = _sampled_model(inputs, restart, dense)
+        hessian = at.hessian
 
         # Where nothing is curved, the slopes give the metric its size.
         slopes = jnp.abs(weights) @ abs(at.jacobian) @ reach
-        bend = jnp.abs(diagonal) * reach**2
+        bend = jnp.abs(at.diagonal) * reach**2
         flat = jnp.where(slopes > 0, slopes, finite_or(1 / jnp.max(1 / bend), 1))
         flat = jnp.where(flat > 0, flat, 1)
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
@@ -96,15 +108,15 @@ class Conditions(eqx.Module):
             metric=metric,
             units=jnp.concatenate([metric**-0.5, ratio(1, lengths, 1)]),
             factors=None,
-            free=jnp.zeros(point.size + multipliers.size),
+            free=jnp.zeros(size),
             free_measures=jnp.zeros_like(weights),
-            count=sample.count,
+            count=count,
             most_samples=most_samples,
         )
+        move = noise((size,), point)
         if hessian is None:
-            whole = conditions.sample(oracle)
-            residual = functools.partial(conditions.residual, inputs, whole)
-            return conditions._with_free(jax.linearize(residual, conditions.unknown)[1], at)
+            linear = conditions._linearised(inputs, conditions.unknown)
+            return conditions._with_free(move - conditions._krylov(linear, linear(move)), at)
 
         def modelled(change: Unknown) -> Unknown:
             unknown = conditions.unknown + conditions.units * change
@@ -114,21 +126,20 @@ class Conditions(eqx.Module):
             return conditions._residual(oracle, unknown, gradient, (at.jacobian @ step)[1:])
 
         matrix = jax.jacfwd(modelled)(jnp.zeros_like(conditions.unknown))
+        if is_explicit:
+            inverse = Pseudoinverse.of(matrix)
+            conditions = dataclasses.replace(conditions, factors=inverse)
+            return conditions._with_free(inverse.null_part(move), at)
         # Repeated constraints and idle thresholds make the matrix singular.
-        shift = epsilon(point) ** 0.5 * jnp.eye(len(matrix), dtype=point.dtype)
+        shift = epsilon(point) ** 0.5 * jnp.eye(size, dtype=point.dtype)
         conditions = dataclasses.replace(conditions, factors=lu_factor(matrix + shift))
-        return conditions._with_free(lambda move: matrix @ (move / conditions.units), at)
+        found = conditions._krylov(lambda v: matrix @ v, matrix @ move)
+        return conditions._with_free(move - found, at)
 
-    def _with_free(
-        self, linearised: Callable[[Unknown], Unknown], at: Evaluation
-    ) -> "Conditions":
+    def _with_free(self, lost: Unknown, at: _Model) -> "Conditions":
         """What a solve cannot recover of a random move lies in the null space."""
-        move = self.units * noise(self.units.shape, self.units)
-        lost = move - self.solve(linearised, linearised(move))
-        free = jnp.where(jnp.abs(lost) <= _UNIQUE * self.units, 0, lost)
-        step = self.split(free)[0]
-        # These slopes hold whatever the thresholds, which an exact CVaR chooses anew.
-        slopes = at.lower_jacobian
+        free = jnp.where(jnp.abs(lost) <= _UNIQUE, 0, lost * self.units)
+        slopes, step = at.slopes, self.split(free)[0]
         changes, sizes = slopes @ step, abs(slopes) @ jnp.abs(step)
         changes = jnp.where(jnp.abs(changes) <= CANCELLED * sizes, 0, changes)
         return dataclasses.replace(self, free=free, free_measures=changes)
@@ -142,32 +153,28 @@ class Conditions(eqx.Module):
     def sample(self, oracle: Oracle) -> Sample:
         return oracle.reader.whole(self.count, self.most_samples)
 
-    def lagrangian(
-        self, inputs: Inputs, sample: Sample, unknown: Unknown
-    ) -> tuple[Vector, PerMeasure]:
-        """The Lagrangian's gradient, and the smoothed measures less their limits."""
-        oracle, (point, multipliers) = inputs.oracle, self.split(unknown)
-        oracle = centred_at(oracle, sample, point, inputs.widths)
+    def measures(self, inputs: Inputs, point: Vector) -> PerMeasure:
+        """The smoothed ones, less their limits."""
+        sample = self.sample(inputs.oracle)
+        oracle = centred_at(inputs.oracle, sample, point, inputs.widths)
+        values = oracle.reader.mean(
+            sample, lambda chunk: (_means(oracle, point, inputs.widths, chunk), None)
+        )[0]
+        return values - finite_or(oracle.limits.value, 0)
 
-        def summarise(chunk: Chunk) -> tuple[PyTree, None]:
-            def total(point: Vector) -> tuple[Array, PerMeasure]:
-                integrands = oracle.functions.integrands(point, inputs.widths, chunk)
-                values = chunk.weights @ integrands
-                return with_objective(multipliers) @ values, values
-
-            return jax.grad(total, has_aux=True)(point), None
-
-        (gradient, values), _ = oracle.reader.mean(sample, summarise)
-        # Only the derivatives of this pass are needed, so its own result costs nothing.
-        return graft(self.gradient, gradient), values - finite_or(oracle.limits.value, 0)
+    def known_gradient(self, inputs: Inputs, unknown: Unknown) -> Vector:
+        """The Lagrangian's, with its derivatives."""
+        return known(self.gradient, (self, inputs, unknown), fn=_gradient)
 
     def landing(self, oracle: Oracle, point: Vector, gradient: Vector) -> Vector:
         """Where a gradient step lands. Linearised here, a bound that holds has slope 0."""
         return oracle.domain.project(point - gradient / self.metric, self.metric)
 
-    def residual(self, inputs: Inputs, sample: Sample, unknown: Unknown) -> Unknown:
-        gradient, values = self.lagrangian(inputs, sample, unknown)
-        return self._residual(inputs.oracle, unknown, gradient, values[1:])
+    def residual(self, inputs: Inputs, unknown: Unknown) -> Unknown:
+        oracle = inputs.oracle
+        gradient, values = _lagrangian(inputs, self.sample(oracle), *self.split(unknown))
+        # Only the derivatives of this pass are needed, so its own result costs nothing.
+        return self._residual(oracle, unknown, graft(self.gradient, gradient), values[1:])
 
     def _residual(
         self, oracle: Oracle, unknown: Unknown, gradient: Vector, g: PerConstraint
@@ -179,13 +186,25 @@ class Conditions(eqx.Module):
             [moved, jnp.where(self.is_active, -g * units, multipliers / units)]
         )
 
-    def solve(self, linearised: Callable[[Unknown], Unknown], rhs: Unknown) -> Unknown:
+    def solve(self, inputs: Inputs, unknown: Unknown, rhs: Unknown) -> Unknown:
         """The change of the unknown that changes the residual by `rhs`."""
+        if isinstance(self.factors, Pseudoinverse):
+            matrix = known(self.factors.matrix, (self, inputs, unknown), fn=_matrix)
+            return self.units * self.factors.solve(matrix, rhs)
+        return self.units * self._krylov(self._linearised(inputs, unknown), rhs)
+
+    def _linearised(self, inputs: Inputs, unknown: Unknown) -> Callable[[Unknown], Unknown]:
+        """The residual's change, for a change in the `units`."""
+        linear = jax.linearize(lambda u: self.residual(inputs, u), unknown)[1]
+        return lambda v: linear(self.units * v)
+
+    def _krylov(self, linear: Callable[[Unknown], Unknown], rhs: Unknown) -> Unknown:
         memory = min(rhs.size, _MEMORY[self.factors is not None])
 
         def method(transposed: bool) -> Callable:
             def solve(apply: Callable, rhs: Unknown) -> Unknown:
                 factors, eps = self.factors, epsilon(rhs)
+                assert not isinstance(factors, Pseudoinverse)
                 if factors is None:
                     return solve_linear(apply, rhs, memory, _PRODUCT_NOISE * eps)
 
@@ -202,6 +221,58 @@ class Conditions(eqx.Module):
 
             return solve
 
-        return self.units * jax.lax.custom_linear_solve(
-            lambda v: linearised(self.units * v), rhs, method(False), method(True)
-        )
+        return jax.lax.custom_linear_solve(linear, rhs, method(False), method(True))
+
+
+def _means(oracle: Oracle, point: Vector, widths: PerSite, chunk: Chunk) -> PerMeasure:
+    return chunk.weights @ oracle.functions.integrands(point, widths, chunk)
+
+
+def _lagrangian(
+    inputs: Inputs, sample: Sample, point: Vector, multipliers: PerConstraint
+) -> tuple[Vector, PerMeasure]:
+    """The Lagrangian's gradient, and the smoothed measures less their limits."""
+    oracle = centred_at(inputs.oracle, sample, point, inputs.widths)
+
+    def summarise(chunk: Chunk) -> tuple[PyTree, None]:
+        def total(point: Vector) -> tuple[Array, PerMeasure]:
+            values = _means(oracle, point, inputs.widths, chunk)
+            return with_objective(multipliers) @ values, values
+
+        return jax.grad(total, has_aux=True)(point), None
+
+    (gradient, values), _ = oracle.reader.mean(sample, summarise)
+    return gradient, values - finite_or(oracle.limits.value, 0)
+
+
+def _gradient(conditions: Conditions, inputs: Inputs, unknown: Unknown) -> Vector:
+    sample = conditions.sample(inputs.oracle)
+    return _lagrangian(inputs, sample, *conditions.split(unknown))[0]
+
+
+def _matrix(conditions: Conditions, inputs: Inputs, unknown: Unknown) -> Matrix:
+    jacobian = jax.jacfwd(lambda u: conditions.residual(inputs, u))(unknown)
+    return jacobian * conditions.units[None]
+
+
+def _whole_model(inputs: Inputs, sample: Sample, restart: Restart) -> _Model:
+    hessian, jacobian = jax.jacfwd(
+        lambda point: _lagrangian(inputs, sample, point, restart.multipliers)
+    )(restart.point)
+    is_own = np.arange(restart.point.size) < inputs.oracle.layout.size
+    slopes = jnp.where(is_own[None], jacobian, 0)
+    return _Model(jacobian, slopes, jnp.diagonal(hessian), hessian)
+
+
+def _sampled_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
+    """Its Hessian is from the curved rows alone, and serves only to precondition."""
+    oracle, point, reach = inputs.oracle, restart.point, restart.reach
+    sample, weights = oracle.reader.choose(restart.samples), with_objective(restart.multipliers)
+    probe = reach * noise(point.shape, point)
+    at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
+    curvature, same = hessian_at(oracle, sample, at, weights), 0 * inputs.widths
+    if not dense:
+        diagonal = probe_diagonal(curvature.products, reach, same)[0]
+        return _Model(at.jacobian, at.lower_jacobian, diagonal, None)
+    hessian = hessian_matrix(oracle, curvature, at, reach, same)[0]
+    return _Model(at.jacobian, at.lower_jacobian, jnp.diagonal(hessian), hessian)

@@ -1,12 +1,11 @@
 """Derivatives from the optimality conditions, in memory that does not grow with K."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._duality.lagrangian import with_objective
 from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
@@ -18,7 +17,7 @@ from .._solution import Solution
 from .._status import has_failed
 from .conditions import Conditions, Inputs, Unknown
 from .jumps import tangents_at_jumps
-from .rules import void_along, void_if, witness
+from .rules import change_of, void_along, void_if, witness
 
 # The most variables and constraints, together, for which the conditions are factored.
 _DENSE_LIMIT = 1500
@@ -131,11 +130,6 @@ def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, t
     return named(unknown, *measures), named(conditions.free, *free)
 
 
-def _change(fn: Callable[[Inputs], Array], inputs: Inputs, tangents: Inputs) -> Array:
-    value, change = eqx.filter_jvp(fn, (inputs,), (tangents,))
-    return jnp.zeros_like(value) if change is None else change
-
-
 @eqx.filter_custom_jvp
 def _root(inputs: Inputs, conditions: Conditions) -> Unknown:
     return conditions.unknown
@@ -145,17 +139,10 @@ def _root(inputs: Inputs, conditions: Conditions) -> Unknown:
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple:
     """The implicit function theorem. Calling `_root` again gives the higher orders."""
     inputs, conditions = primals
-    unknown, sample = _root(inputs, conditions), conditions.sample(inputs.oracle)
-
-    def of_inputs(inputs: Inputs) -> Unknown:
-        return conditions.residual(inputs, conditions.sample(inputs.oracle), unknown)
-
+    unknown = _root(inputs, conditions)
+    change = change_of(lambda i: conditions.residual(i, unknown), (inputs,), tangents[:1])
     with jax.default_matmul_precision("highest"):
-        _, linearised = jax.linearize(
-            lambda unknown: conditions.residual(inputs, sample, unknown), unknown
-        )
-        change = _change(of_inputs, inputs, tangents[0])
-        return unknown, conditions.solve(linearised, -change)
+        return unknown, conditions.solve(inputs, unknown, -change)
 
 
 @eqx.filter_custom_jvp
@@ -168,14 +155,12 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple:
     """The envelope theorem, which needs no linear solve, nor a unique minimiser."""
     inputs, unknown, conditions = primals
     point, multipliers = conditions.split(unknown)
-
-    def lagrangian(inputs: Inputs) -> tuple:
-        return conditions.lagrangian(inputs, conditions.sample(inputs.oracle), unknown)
-
-    def with_bounds(moved: Inputs) -> Scalar:
-        landing = conditions.landing(moved.oracle, point, gradient)
-        return with_objective(multipliers) @ lagrangian(moved)[1] + gradient @ landing
-
     with jax.default_matmul_precision("highest"):
-        gradient, _ = lagrangian(inputs)
-        return _optimum(*primals), _change(with_bounds, inputs, tangents[0])
+        gradient = conditions.known_gradient(inputs, unknown)
+
+    def lagrangian(moved: Inputs) -> Scalar:
+        landing = conditions.landing(moved.oracle, point, gradient)
+        measures = conditions.measures(moved, point)
+        return with_objective(multipliers) @ measures + gradient @ landing
+
+    return _optimum(*primals), change_of(lagrangian, (inputs,), tangents[:1])

@@ -11,7 +11,7 @@ from .._numbers import Flag, Scalar, ratio
 from .._problem.projections import Vector
 
 # The largest estimated relative error of an answer.
-_ACCEPTED = 1e-4
+ACCEPTED = 1e-4
 _RESTARTS = 4
 # A residual that keeps this share of its length is no guide to the next direction.
 _STAGNANT = 0.9
@@ -78,7 +78,7 @@ def solve_linear(
 
     def excess(state: tuple) -> Scalar:
         x, residual, gain, _ = state
-        return gain * norm(residual) - _ACCEPTED * norm(x)
+        return gain * norm(residual) - ACCEPTED * norm(x)
 
     state = jax.lax.while_loop(
         lambda state: (excess(state) > 0) & (state[3] < _RESTARTS),

@@ -25,6 +25,23 @@ def _is_differentiated_jvp(primals: tuple, tangents: tuple) -> tuple:
     return jnp.array(True), None
 
 
+@eqx.filter_custom_jvp
+def known(value: Array, arguments: tuple, *, fn: Callable) -> Array:
+    """`value`, which is `fn(*arguments)`. Only a derivative of it traces `fn`."""
+    return value
+
+
+@known.def_jvp
+def _known_jvp(primals: tuple, tangents: tuple, *, fn: Callable) -> tuple:
+    return known(*primals, fn=fn), change_of(fn, primals[1], tangents[1])
+
+
+def change_of(fn: Callable[..., Array], arguments: tuple, tangents: tuple) -> Array:
+    with jax.default_matmul_precision("highest"):
+        value, change = eqx.filter_jvp(fn, arguments, tangents)
+    return jnp.zeros_like(value) if change is None else change
+
+
 def witness(inputs: PyTree, like: Scalar) -> Scalar:
     """1, with derivatives of every order in every one of `inputs`."""
     zero = jnp.zeros_like(like)

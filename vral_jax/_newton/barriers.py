@@ -14,13 +14,20 @@ import numpy as np
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float, Int
 
-from .._numbers import Scalar
+from .._numbers import Scalar, short_sum
 from .._oracle.dense import Matrix
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
 
 # The direction in which each side's slack grows: the lower bound's, then the upper's.
 _SIDES = np.array([[1.0], [-1.0]])
+
+
+class Hessian(NamedTuple):
+    """A sum of two parts."""
+
+    diagonal: Vector | float = 0.0
+    in_basis: Matrix | float = 0.0
 
 
 class Barrier(Protocol):
@@ -39,7 +46,7 @@ class Barrier(Protocol):
 
     def complementarity(self, point: Vector, dual: Array) -> Scalar: ...
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Matrix: ...
+    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian: ...
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         """The eigenvalues e of S⁻¹D. The barrier changes by −μ Σ log(1 + αe)."""
@@ -77,8 +84,8 @@ class Bounds(NamedTuple):
     def complementarity(self, point: Vector, dual: Array) -> Scalar:
         return jnp.sum(dual * self.slacks(point))
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Matrix:
-        return basis.T @ (jnp.sum(dual / self.slacks(point), axis=0)[:, None] * basis)
+    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian:
+        return Hessian(diagonal=short_sum(dual / self.slacks(point)))
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         return jnp.where(self.holds, _SIDES * step[None] / self.slacks(point), 0).ravel()
@@ -112,11 +119,11 @@ class Semidefinite(NamedTuple):
     def complementarity(self, point: Vector, dual: Array) -> Scalar:
         return jnp.sum(dual * point[self.entries])
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Matrix:
+    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian:
         moves = _symmetric(basis.T[:, self.entries])
         left, right = _inverse_root(self._matrices(point)), jnp.linalg.cholesky(dual)
         scaled = (left[None] @ moves @ right[None]).reshape(len(basis), -1)
-        return scaled @ scaled.T
+        return Hessian(in_basis=scaled @ scaled.T)
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         root = _inverse_root(self._matrices(point))

@@ -27,18 +27,21 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Factor":
-        """That of the matrix, shifted as little as will make it positive definite."""
-        scale = jnp.abs(jnp.diagonal(matrix))
-        scale = jnp.diag(jnp.where(scale > 0, scale, 1))
+        """That of the matrix, shifted as little as will make it positive definite.
+
+        A variable with no entry, as a fixed one has none, gets a 1.
+        """
+        is_diagonal = jnp.eye(len(matrix), dtype=bool)
 
         def attempt(state: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
             shift = _SHIFT_GROWTH * state[1]
-            return cholesky(matrix + shift * scale), shift
+            raised = jnp.where(matrix != 0, matrix + shift * jnp.abs(matrix), 1)
+            return cholesky(jnp.where(is_diagonal, raised, matrix)), shift
 
         def has_failed(state: tuple[Matrix, Scalar]) -> Flag:
             return jnp.isnan(state[0][-1, -1]) & (state[1] < _LAST_SHIFT)
 
-        first = jnp.full_like(matrix, jnp.nan), jnp.asarray(_FIRST_SHIFT / _SHIFT_GROWTH)
+        first = matrix * jnp.nan, jnp.asarray(_FIRST_SHIFT / _SHIFT_GROWTH)
         return cls(*jax.lax.while_loop(has_failed, attempt, first))
 
     @property
@@ -51,5 +54,5 @@ class Factor(NamedTuple):
 
 def basis_of(upper: Matrix, is_fixed: jax.Array) -> Matrix:
     """U⁻¹, with no move of a fixed variable."""
-    moves = jnp.diag(jnp.where(is_fixed, 0, 1).astype(upper.dtype))
+    moves = jnp.where(is_fixed[None], 0, jnp.eye(len(upper), dtype=upper.dtype))
     return triangular_solve(upper, moves, left_side=True, lower=False)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._numbers import Flag, Scalar
 
@@ -25,8 +25,7 @@ _NEARLY_WHOLE = 0.03
 
 
 class _Bracket(NamedTuple):
-    lengths: Array  # of its two ends
-    slopes: Array
+    ends: Float[Array, "2 2"]  # the lengths, over the slopes there
     rounds: Int[Array, ""]
 
 
@@ -34,31 +33,26 @@ def line_search(
     slope_at: Callable[[Scalar], Scalar], first_slope: Scalar, longest: Scalar
 ) -> tuple[Scalar, Int[Array, ""]]:
     """A length of at most `longest`, and the rounds taken. Where the function is not
-    defined, its slope must be NaN or +inf."""
+    defined, its slope must be +inf."""
 
     def is_wide(bracket: _Bracket) -> Flag:
-        high, (falling, rising) = bracket.lengths[1], bracket.slopes
+        (_, high), (falling, rising) = bracket.ends
         is_flat = (rising - falling <= -_FLAT * first_slope) | jnp.isinf(high)
         may_go_on = (bracket.rounds < _MOST_ROUNDS) & (high > _SHORTEST)
         return (bracket.rounds == 0) | ~is_flat & may_go_on
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        low, high = bracket.lengths
+        low, high = bracket.ends[0]
         tried = low + (high - low) * jnp.where(low > 0, _WITHIN, _BELOW)
         first = jnp.minimum(_FIRST * jnp.minimum(longest, 1), longest)
         tried = jnp.where(bracket.rounds == 0, first, tried)
-        lengths = jnp.concatenate([low[None], tried, high[None]])
-        falling, rising = bracket.slopes
-        slopes = jnp.concatenate([falling[None], jax.vmap(slope_at)(tried), rising[None]])
-        slopes = jnp.where(jnp.isnan(slopes), jnp.inf, slopes)
-        last = jax.lax.argmax(slopes[1:] > 0, 0, jnp.int32)
-        ends = [jax.lax.dynamic_slice_in_dim(each, last, 2) for each in (lengths, slopes)]
-        return _Bracket(ends[0], ends[1], bracket.rounds + 1)
+        found = jnp.stack([tried, jax.vmap(slope_at)(tried)])
+        table = jnp.hstack([bracket.ends[:, :1], found, bracket.ends[:, 1:]])
+        last = jax.lax.argmax(table[1, 1:] > 0, 0, jnp.int32)
+        return _Bracket(jax.lax.dynamic_slice_in_dim(table, last, 2, 1), bracket.rounds + 1)
 
-    start = _Bracket(
-        jnp.array([0, jnp.inf]), jnp.append(first_slope, jnp.inf), jnp.int32(0)
-    )
-    (low, high), (falling, rising), rounds = jax.lax.while_loop(is_wide, narrow, start)
+    start = _Bracket(jnp.array([[0, jnp.inf], [first_slope, jnp.inf]]), jnp.int32(0))
+    ((low, high), (falling, rising)), rounds = jax.lax.while_loop(is_wide, narrow, start)
     secant = jnp.where(
         jnp.isinf(rising) | (high <= _SHORTEST),
         low,

@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._numbers import FLOAT, Flag, Scalar, choose
-from .._oracle.dense import AllDuals, DenseOracle, Matrix
+from .._numbers import FLOAT, Flag, Scalar, choose, sums
+from .._oracle.dense import DenseOracle, Matrix
+from .._oracle.integrands import AllDuals
 from .._oracle.limits import PerConstraint
 from .._problem.projections import Vector
 from .._smoothing.duals import toward
@@ -98,27 +99,33 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
         point, at.widths, merit.widths - at.widths, at.kink_duals, weights, basis
     )
     slopes = penalty.slope(model.measures[1:])
-    stiffness, jacobian = penalty.curvature(slopes, at.multipliers), model.jacobian[1:]
-
+    stiffness = penalty.curvature(slopes, at.multipliers)
     pull = merit.proximal * (point - merit.centre)
     push = sum(b.force(b.central(point, merit.barrier), point.size) for b in barriers)
-    gradient = jnp.append(merit.objective_weight, slopes) @ model.jacobian
-    gradient += model.drift + (pull - push) @ basis
+    hessians = [
+        barrier.hessian(point, dual, basis)
+        for barrier, dual in zip(barriers, at.barrier_duals, strict=True)
+    ]
+    # φ is a separable function of the point and the measures, whose Jacobian is `rows`.
+    rows = jnp.concatenate([basis, model.jacobian])
+    first = jnp.concatenate([pull - push, merit.objective_weight[None], slopes])
+    diagonal = merit.proximal + sum(each.diagonal for each in hessians)
+    second = jnp.concatenate([diagonal, jnp.zeros(1, FLOAT), stiffness])
+    gradient = first @ rows + model.predictor @ basis
+
     # Far out, second derivatives can overflow before the first do.
-    products = jnp.where(jnp.isfinite(jnp.sum(model.products)), model.products, 0)
-    hessian = products @ basis
-    matrix = hessian + jacobian.T @ (stiffness[:, None] * jacobian)
-    matrix += basis.T @ (merit.proximal[:, None] * basis)
-    matrix += jnp.diag(merit.oracle.form.is_fixed.astype(FLOAT))
-    for barrier, dual in zip(barriers, at.barrier_duals, strict=True):
-        matrix += barrier.hessian(point, dual, basis)
-    factor = Factor.of(matrix)
+    curvatures = jnp.abs(jnp.sum(at.factor * model.products, axis=0))
+    is_finite = jnp.isfinite(jnp.max(curvatures))
+    hessian = jnp.where(is_finite, model.products @ basis, 0)
+    matrix = hessian + rows.T @ (second[:, None] * rows)
+    factor = Factor.of(matrix + sum(each.in_basis for each in hessians))
     coordinates = -factor.solve(gradient)
-    step, decrement = basis @ coordinates, -gradient @ coordinates
+    step, changes = jnp.split(rows @ coordinates, [point.size])
+    decrement = -gradient @ coordinates
     decrement = jnp.where(jnp.isfinite(decrement + model.measures[0]), decrement, jnp.nan)
 
     length, rounds = _search(merit, point, step, decrement)
-    multipliers = slopes + stiffness * (jacobian @ coordinates)
+    multipliers = slopes + stiffness * changes[1:]
     least = jnp.where(penalty.is_equality, -jnp.inf, _DUAL_KEEP * at.multipliers)
     moved = Iterate(
         point=point + length * step,
@@ -134,7 +141,7 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
         ],
         multipliers=jnp.maximum(multipliers, least),
         factor=factor.lower.T @ at.factor,
-        curvatures=jnp.abs(jnp.sum(at.factor * products, axis=0)),
+        curvatures=jnp.where(is_finite, curvatures, 0),
         hessian=hessian,
         basis=basis,
     )
@@ -147,18 +154,14 @@ def _search(
     rates = [barrier.rates(point, step) for barrier in merit.barriers]
     rates = jnp.concatenate([jnp.zeros(1, FLOAT), *rates])
     pull = merit.proximal * step
-    first, second = pull @ (point - merit.centre), pull @ step
+    first, second = sums(pull * (point - merit.centre), pull * step)
 
     def slope_at(length: Scalar) -> Scalar:
-        values, changes = jax.jvp(
-            lambda x: merit.oracle.values(x, merit.widths).measures,
-            (point + length * step,),
-            (step,),
-        )
+        values, changes = merit.oracle.along(point + length * step, step, merit.widths)
         weights = jnp.append(merit.objective_weight, merit.penalty.slope(values[1:]))
-        barrier = merit.barrier * jnp.sum(rates / (1 + length * rates))
-        slope = weights @ changes - barrier + first + length * second
-        return jnp.where(jnp.isfinite(slope + jnp.sum(values)), slope, jnp.inf)
+        slope, total = sums(weights * changes, values)
+        slope += first + length * second - merit.barrier * ((1 / (1 + length * rates)) @ rates)
+        return jnp.where(jnp.isfinite(slope + total), slope, jnp.inf)
 
     longest = (1 - _PRIMAL_KEEP) / jnp.abs(jnp.min(rates))
     return line_search(slope_at, -decrement, longest)

@@ -1,15 +1,11 @@
 """A problem on rows that are all held at once, as Newton's method and the verdict see it.
 
 The measures are the objective, the user's constraints and equalities, and then the limits
-and sums of the domain, each less its limit. There are three verbs: `values`, `linearise`
+and sums of the domain, each less its limit. The verbs are `values`, `along`, `linearise`
 and `minorant`.
-
-Under `vmap` the steps that read no sample run once, and a product with a row is one matrix
-product for all rows. So a Hessian costs ZᵀWZ in the scores, and the shared part once.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numbers import FLOAT, Scalar, finite_or, is_floating, ratio, safe_ratio
+from .._numbers import FLOAT, Scalar, finite_or, is_floating, safe_ratio, sums
 from .._precision.words import widened
-from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm, has_standard_form, standard_form
 from .._rows.dataset import Rows
 from .._rows.sample import Chunk
-from .._smoothing import kinks
 from .._smoothing.duals import (
     NEUTRAL,
     PLAIN,
@@ -36,15 +30,12 @@ from .._smoothing.duals import (
 )
 from .._smoothing.interpreter import PerKink
 from .exact import value_at_risk
-from .functions import Placed
+from .integrands import AllDuals, Evaluation, Integrands, MakeSmoother, Part
 from .limits import PerConstraint, PerMeasure
 from .oracle import Oracle
 
 Matrix = Float[Array, "n n"]
 Jacobian = Float[Array, "measures n"]
-# By the place of a term or a ball, and then by its part.
-AllDuals = dict[str, Duals]
-_Make = Callable[[Duals | None], Smoother]
 
 # Beyond these sizes, working sets and products with the Hessian cost less.
 _MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS = 256, 1024, 2**21
@@ -53,22 +44,12 @@ HAIRLINE = float(np.finfo(FLOAT).tiny) ** 0.25
 
 
 class Values(NamedTuple):
-    measures: PerMeasure
-    integrands: list[Float[Array, "rows entries"]]  # which add up to them, but for limits
-    arguments: PerKink  # the mean size of each kink's argument
-    noted: AllDuals
-    inner: PerMeasure  # what a composite's inner mean is worth in its units
+    """At each of many points."""
 
-    @property
-    def levels(self) -> PerMeasure:
-        """The mean size of each integrand."""
-        sizes = [jnp.sum(jnp.abs(part), -2) for part in self.integrands]
-        return jnp.concatenate(sizes, -1) + self.inner
-
-    def responses(self) -> PerMeasure:
-        """The mean change of each integrand between the first two points of a batch."""
-        changes = [jnp.sum(jnp.abs(part[1] - part[0]), 0) for part in self.integrands]
-        return finite_or(jnp.concatenate(changes), 0)
+    measures: Float[Array, "points measures"]
+    levels: Float[Array, "points measures"]  # the mean size of each integrand,
+    responses: Float[Array, "points measures"]  # and of its change from the first point
+    arguments: Float[Array, "points kinks"]  # the mean size of each kink's argument
 
 
 class Linearised(NamedTuple):
@@ -77,7 +58,7 @@ class Linearised(NamedTuple):
     measures: PerMeasure
     jacobian: Jacobian
     products: Matrix  # of the basis with the Hessian of the weighted sum of the measures
-    drift: Vector  # what the change of widths adds to that sum's gradient
+    predictor: Vector  # what the change of widths adds to that sum's gradient
     duals_after: Callable[[Vector], AllDuals]  # a step, in the point's own coordinates
 
 
@@ -117,11 +98,11 @@ class DenseOracle:
         self._chunk = Chunk(widened(jax.tree.map(jnp.asarray, source.rows)), weights)
         self._functions = oracle.functions
         self.form: StandardForm = standard_form(oracle.domain)
-        balls, sums = self.form.balls, self.form.sums
+        balls = self.form.balls
         self.limits: PerMeasure = jnp.concatenate(
             [oracle.limits.value]
             + [(ball.radius**ball.order)[None] for ball in balls]
-            + [each.totals for each in sums]
+            + [each.totals for each in self.form.sums]
         )
         self.given: int = oracle.limits.size  # the measures that are the user's
         own = np.arange(1, self.limits.size)
@@ -148,21 +129,40 @@ class DenseOracle:
         own = np.arange(sum(self.sites)) < sum(self._functions.entries)
         return jnp.where(own, smoothing, HAIRLINE)
 
-    def values(self, point: Vector, widths: PerKink | None = None) -> Values:
+    def measures(self, point: Vector, widths: PerKink | None = None) -> PerMeasure:
         """They are exact without `widths`, but for a CVaR's threshold."""
-        return self._evaluate(point, widths, None, lambda _: PLAIN)
+        return self._total(self._evaluate(point, widths).parts)
+
+    def values(self, points: Float[Array, "points n"], widths: PerKink | None) -> Values:
+        found = jax.vmap(lambda point: self._evaluate(point, widths))(points)
+        columns = []
+        for number, part in enumerate(found.parts):
+            summed = sums(part, jnp.abs(part), jnp.abs(part - part[:1]), axis=1)
+            total, level, response = (each.reshape(len(part), -1) for each in summed)
+            if number in found.worths:
+                level += found.worths[number]
+            columns.append((total, level, response))
+        totals, levels, responses = (jnp.hstack(each) for each in zip(*columns, strict=True))
+        measures = jax.vmap(self._less_limits)(totals)
+        return Values(measures, levels, finite_or(responses, 0), found.arguments)
 
     def values_at(
         self, points: Array, widths: PerKink | None = None
     ) -> tuple[Array, Array]:
-        """The user's own measures at many points, and the sizes of their integrands."""
-        flat = points.reshape(-1, points.shape[-1])
-        found = jax.vmap(lambda point: self.values(point, widths))(flat)
+        """The user's own measures at any batch of points, and their levels."""
+        found = self.values(points.reshape(-1, points.shape[-1]), widths)
         shape = *points.shape[:-1], self.given
-        measures, levels = (
-            v[:, : self.given].reshape(shape) for v in (found.measures, found.levels)
-        )
+        measures, levels = (each[:, : self.given].reshape(shape) for each in found[:2])
         return measures, levels
+
+    def along(
+        self, point: Vector, step: Vector, widths: PerKink
+    ) -> tuple[PerMeasure, PerMeasure]:
+        """The smoothed measures, and their slopes along a step."""
+        both = jax.jvp(lambda x: self._evaluate(x, widths).parts, (point,), (step,))
+        pairs = [sums(*pair, axis=0) for pair in zip(*both, strict=True)]
+        totals, changes = (_flat(each) for each in zip(*pairs, strict=True))
+        return self._less_limits(totals), jnp.where(self.limits != jnp.inf, changes, 0)
 
     def linearise(
         self,
@@ -175,19 +175,22 @@ class DenseOracle:
     ) -> Linearised:
         def lagrangian(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
             found = self._evaluate(point, widths, duals, WithCurvature)
-            return weights @ found.measures, (found.measures, found.noted)
+            measures = self._total(found.parts)
+            return weights @ measures, (measures, found.noted)
 
         gradient = self._functions.differentiate()(lagrangian, has_aux=True)
         (_, (measures, slopes)), linear = jax.linearize(gradient, point, widths)
-        products, (columns, _) = jax.vmap(linear, (1, None))(basis, jnp.zeros_like(widths))
-        drift, (change, _) = linear(jnp.zeros_like(point), narrowing)
+        # The last direction is that of the widths.
+        moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
+        changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
+        products, (columns, _) = jax.vmap(linear)(moves, changes)
+        products = self._without_fixed(products)
 
         def duals_after(step: Vector) -> AllDuals:
             return jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1])
 
-        # A fixed variable may lie where its slope is infinite.
-        products, drift = (jnp.where(self._is_fixed(v), 0, v) for v in (products, drift))
-        return Linearised(measures + change, columns.T, products, drift @ basis, duals_after)
+        measures += columns[-1]
+        return Linearised(measures, columns[:-1].T, products[:-1], products[-1], duals_after)
 
     def minorant(self, point: Vector, widths: PerKink, duals: AllDuals | None) -> Minorant:
         """A measure is convex in the point and the widths together, so its tangent
@@ -199,7 +202,8 @@ class DenseOracle:
                 return WithDualSlopes(own, progress) if exact else PLAIN
 
             found = self._evaluate(point, factors * widths, duals, make, balances=exact)
-            return found.measures, (found.measures, found.arguments)
+            values = self._total(found.parts)
+            return values, (values, found.arguments)
 
         differentiate = self._functions.differentiate(
             self.limits.size > point.size + widths.size
@@ -207,9 +211,10 @@ class DenseOracle:
         (jacobian, bias, rest), (smoothed, arguments) = differentiate(
             measures, (0, 1, 2), has_aux=True
         )(point, jnp.ones_like(widths), jnp.zeros((), FLOAT))
-        jacobian = jnp.where(self._is_fixed(jacobian), 0, jacobian)
+        jacobian = self._without_fixed(jacobian)
         if exact:
-            jacobian = jacobian.at[:, self._functions.layout.size :].set(0)
+            is_own = np.arange(point.size) < self._functions.layout.size
+            jacobian = jnp.where(is_own[None], jacobian, 0)
         heights = smoothed - jnp.sum(bias, axis=1) + rest
         return Minorant(heights, jacobian, smoothed, bias, arguments)
 
@@ -222,10 +227,8 @@ class DenseOracle:
     def shared_corners(self, point: Vector, widths: PerKink) -> tuple[Array, PerConstraint]:
         """The arguments of those that read no sample, over their widths, and the limits."""
         found = self._evaluate(point, widths, None, WithArguments)
-        corners = [z.ravel() for duals in found.noted.values() for z in duals.shared]
-        return jnp.concatenate([jnp.zeros(0, FLOAT), *corners]), self.values(
-            point
-        ).measures[1:]
+        corners = [z for duals in found.noted.values() for z in duals.shared]
+        return _flat([jnp.zeros(0, FLOAT), *corners]), self.measures(point)[1:]
 
     @property
     def has_shared_corners(self) -> bool:
@@ -246,151 +249,28 @@ class DenseOracle:
         leaves = filter(is_floating, jax.tree.leaves(self._chunk.rows))
         return jnp.isnan(sum((jnp.vdot(leaf, leaf) for leaf in leaves), jnp.zeros(())))
 
-    def _is_fixed(self, like: Array) -> Array:
-        return jnp.broadcast_to(self.form.is_fixed, like.shape)
+    def _without_fixed(self, slopes: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+        """A fixed variable may lie where its slope is infinite."""
+        return jnp.where(self.form.is_fixed[None], 0, slopes)
 
     def _evaluate(
         self,
         point: Vector,
         widths: PerKink | None,
-        duals: AllDuals | None,
-        make: _Make,
+        duals: AllDuals | None = None,
+        make: MakeSmoother = lambda _: PLAIN,
         balances: bool = False,
-    ) -> Values:
-        run = _Run(self._chunk, duals, make, balances)
-        parts = [
-            run.term(placed, point, None if widths is None else widths[placed.kinks])
-            for placed in self._functions.placed()
-        ]
-        sizes = [sum(self._functions.entries), *self.sites[len(self._functions.entries) :]]
-        places = itertools.islice(spans(sizes), 1, None)
-        for number, ball in enumerate(self.form.balls):
-            v = point[ball.span]
-            if ball.order == 2:
-                parts.append((v * v)[:, None])
-            else:
-                own = None if widths is None else widths[next(places)]
-                parts.append(run.absolute(f"ball {number}", v, own)[:, None])
-        parts += [point[each.entries.T] for each in self.form.sums]
-        totals = jnp.concatenate([jnp.sum(part, axis=0) for part in parts])
-        # An infinite limit holds whatever the measure.
-        measures = jnp.where(self.limits != jnp.inf, totals - self.limits, -1)
-        arguments = jnp.concatenate([jnp.zeros(0, FLOAT), *run.arguments])
-        inner = np.zeros(self.limits.size)
-        for span, worth in run.worths:
-            inner = jnp.asarray(inner).at[span].set(worth)
-        return Values(measures, parts, arguments, run.noted, inner)
+    ) -> Integrands:
+        evaluation = Evaluation(self._chunk, duals, make, balances)
+        return evaluation(self._functions, self.form, point, widths)
+
+    def _total(self, parts: list[Part]) -> PerMeasure:
+        return self._less_limits(_flat([jnp.sum(part, axis=0) for part in parts]))
+
+    def _less_limits(self, totals: PerMeasure) -> PerMeasure:
+        """An infinite limit holds whatever the measure."""
+        return jnp.where(self.limits != jnp.inf, totals - self.limits, -1)
 
 
-class _Run:
-    """One evaluation, which hands each part its duals and collects what they note."""
-
-    def __init__(self, chunk: Chunk, duals: AllDuals | None, make: _Make, balances: bool):
-        self._chunk, self._duals, self._make, self._balances = chunk, duals or {}, make, balances
-        self.noted: AllDuals = {}
-        self.arguments: list[PerKink] = []
-        self.worths: list[tuple[slice, Array]] = []
-
-    def term(
-        self, placed: Placed, point: Vector, widths: PerKink | None
-    ) -> Float[Array, "rows entries"]:
-        term, functions, chunk = placed.term, placed.functions, self._chunk
-        first = sum(term.fn.program.entries)
-        own, last = (None, None) if widths is None else (widths[:first], widths[first:])
-        weights = chunk.weights.reshape(-1, *[1] * len(term.inner_shape))
-        if term.given is not None:
-            weights = weights * chunk.map(lambda row: term.relative(row, functions.args))
-        values = self._rows(placed, functions.layout.unflatten(point), own)
-        if term.tail is not None:
-            values = self._tail(placed, values, weights, point[placed.thresholds], last)
-        parts = weights * values
-        if term.outer is not None:
-            name = f"outer {placed.number}"
-            smoother = self._make(self._duals.get(name))
-            mean = jnp.sum(parts, axis=0)
-            self.worths += [(placed.measures, placed.worth(mean))] if widths is None else []
-            parts, sizes = term.outer(
-                mean, widths=last, style=functions.style, smoother=smoother
-            )
-            self._keep(name, smoother, sizes)
-            parts = parts.astype(FLOAT)[None]
-        if functions.pull is not None and term.role == "objective":
-            pull = functions.pull.at(point[: functions.layout.size])
-            parts = jnp.append(parts, pull)
-        return parts.reshape(len(parts), -1)
-
-    def absolute(self, name: str, z: Vector, widths: PerKink | None) -> Vector:
-        if widths is None:
-            return jnp.abs(z)
-        smoother = self._make(self._duals.get(name))
-        values = smoother.at(True).absolute(z, widths)
-        self._keep(name, smoother, jnp.abs(z))
-        return values
-
-    def _rows(self, placed: Placed, x: PyTree, widths: PerKink | None) -> Array:
-        term, functions, name = placed.term, placed.functions, f"rows {placed.number}"
-
-        def of_row(row: PyTree, duals: Duals | None) -> tuple[Array, PerKink | None, Duals]:
-            smoother, args = self._make(duals), functions.args
-            value, sizes = term.fn(
-                x,
-                term.admitted(row, args),
-                args,
-                widths=widths,
-                style=functions.style,
-                smoother=smoother,
-            )
-            return term.by_group(value.astype(FLOAT)), sizes, _noted(smoother)
-
-        duals, axes = self._duals.get(name), Duals(None, 0)  # pyright: ignore
-        values, sizes, self.noted[name] = jax.vmap(
-            of_row, (0, duals and axes), (0, 0, axes), axis_size=self._chunk.weights.size
-        )(self._chunk.rows, duals)
-        if sizes is not None and sizes.size:
-            self.arguments.append(self._chunk.weights @ sizes)
-        return values
-
-    def _tail(
-        self,
-        placed: Placed,
-        losses: Array,
-        weights: Array,
-        threshold: Array,
-        widths: PerKink | None,
-    ) -> Array:
-        """t + (loss − t)₊ / (1 − level)."""
-        term, name = placed.term, f"tail {placed.number}"
-        assert term.tail is not None
-        shape, like = (1, *term.shape), jnp.zeros((1,) * losses.ndim, FLOAT)
-        threshold, tail = threshold.reshape(shape), term.tail.reshape(shape)
-        excess = losses - threshold
-        if widths is None:
-            return threshold + jnp.maximum(excess, like) / tail
-        duals, widths = self._duals.get(name), widths.reshape(shape)
-        if self._balances and duals:
-            duals = Duals([], [_with_mean(duals.own[0], weights, tail)])
-        smoother = self._make(duals)
-        beyond = smoother.at(False).maximum(excess, like, widths)
-        size = jnp.sum(weights * jnp.abs(jax.lax.stop_gradient(excess)), axis=0)
-        self._keep(name, smoother, size.ravel())
-        if not placed.functions.style.centred:
-            beyond -= kinks.MAXIMUM_BETA * widths
-        return threshold + beyond / tail
-
-    def _keep(self, name: str, smoother: Smoother, sizes: PerKink | None) -> None:
-        self.noted[name] = _noted(smoother)
-        self.arguments += [] if sizes is None else [sizes]
-
-
-def _noted(smoother: Smoother) -> Duals:
-    return getattr(smoother, "noted", Duals([], []))
-
-
-def _with_mean(duals: Array, weights: Array, tail: Array) -> Array:
-    """A CVaR is the largest mean over weights in [0, 1] that average `tail`.
-
-    Such weights give a minorant in which the threshold does not appear.
-    """
-    mass = jnp.sum(weights * duals, axis=0, keepdims=True)
-    raised = 1 - (1 - duals) * ratio(1 - tail, 1 - mass)
-    return jnp.where(mass > tail, duals * ratio(tail, mass), raised)
+def _flat(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([array.ravel() for array in arrays])

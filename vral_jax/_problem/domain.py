@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._numbers import Flag, Scalar, is_rounding
+from .._numbers import Flag, Scalar
 from .layout import Layout, spans
 from .projections import Vector
 from .regions import BoxRegion, Region, Slopes, Space
@@ -88,17 +88,6 @@ class Domain(eqx.Module):
 
     def restore(self, v: Vector) -> Vector:
         return self._joined(lambda region, span: region.restore(v[span]))
-
-    def admit(self, v: Vector) -> Vector:
-        """Like `restore`, which keeps exact zeros, but for a point at any distance."""
-
-        def admitted(region: Region, span: slice) -> Vector:
-            near = region.restore(v[span])
-            inside = region.project(near, jnp.ones_like(near))
-            miss, size = jnp.max(jnp.abs(inside - near)), jnp.max(jnp.abs(inside))
-            return jnp.where(is_rounding(miss, size), near, inside)
-
-        return self._joined(admitted)
 
     def inward(self, v: Vector) -> Vector:
         return self._joined(lambda region, span: region.inward(v[span]))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import Flag, Scalar, epsilon, ratio, safe_ratio
+from .._numbers import Flag, Scalar, epsilon, is_rounding, ratio, safe_ratio, sums
 from . import projections
 from .projections import Vector
 
@@ -15,6 +15,8 @@ Slopes = Float[Array, "rows n"]
 
 # A start moves off a bound by this share of its own size.
 INWARD_SHARE = 0.01
+# It stands for an infinite room, and can still be added up.
+_VAST = 1e150
 
 
 class Region(eqx.Module):
@@ -33,7 +35,7 @@ class Region(eqx.Module):
         return metric
 
     def restore(self, v: Vector) -> Vector:
-        """Put back a point that rounding may have moved out of the set."""
+        """A point of the set near `v`, with its exact zeros. It need not be the nearest."""
         return self.project(v, jnp.ones_like(v))
 
     def inward(self, v: Vector) -> Vector:
@@ -90,10 +92,20 @@ class SimplexRegion(Region):
         return box.is_empty() | exceeds(box.lower, total) | exceeds(-box.upper, -total)
 
     def restore(self, v: Vector) -> Vector:
-        # A projection would spread the sum's rounding error over entries that are 0.
-        v = self.box.project(v, v)
-        room = jnp.minimum(jnp.minimum(v - self.box.lower, self.box.upper - v), jnp.abs(v))
-        return self.box.project(v - room * ratio(jnp.sum(v) - self.total, jnp.sum(room)), v)
+        """Each entry gives up a share of its room. A projection would move those at 0."""
+        lower, upper = self.box.lower, self.box.upper
+        v = jnp.clip(v, lower, upper)
+        below, above = (jnp.minimum(room, _VAST) for room in (v - lower, upper - v))
+        near = jnp.minimum(jnp.minimum(below, above), jnp.abs(v))
+        total, size, *rooms = sums(v, jnp.abs(v), near, below, above)
+        surplus = total - self.total
+        is_near = is_rounding(jnp.abs(surplus) - rooms[0], size)
+
+        def chosen(near: Array, below: Array, above: Array) -> Array:
+            return jnp.where(is_near, near, jnp.where(surplus > 0, below, above))
+
+        move = chosen(near, below, above) * ratio(surplus, chosen(*rooms))
+        return jnp.clip(v - move, lower, upper)
 
     def inward(self, v: Vector) -> Vector:
         moved = self.box.inward(v)

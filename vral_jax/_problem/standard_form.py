@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numbers import Scalar
 from .domain import Domain
@@ -21,6 +21,9 @@ class Sums(NamedTuple):
 
     entries: Int[np.ndarray, "sums terms"]
     totals: Float[Array, " sums"]
+
+    def members(self, size: int) -> Bool[np.ndarray, "n sums"]:
+        return np.any(np.arange(size)[:, None, None] == self.entries[None], axis=2)
 
 
 class Ball(NamedTuple):

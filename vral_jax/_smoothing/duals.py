@@ -11,6 +11,7 @@ Every dual is stored as a weight in (0, 1): a corner's is (1 + u) / 2.
 """
 
 import abc
+import functools
 from typing import NamedTuple
 
 import jax
@@ -26,6 +27,9 @@ NEUTRAL = 0.5
 # Outside its band a kink keeps at least this share of a barrier's curvature, η / z².
 _LEAST_CURVATURE = 0.1
 
+# The slope of a smoothed |z| in z, its slopes in other variables, and those variables.
+_Corner = tuple[Values, list[Values], list[Values]]
+
 
 class Duals(NamedTuple):
     """An array for each kink of one function, in the order of evaluation."""
@@ -36,6 +40,8 @@ class Duals(NamedTuple):
 
 class Smoother:
     """The plain smoothings, as the rules ask for them."""
+
+    noted = Duals([], [])
 
     def at(self, is_shared: bool) -> "Smoother":
         """The smoother for one step."""
@@ -57,8 +63,20 @@ class Smoother:
 PLAIN = Smoother()
 
 
+@jax.custom_jvp
+def _expansion(value: Values, slopes: list[Values], arguments: list[Values]) -> Values:
+    """`value`, with these `slopes` in these `arguments`. Nest it for a second order."""
+    return value
+
+
+@functools.partial(_expansion.defjvp, symbolic_zeros=True)
+def _expansion_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
+    terms = zip(primals[1], tangents[2], strict=True)
+    return _expansion(*primals), kinks.combined(primals[0], *terms)
+
+
 class Corrected(Smoother, abc.ABC):
-    """Each smoothing plus a term from its dual. It serves one evaluation."""
+    """Each smoothing's value, with derivatives from its dual. It serves one evaluation."""
 
     def __init__(self, duals: Duals | None):
         self._given = duals and [iter(each) for each in duals]
@@ -70,10 +88,20 @@ class Corrected(Smoother, abc.ABC):
         return self
 
     def absolute(self, z: Values, width: Width) -> Values:
-        return kinks.absolute(z, width) + self._corner(finite_or(z, 0), width)
+        here, band = stop_gradient((z, width))
+        rise = kinks.slope(here, band)
+        slope, others, variables = self._corner(z, width, rise)
+        value = jnp.abs(here) + kinks.lift(rise, band)
+        return _expansion(value, [slope, *others], [z, *variables])
 
     def maximum(self, a: Values, b: Values, width: Width) -> Values:
-        return kinks.maximum(a, b, width) + self._corner(finite_or(a - b, 0), width) / 2
+        z = a - b
+        rise = kinks.slope(*stop_gradient((z, width)))
+        slope, others, variables = self._corner(z, width, rise)
+        value = jnp.maximum(*stop_gradient((a, b)))
+        value += kinks.lift(rise, stop_gradient(width)) / 2
+        slopes = [each / 2 for each in (1 + slope, 1 - slope, *others)]
+        return _expansion(value, slopes, [a, b, *variables])
 
     def _dual(self, like: Values) -> Values:
         return (
@@ -84,20 +112,20 @@ class Corrected(Smoother, abc.ABC):
         self.noted[self._side].append(values)
 
     @abc.abstractmethod
-    def _corner(self, z: Values, width: Width) -> Values:
-        """What is added to the smoothed |z|."""
+    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
+        """`rise` is the smoothing's own slope."""
 
 
 class WithCurvature(Corrected):
     """Newton's model. It notes its slopes, which along a step are the next duals."""
 
-    def _corner(self, z: Values, width: Width) -> Values:
-        here = stop_gradient(z)
-        slope = 2 * self._dual(z) - 1
-        extra = _curvature(jnp.abs(here), 1 - slope * jnp.sign(here), width)
-        step = z - here
-        self._note((1 + kinks.slope(z, width) + extra * step) / 2)
-        return extra / 2 * step * step
+    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
+        distance, band = jnp.abs(stop_gradient(z)), stop_gradient(width)
+        inside = jnp.where(distance < band, 1 / band, 0)
+        outside = _curvature(distance, 1 - (2 * self._dual(z) - 1) * rise, band)
+        slope = _expansion(rise, [inside + outside, -rise * inside], [z, width])
+        self._note((1 + slope) / 2)
+        return slope, [kinks.width_slope(rise)], [width]
 
     def root(self, square: Values, width: Width) -> Values:
         """The dual is the slope along the radius."""
@@ -129,10 +157,10 @@ class WithDualSlopes(Corrected):
         super().__init__(duals)
         self._progress = progress
 
-    def _corner(self, z: Values, width: Width) -> Values:
-        here = stop_gradient(z)
-        change = 2 * self._dual(z) - 1 - kinks.slope(here, stop_gradient(width))
-        return change * (z - here + self._progress * here)
+    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
+        slope = 2 * self._dual(z) - 1
+        rest = (slope - rise) * finite_or(stop_gradient(z), 0)
+        return slope, [kinks.width_slope(rise), rest], [width, self._progress]
 
     def root(self, square: Values, width: Width) -> Values:
         self._dual(square)
@@ -148,9 +176,9 @@ class WithDualSlopes(Corrected):
 class WithArguments(Corrected):
     """It changes nothing, and notes each corner's argument in units of its width."""
 
-    def _corner(self, z: Values, width: Width) -> Values:
-        self._note(z / width)
-        return jnp.zeros((), z.dtype)
+    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
+        self._note(finite_or(z / width, jnp.inf))
+        return rise, [], []
 
 
 class _Entries(NamedTuple):
@@ -180,7 +208,7 @@ class _Entries(NamedTuple):
 def _curvature(distance: Values, doubt: Values, width: Width) -> Values:
     """`doubt` is how far the dual falls short of the slope outside the band."""
     width = stop_gradient(width)
-    inverse = jnp.where(distance < width, 0, 1 / jnp.maximum(distance, width))
+    inverse = jnp.where(distance >= width, 1 / distance, 0)
     return jnp.maximum(doubt, _LEAST_CURVATURE * width * inverse) * inverse
 
 

@@ -28,30 +28,40 @@ def slope(z: Values, width: Width) -> Values:
     return jnp.where(inside, jnp.where(inside, z, 0) * (1 / width), jnp.where(z > 0, 1, -1))
 
 
-def _combined(like: Values, *terms: tuple[Values, Values | SymbolicZero]) -> Values:
+def lift(rise: Values, width: Width) -> Values:
+    """What `absolute` adds to |z| where its slope is `rise`."""
+    # Inside a `scan` JAX may drop a derivative rule. At 0, `abs` would then add a slope.
+    return width / 2 * (1 - jnp.sign(rise) * rise) ** 2
+
+
+def width_slope(rise: Values) -> Values:
+    """The derivative of `absolute` in its width."""
+    return (1 - rise**2) / 2
+
+
+def combined(like: Values, *terms: tuple[Values, Values | SymbolicZero]) -> Values:
     """Σ slope × change, without the changes that are known to be 0."""
     parts = [factor * t for factor, t in terms if not isinstance(t, SymbolicZero)]
-    return jnp.broadcast_to(functools.reduce(jnp.add, parts), like.shape)
+    total = functools.reduce(jnp.add, parts) if parts else 0
+    return jnp.broadcast_to(jnp.asarray(total, like.dtype), like.shape)
 
 
 @jax.custom_jvp
 def absolute(z: Values, width: Width) -> Values:
     """Inside the band, the parabola that touches |z| at ±width."""
-    return jnp.abs(z) + width / 2 * (1 - jnp.abs(slope(z, width))) ** 2
+    return jnp.abs(z) + lift(slope(z, width), width)
 
 
 @functools.partial(absolute.defjvp, symbolic_zeros=True)
 def _absolute_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     value, rise = absolute(*primals), slope(*primals)
-    return value, _combined(value, (rise, tangents[0]), ((1 - rise**2) / 2, tangents[1]))
+    return value, combined(value, (rise, tangents[0]), (width_slope(rise), tangents[1]))
 
 
 @jax.custom_jvp
 def maximum(a: Values, b: Values, width: Width) -> Values:
     """(a + b + `absolute`(a − b)) / 2, arranged so that ±inf does no harm."""
-    rise = slope(a - b, width)
-    # Inside a `scan` JAX may drop the rule below. At a tie, `abs` would then add a slope.
-    return jnp.maximum(a, b) + width / 4 * (1 - jnp.sign(rise) * rise) ** 2
+    return jnp.maximum(a, b) + lift(slope(a - b, width), width) / 2
 
 
 @functools.partial(maximum.defjvp, symbolic_zeros=True)
@@ -59,7 +69,7 @@ def _maximum_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     a, b, width = primals
     value, share = maximum(a, b, width), (1 + slope(a - b, width)) / 2
     slopes = share, 1 - share, share * (1 - share)
-    return value, _combined(value, *zip(slopes, tangents, strict=True))
+    return value, combined(value, *zip(slopes, tangents, strict=True))
 
 
 def root(square: Values, width: Width) -> Values:

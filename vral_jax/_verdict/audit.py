@@ -160,7 +160,7 @@ def _search(claim: Claim, is_due: Flag) -> _Findings:
 
 def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
     oracle, multipliers = claim.oracle, claim.penalty.multipliers
-    points = jax.vmap(oracle.domain.project)(claim.point[None] + moves)
+    points = jax.vmap(oracle.domain.restore)(claim.point[None] + moves)
     values, sizes = claim.values_at(points, None)
     changes = _along(abs(claim.jacobian), jnp.abs(moves))
     sizes += claim.sizes[None] + changes

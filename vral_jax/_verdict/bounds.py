@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 
 from .._newton.factor import Factor, basis_of
 from .._newton.step import Iterate, Merit
-from .._numbers import FLOAT, Flag, Scalar
+from .._numbers import FLOAT, Flag, Scalar, sums
 from .._oracle.dense import Jacobian
 from .._oracle.limits import PerMeasure
 from .._problem.domain import Domain
@@ -39,6 +39,7 @@ _HORIZON = 1e4
 _MOST_RELEASE = 2.0
 # The rounding error of a sum, over the size of its terms.
 ROUNDING = 4 * float(np.finfo(FLOAT).eps)
+_WITH_OBJECTIVE = np.array([True, False])
 
 
 class Bound(NamedTuple):
@@ -57,13 +58,13 @@ class Bound(NamedTuple):
     @property
     def estimated(self) -> Float[Array, "2"]:
         """Of the stacked pair."""
-        nearby = self.nearby.at[0].set(jnp.inf)
+        nearby = jnp.where(_WITH_OBJECTIVE, jnp.inf, self.nearby)
         level = jnp.minimum(self.height - self.decrement / TRUST, nearby)
         return jnp.where(self.is_undecided, -jnp.inf, level)
 
     def pick(self, is_farkas: Flag | bool) -> "Bound":
         """One of the stacked pair."""
-        return Bound(*(both[jnp.int32(is_farkas)] for both in self))
+        return Bound(*(jnp.where(is_farkas, both[1], both[0]) for both in self))
 
 
 def lower_bounds(
@@ -89,7 +90,8 @@ def lower_bounds(
     basis = basis_of(at.factor, merit.oracle.form.is_fixed)
     # The squared rounding error of each residual, over that of one number.
     sizes = jnp.abs(jnp.append(1, at.multipliers))
-    noise = (sizes @ jnp.abs(jacobian)) ** 2 + sizes @ levels * at.curvatures
+    noise = jnp.sum(sizes[:, None] * jnp.abs(jacobian), axis=0) ** 2
+    noise += sizes @ levels * at.curvatures
     change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
     factor = Factor.of(
         (1 + 64 * ROUNDING) * jnp.eye(point.size) + basis.T @ (change[:, None] * basis)
@@ -97,22 +99,33 @@ def lower_bounds(
 
     penalty, duals = merit.penalty, at.multipliers
     yielding = jnp.where(penalty.is_equality, 0, -penalty.curvature(duals, duals) / duals)
-    yielding = yielding[:, None] * jacobian[1:]
+    is_given = np.arange(heights.size) < given
+    horizon = _HORIZON * jnp.maximum(reach, 1)
 
     def bound(objective_weight: Scalar) -> Bound:
         weights = jnp.append(objective_weight, at.multipliers)
-        slope = weights[:given] @ jacobian[:given]
-        proven = weights[:given] @ heights[:given] - slope @ point - domain.support(-slope)
-        proven -= ROUNDING * jnp.abs(slope) @ jnp.abs(point)
-        residual = weights @ jacobian - force
+        # The support function takes the place of the domain's own limits.
+        own = jnp.where(is_given, weights, 0)
+        height, level = sums(weights * heights, jnp.where(is_given, weights * heights, 0))
+        gradient, slope = sums(weights[:, None] * jacobian, own[:, None] * jacobian, axis=0)
+        residual, unblocked = gradient - force, gradient - cone_force
         direction = -basis @ factor.solve(residual @ basis)
-        unblocked = weights @ jacobian - cone_force
         room = jnp.where(unblocked > 0, point - form.lower, form.upper - point)
-        drop = cone_slack + jnp.abs(unblocked) @ jnp.minimum(room, _HORIZON * jnp.maximum(reach, 1))
-        height, decrement = weights @ heights, -residual @ direction
+        here, drop, decrement = sums(
+            slope * point + ROUNDING * jnp.abs(slope * point),
+            jnp.abs(unblocked) * jnp.minimum(room, horizon),
+            -residual * direction,
+        )
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
-        release = jnp.max(jnp.concatenate([yielding @ direction, *rates]), initial=0)
-        bounds = proven, height - slack, decrement, height - drop
-        return Bound(*bounds, residual, direction, release)
+        rates.append(yielding * (jacobian @ direction)[1:])
+        return Bound(
+            proven=level - here - domain.support(-slope),
+            height=height - slack,
+            decrement=decrement,
+            nearby=height - cone_slack - drop,
+            residual=residual,
+            direction=direction,
+            release=jnp.max(jnp.concatenate(rates), initial=0),
+        )
 
-    return jax.vmap(bound)(jnp.array([1, 0], FLOAT))
+    return jax.vmap(bound)(_WITH_OBJECTIVE.astype(FLOAT))

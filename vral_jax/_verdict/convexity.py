@@ -89,7 +89,7 @@ def above_chords(
     lengths = jnp.stack([reach, jnp.where(jnp.abs(point) < 1, 1, jnp.abs(point))])
     moves = _LENGTH * lengths * noise(lengths.shape, point)
     ends = jnp.concatenate([ends, point[None] + moves, point[None] - moves])
-    ends = jax.vmap(oracle.domain.project)(ends)
+    ends = jax.vmap(oracle.domain.restore)(ends)
     shares = jnp.asarray(_SHARES, point.dtype)
     # The first of these chords has no length, and so gives the value at the point.
     chords = jnp.pad(ends - point[None], ((1, 0), (0, 0)))

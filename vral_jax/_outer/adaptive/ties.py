@@ -73,4 +73,4 @@ def on_kinks(
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
     is_read = kinks.pull_back(weights * noise(weights.shape, point)) != 0
     moved = jnp.where(is_read, merged(point + step, blur, is_bound), point + step)
-    return jnp.where(jnp.any(is_read), oracle.domain.admit(moved), point)
+    return jnp.where(jnp.any(is_read), oracle.domain.restore(moved), point)

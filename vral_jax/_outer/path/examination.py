@@ -65,16 +65,16 @@ def examine(
     candidates = jnp.stack([point, polish.on_bounds(dense, at, is_active)])
     points = [
         point[None] * (1 + _PROBE * noise(point.shape, point)[None] * np.c_[[0.0, 1.0]]),
-        jax.vmap(lambda v: oracle.rounded(oracle.domain.admit(v)))(candidates),
+        jax.vmap(lambda v: oracle.rounded(oracle.domain.restore(v)))(candidates),
         point[None] + _RAY[:, None] * _ray(dense, state, point)[None],
     ]
     points = jnp.concatenate(points)
-    found = jax.vmap(dense.values, (0, None))(points, floors)
+    found = dense.values(points, floors)
     exact, values = found.measures[_MINIMISER], found.measures[:_FAR, :given]
 
     minorant = dense.minorant(point, at.widths, at.kink_duals if floors is None else None)
-    slopes = jnp.abs(minorant.jacobian) @ jnp.abs(point)
-    responses = jnp.maximum(found.responses() / _PROBE, slopes)
+    slopes = jnp.sum(jnp.abs(minorant.jacobian * point[None]), axis=1)
+    responses = jnp.maximum(found.responses[_PROBED] / _PROBE, slopes)
     sizes = found.levels[_MINIMISER] + responses
     terms = sizes + finite_or(jnp.abs(dense.limits), 0) + jnp.sum(jnp.abs(minorant.bias), 1)
     lift = jnp.zeros_like(exact) if floors is None else minorant.bias @ (floors / at.widths)
@@ -93,23 +93,26 @@ def examine(
     if oracle.is_rounded:
         # The caller's numbers are rounded too, and that alone is no conflict.
         priced = jnp.abs(weights[1:]) @ terms[1:]
-        levels -= oracle.rounding(jnp.abs(levels).at[:, 1].set(priced))
+        levels -= oracle.rounding(jnp.where(np.c_[True, False], jnp.abs(levels), priced))
     (proven, _), (estimated, _) = levels = jnp.fmax(levels, -jnp.inf)
 
     allowed = tolerances(oracle, options.rtol, sizes[:given], origin.sizes)
     bound = jnp.maximum(proven, estimated)
-    least = sizes.at[0].add(ROUNDING**0.5 * origin.sizes[0])
+    least = jnp.append(sizes[0] + ROUNDING**0.5 * origin.sizes[0], sizes[1:])
     multipliers = polish.of_active_limits(dense, at.multipliers, exact, least)
     errors = jax.vmap(
         lambda v: error_of(oracle, allowed, v, bound, multipliers[: given - 1])
     )(values)
     is_polished = errors[_POLISHED] <= jnp.maximum(errors[_PLAIN], 1)
-    chosen = jnp.where(is_polished, _POLISHED, _PLAIN)
+    chosen, values_there, error = (
+        jnp.where(is_polished, each[_POLISHED], each[_PLAIN])
+        for each in (points, values, errors)
+    )
     answer = Answer(
-        point=points[chosen],
-        values=values[chosen],
+        point=chosen,
+        values=values_there,
         multipliers=multipliers,
-        error=errors[chosen],
+        error=error,
         lower_bound=bound,
         proven=proven,
         smoothing_bias=weights @ lift,

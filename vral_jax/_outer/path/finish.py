@@ -33,7 +33,7 @@ def solution_of(
         point, is_off_kinks = _with_exact_zeros(oracle, dense, state)
     point, multipliers = dense.with_best_thresholds(point), state.answer.multipliers
     values = jnp.where(
-        limits.value == jnp.inf, -jnp.inf, dense.values(point).measures[: dense.given]
+        limits.value == jnp.inf, -jnp.inf, dense.measures(point)[: dense.given]
     )
     bent, has_nan = _bent(oracle, dense, state, reach), dense.has_nan()
     status = status_of(state.findings)
@@ -45,6 +45,9 @@ def solution_of(
     is_proven &= ~has_nan & (not oracle.functions.traits.has_unknown)
     lower_bound = jnp.where(is_proven, best.proven, best.lower_bound) - best.smoothing_bias
     lower_bound = jnp.where(jnp.any(bent) | is_seen, -jnp.inf, lower_bound)
+    # Nothing has moved the threshold of a slack CVaR to its place.
+    is_idle = jnp.append(False, best.multipliers == 0)[:, None] & (dense.threshold_slopes > 0)
+    is_idle = jnp.pad(jnp.any(is_idle, axis=0), (oracle.layout.size, 0))
     zeros, kinks = jnp.zeros_like(values), sum(oracle.functions.entries)
     rows = jnp.int32(oracle.reader.source.tracked)
     return Solution(
@@ -66,7 +69,7 @@ def solution_of(
         num_samples=rows,
         num_passes=work.rows_read / rows.astype(FLOAT) + 1,
         _restart=Restart(
-            point=best.interior,
+            point=jnp.where(is_idle, point, best.interior),
             multipliers=multipliers,
             widths=jnp.ones(len(oracle.functions.entries), FLOAT),
             profile=best.widths[:kinks] if options.floor is None else None,
@@ -106,8 +109,8 @@ def _with_exact_zeros(
     moved = on_kinks(
         dense, best.point, best.widths, state.origin.arguments, best.multipliers
     )
-    moved = oracle.rounded(oracle.domain.admit(moved))
-    values, allowed = dense.values(moved).measures[:given], best.tolerances
+    moved = oracle.rounded(oracle.domain.restore(moved))
+    values, allowed = dense.measures(moved)[:given], best.tolerances
     error = error_of(
         oracle, allowed, values, best.lower_bound, best.multipliers[: given - 1]
     )

@@ -71,7 +71,7 @@ def on_kinks(
         (multipliers != 0) | dense.is_equality,
     )
     # A kink that the Lagrangian does not feel holds nothing.
-    felt = jax.grad(lambda w: weights @ dense.values(point, w).measures)(widths)
+    felt = jax.grad(lambda w: weights @ dense.measures(point, w))(widths)
     widths = jnp.where(felt != 0, widths, HAIRLINE)
 
     def residuals(point: Vector) -> tuple[Array, Array]:

@@ -6,12 +6,13 @@ These only have to be right to a few digits' worth, since τ and the reach follo
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from ..._duality.tolerances import Tolerances
 from ..._loop.solver import Start, Work, is_warm, start_values
 from ..._newton.barriers import barriers_of
 from ..._newton.step import Iterate
-from ..._numbers import FLOAT, Scalar, finite_or, noise, positive_or
+from ..._numbers import FLOAT, Scalar, Tree, finite_or, noise, positive_or
 from ..._oracle.dense import HAIRLINE, DenseOracle, Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
@@ -70,9 +71,8 @@ def origin_of(
     point = dense.with_best_thresholds(point)
     hairline = jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
     tangent = dense.minorant(point, hairline, None)
-    slopes = (
-        finite_or(jnp.abs(tangent.jacobian), 0).at[:, x.size :].set(dense.threshold_slopes)
-    )
+    slopes = finite_or(jnp.abs(tangent.jacobian[:, : x.size]), 0)
+    slopes = jnp.hstack([slopes, dense.threshold_slopes])
     limits = finite_or(jnp.abs(dense.limits), 0)
     constants = finite_or(jnp.abs(tangent.smoothed), 0) + limits
     lengths = _lengths(form, point, constants, slopes)
@@ -139,7 +139,7 @@ def _lengths(
     least = _NEGLIGIBLE * jnp.min(positive_or(slopes * unit[None], jnp.inf), axis=1)
 
     def from_sizes(known: Vector) -> Vector:
-        sizes = constants + slopes @ known
+        sizes = constants + jnp.sum(slopes * known[None], axis=1)
         sizes = jnp.where(sizes > least, sizes, jnp.inf)
         return jnp.minimum(jnp.min(sizes[:, None] / slopes, axis=0), form.extent)
 
@@ -168,11 +168,9 @@ def _probed(
         inside = _interior(form, point, _ROOM * lengths)
         room = jnp.minimum(inside - form.lower, form.upper - inside) / 2
         move = jnp.minimum(room, _ROOM * lengths) * noise(point.shape, point)
-        found = jax.vmap(dense.values, (0, None))(
-            jnp.stack([inside, inside + move]), hairline
-        )
+        found = dense.values(jnp.stack([inside, inside + move]), hairline)
         linear, (here, there) = jnp.max(slopes * lengths[None], axis=1), found.arguments
-        responses = jnp.maximum(found.responses() / _ROOM, linear)
+        responses = jnp.maximum(found.responses[1] / _ROOM, linear)
         arguments = positive_or(here + jnp.abs(there - here) / _ROOM, 1)
         expected = positive_or(_STEEP * (constants + linear), jnp.inf)
         is_mild = jnp.all(responses + jnp.abs(found.measures[0]) < expected)
@@ -185,8 +183,13 @@ def _probed(
     is_mild, tried = jax.vmap(probe)(
         jnp.maximum(_SHORTER[:, None] * lengths[None], jnp.abs(point)[None])
     )
-    first = jnp.argmax(is_mild.at[-1].set(True))
-    return jax.tree.map(lambda each: each[first], tried)
+    return _first(is_mild, tried)
+
+
+def _first(holds: Bool[Array, " tries"], tried: Tree) -> Tree:
+    """The first that holds, or else the last."""
+    first = jnp.min(jnp.where(holds, np.arange(holds.size), holds.size - 1))
+    return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, first, 0, False, allow_negative_indices=False), tried)
 
 
 def _interior(form: StandardForm, point: Vector, room: Vector) -> Vector:
@@ -208,9 +211,9 @@ def _tame(
     """Narrow enough to add only what is `allowed`, also inside an exponential. With them
     come the measures at the narrowest."""
     tried = (_NARROWER if widths.size else _NARROWER[:1])[:, None] * widths[None]
-    smoothed = jax.vmap(lambda each: dense.values(point, each).measures)(tried)
+    smoothed = jax.vmap(lambda each: dense.measures(point, each))(tried)
     is_tame = jnp.all(jnp.abs(smoothed - smoothed[-1:]) <= allowed[None], axis=1)
-    return tried[jnp.argmax(is_tame.at[-1].set(True))], smoothed[-1]
+    return _first(is_tame, tried), smoothed[-1]
 
 
 def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:

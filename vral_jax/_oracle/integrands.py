@@ -1,0 +1,171 @@
+"""One evaluation of every measure, row by row, with the duals of its kinks.
+
+Under `vmap` the steps that read no sample run once, and a product with a row is one matrix
+product for all rows. So a Hessian costs ZᵀWZ in the scores, and the shared part once.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._numbers import FLOAT, ratio
+from .._problem.projections import Vector
+from .._problem.standard_form import StandardForm
+from .._rows.sample import Chunk
+from .._smoothing import kinks
+from .._smoothing.duals import Duals, Smoother
+from .._smoothing.interpreter import PerKink
+from .functions import Functions, Placed
+
+# By the place of a term or a ball, and then by its part.
+AllDuals = dict[str, Duals]
+MakeSmoother = Callable[[Duals | None], Smoother]
+# Its sum over axis 0 is a measure.
+Part = Float[Array, "rows *entries"]
+
+
+class Integrands(NamedTuple):
+    parts: list[Part]
+    arguments: PerKink  # the mean size of each kink's argument
+    noted: AllDuals
+    worths: dict[int, Array]  # by part: what a composite's inner mean is worth in its units
+
+
+class Evaluation:
+    """It hands each part its duals, and collects what they note. It serves once.
+
+    With `balances`, a CVaR's duals are first given the mean of a risk envelope.
+    """
+
+    def __init__(
+        self, chunk: Chunk, duals: AllDuals | None, make: MakeSmoother, balances: bool
+    ):
+        self._chunk, self._duals, self._make = chunk, duals or {}, make
+        self._balances = balances
+        self._noted: AllDuals = {}
+        self._arguments: list[PerKink] = [jnp.zeros(0, FLOAT)]
+        self._worths: dict[int, Array] = {}
+
+    def __call__(
+        self,
+        functions: Functions,
+        form: StandardForm,
+        point: Vector,
+        widths: PerKink | None,
+    ) -> Integrands:
+        def own(span: slice) -> PerKink | None:
+            return None if widths is None else widths[span]
+
+        parts = [self._term(each, point, own(each.kinks)) for each in functions.placed()]
+        used = sum(functions.entries)
+        for number, ball in enumerate(form.balls):
+            v = point[ball.span]
+            if ball.order == 1:
+                span, used = slice(used, used + v.size), used + v.size
+                parts.append(self._absolute(f"ball {number}", v, own(span)))
+            else:
+                parts.append(v * v)
+        for sums in form.sums:
+            is_member = sums.members(point.size)
+            parts.append(jnp.where(is_member, point[:, None], 0))
+        arguments = jnp.concatenate(self._arguments)
+        return Integrands(parts, arguments, self._noted, self._worths)
+
+    def _term(self, placed: Placed, point: Vector, widths: PerKink | None) -> Part:
+        term, functions, chunk = placed.term, placed.functions, self._chunk
+        first = sum(term.fn.program.entries)
+        own, last = (None, None) if widths is None else (widths[:first], widths[first:])
+        weights = chunk.weights.reshape(-1, *[1] * len(term.inner_shape))
+        if term.given is not None:
+            weights = weights * chunk.map(lambda row: term.relative(row, functions.args))
+        values = self._rows(placed, functions.layout.unflatten(point), own)
+        if term.tail is not None:
+            values = self._tail(placed, values, weights, point[placed.thresholds], last)
+        part = weights * values
+        if term.outer is not None:
+            part = self._outer(placed, jnp.sum(part, axis=0), last)[None]
+        if functions.pull is not None and term.role == "objective":
+            part = jnp.append(part, functions.pull.at(point[: functions.layout.size]))
+        return part
+
+    def _absolute(self, name: str, z: Vector, widths: PerKink | None) -> Vector:
+        if widths is None:
+            return jnp.abs(z)
+        smoother = self._make(self._duals.get(name))
+        values = smoother.at(True).absolute(z, widths)
+        self._keep(name, smoother, jnp.abs(z))
+        return values
+
+    def _rows(self, placed: Placed, x: PyTree, widths: PerKink | None) -> Array:
+        term, functions, name = placed.term, placed.functions, f"rows {placed.number}"
+
+        def of_row(row: PyTree, duals: Duals | None) -> tuple[Array, PerKink | None, Duals]:
+            smoother, args = self._make(duals), functions.args
+            options = {"widths": widths, "style": functions.style, "smoother": smoother}
+            value, sizes = term.fn(x, term.admitted(row, args), args, **options)
+            return term.by_group(value.astype(FLOAT)), sizes, smoother.noted
+
+        duals, axes = self._duals.get(name), Duals(None, 0)  # pyright: ignore
+        values, sizes, self._noted[name] = jax.vmap(
+            of_row, (0, duals and axes), (0, 0, axes), axis_size=self._chunk.weights.size
+        )(self._chunk.rows, duals)
+        if sizes is not None and sizes.size:
+            self._arguments.append(self._chunk.weights @ sizes)
+        return values
+
+    def _tail(
+        self,
+        placed: Placed,
+        losses: Array,
+        weights: Array,
+        threshold: Array,
+        widths: PerKink | None,
+    ) -> Array:
+        """t + (loss − t)₊ / (1 − level)."""
+        term, name = placed.term, f"tail {placed.number}"
+        assert term.tail is not None
+        shape, zero = (1, *term.shape), jnp.zeros((1,) * losses.ndim, FLOAT)
+        threshold, tail = threshold.reshape(shape), term.tail.reshape(shape)
+        excess = losses - threshold
+        if widths is None:
+            return threshold + jnp.maximum(excess, zero) * (1 / tail)
+        duals, widths = self._duals.get(name), widths.reshape(shape)
+        if self._balances and duals:
+            duals = Duals([], [_with_mean(duals.own[0], weights, tail)])
+        smoother = self._make(duals)
+        beyond = smoother.at(False).maximum(excess, zero, widths)
+        size = jnp.sum(weights * jnp.abs(jax.lax.stop_gradient(excess)), axis=0)
+        self._keep(name, smoother, size.ravel())
+        if not placed.functions.style.centred:
+            beyond -= kinks.MAXIMUM_BETA * widths
+        return threshold + beyond * (1 / tail)
+
+    def _outer(self, placed: Placed, mean: Array, widths: PerKink | None) -> Array:
+        outer, name = placed.term.outer, f"outer {placed.number}"
+        assert outer is not None
+        smoother = self._make(self._duals.get(name))
+        if widths is None:
+            self._worths[placed.number] = placed.worth(mean)
+        value, sizes = outer(
+            mean, widths=widths, style=placed.functions.style, smoother=smoother
+        )
+        self._keep(name, smoother, sizes)
+        return value.astype(FLOAT)
+
+    def _keep(self, name: str, smoother: Smoother, sizes: PerKink | None) -> None:
+        self._noted[name] = smoother.noted
+        self._arguments += [] if sizes is None else [sizes]
+
+
+def _with_mean(duals: Array, weights: Array, tail: Array) -> Array:
+    """A CVaR is the largest mean over weights in [0, 1] that average `tail`.
+
+    Such weights give a minorant in which the threshold does not appear.
+    """
+    mass = jnp.sum(weights * duals, axis=0, keepdims=True)
+    is_heavy = mass > tail
+    end = jnp.where(is_heavy, 0, 1)
+    return end + (duals - end) * ratio(tail - end, mass - end)
