@@ -82,15 +82,14 @@ def smooth_without_data(rows):
     return vral.solve(problem, jnp.zeros(5), throw=False).x
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="counted on JAX 0.10")
 @pytest.mark.parametrize(
-    ("solve", "equations"),
-    [(portfolio, 7280), (hinge_under_a_limit, 8970), (smooth_without_data, 4250)],
+    ("solve", "ceiling"),
+    [(portfolio, 4200), (hinge_under_a_limit, 4900), (smooth_without_data, 2300)],
 )
-def test_size_of_the_program_changes_only_by_decision(solve, equations):
-    """The first call's wait is about proportional to it."""
+def test_program_stays_below_its_ceiling_of_equations(solve, ceiling):
+    """The first call's wait is about proportional to their number."""
     jaxpr = jax.make_jaxpr(solve)(jax.ShapeDtypeStruct((10_000, 5), jnp.float64))
-    assert count_equations(jaxpr.jaxpr) == pytest.approx(equations, rel=0.02)
+    assert count_equations(jaxpr.jaxpr) <= ceiling
 
 
 def test_program_does_not_grow_with_steps_or_rows():

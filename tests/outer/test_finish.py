@@ -100,7 +100,9 @@ def test_zeros_ties_bounds_and_limits_come_out_exact_together(seed):
 def test_a_point_that_was_put_on_its_kinks_stays_in_its_set(moved, admitted):
     problem = vral.Problem(lambda x, *_: abs(x).sum(), domain=vral.Simplex())
     domain = vral.Oracle(problem, np.ones(4)).domain
-    np.testing.assert_allclose(domain.restore(jnp.array(moved, float)), admitted, rtol=1e-14)
+    np.testing.assert_allclose(
+        domain.restore(jnp.array(moved, float)), admitted, rtol=1e-14
+    )
 
 
 def test_a_finished_answer_is_a_good_start_for_another_problem():

@@ -116,7 +116,9 @@ class Conditions(eqx.Module):
         move = noise((size,), point)
         if hessian is None:
             linear = conditions._linearised(inputs, conditions.unknown)
-            return conditions._with_free(move - conditions._krylov(linear, linear(move)), at)
+            return conditions._with_free(
+                move - conditions._krylov(linear, linear(move)), at
+            )
 
         def modelled(change: Unknown) -> Unknown:
             unknown = conditions.unknown + conditions.units * change
@@ -267,7 +269,10 @@ def _whole_model(inputs: Inputs, sample: Sample, restart: Restart) -> _Model:
 def _sampled_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
     """Its Hessian is from the curved rows alone, and serves only to precondition."""
     oracle, point, reach = inputs.oracle, restart.point, restart.reach
-    sample, weights = oracle.reader.choose(restart.samples), with_objective(restart.multipliers)
+    sample, weights = (
+        oracle.reader.choose(restart.samples),
+        with_objective(restart.multipliers),
+    )
     probe = reach * noise(point.shape, point)
     at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
     curvature, same = hessian_at(oracle, sample, at, weights), 0 * inputs.widths

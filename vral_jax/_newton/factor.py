@@ -27,22 +27,19 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Matrix) -> "Factor":
-        """That of the matrix, shifted as little as will make it positive definite.
+        """That of the matrix, shifted as little as will make it positive definite."""
+        scale = jnp.eye(len(matrix)) * (jnp.abs(matrix) + _FIRST_SHIFT)
+        before = _FIRST_SHIFT / _SHIFT_GROWTH
 
-        A variable with no entry, as a fixed one has none, gets a 1.
-        """
-        is_diagonal = jnp.eye(len(matrix), dtype=bool)
+        def attempt(last: Factor) -> Factor:
+            shift = _SHIFT_GROWTH * last.shift
+            return cls(cholesky(matrix + shift * scale), shift)
 
-        def attempt(state: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
-            shift = _SHIFT_GROWTH * state[1]
-            raised = jnp.where(matrix != 0, matrix + shift * jnp.abs(matrix), 1)
-            return cholesky(jnp.where(is_diagonal, raised, matrix)), shift
+        def goes_on(last: Factor) -> Flag:
+            has_failed = jnp.isnan(last.lower[-1, -1]) & (last.shift < _LAST_SHIFT)
+            return has_failed | (last.shift == before)
 
-        def has_failed(state: tuple[Matrix, Scalar]) -> Flag:
-            return jnp.isnan(state[0][-1, -1]) & (state[1] < _LAST_SHIFT)
-
-        first = matrix * jnp.nan, jnp.asarray(_FIRST_SHIFT / _SHIFT_GROWTH)
-        return cls(*jax.lax.while_loop(has_failed, attempt, first))
+        return jax.lax.while_loop(goes_on, attempt, cls(matrix, jnp.asarray(before)))
 
     @property
     def is_indefinite(self) -> Flag:
@@ -54,5 +51,5 @@ class Factor(NamedTuple):
 
 def basis_of(upper: Matrix, is_fixed: jax.Array) -> Matrix:
     """U⁻¹, with no move of a fixed variable."""
-    moves = jnp.where(is_fixed[None], 0, jnp.eye(len(upper), dtype=upper.dtype))
+    moves = jnp.eye(len(upper), dtype=upper.dtype) * jnp.where(is_fixed, 0, 1.0)[None]
     return triangular_solve(upper, moves, left_side=True, lower=False)

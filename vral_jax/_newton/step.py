@@ -118,6 +118,7 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
     is_finite = jnp.isfinite(jnp.max(curvatures))
     hessian = jnp.where(is_finite, model.products @ basis, 0)
     matrix = hessian + rows.T @ (second[:, None] * rows)
+    matrix += jnp.eye(point.size) * jnp.where(merit.oracle.form.is_fixed, 1.0, 0)[None]
     factor = Factor.of(matrix + sum(each.in_basis for each in hessians))
     coordinates = -factor.solve(gradient)
     step, changes = jnp.split(rows @ coordinates, [point.size])
@@ -160,7 +161,9 @@ def _search(
         values, changes = merit.oracle.along(point + length * step, step, merit.widths)
         weights = jnp.append(merit.objective_weight, merit.penalty.slope(values[1:]))
         slope, total = sums(weights * changes, values)
-        slope += first + length * second - merit.barrier * ((1 / (1 + length * rates)) @ rates)
+        slope += (
+            first + length * second - merit.barrier * ((1 / (1 + length * rates)) @ rates)
+        )
         return jnp.where(jnp.isfinite(slope + total), slope, jnp.inf)
 
     longest = (1 - _PRIMAL_KEEP) / jnp.abs(jnp.min(rates))

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from .._numbers import FLOAT, Scalar, finite_or, is_floating, safe_ratio, sums
 from .._precision.words import widened
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm, has_standard_form, standard_form
 from .._rows.dataset import Rows
-from .._rows.sample import Chunk
+from .._rows.sample import Chunk, Sample
 from .._smoothing.duals import (
     NEUTRAL,
-    PLAIN,
     Duals,
+    Local,
     Smoother,
     WithArguments,
     WithCurvature,
@@ -31,7 +31,7 @@ from .._smoothing.duals import (
 from .._smoothing.interpreter import PerKink
 from .exact import value_at_risk
 from .integrands import AllDuals, Evaluation, Integrands, MakeSmoother, Part
-from .limits import PerConstraint, PerMeasure
+from .limits import PerMeasure
 from .oracle import Oracle
 
 Matrix = Float[Array, "n n"]
@@ -88,14 +88,19 @@ def fits_dense(oracle: Oracle) -> bool:
 
 
 class DenseOracle:
-    def __init__(self, oracle: Oracle):
+    def __init__(self, oracle: Oracle, sample: Sample | None = None):
+        """Without a `sample` it is on all rows."""
         source = oracle.reader.source
         assert isinstance(source, Rows)
-        weights = jnp.full(source.size, 1 / source.size, FLOAT)
-        if source.row_weights is not None:
-            given = source.row_weights.astype(FLOAT)
-            weights = safe_ratio(given, jnp.sum(given))
-        self._chunk = Chunk(widened(jax.tree.map(jnp.asarray, source.rows)), weights)
+        rows, weights = widened(jax.tree.map(jnp.asarray, source.rows)), source.row_weights
+        if sample is not None:
+            rows, weights = oracle.reader.take(
+                sample, jnp.arange(source.size, dtype=jnp.int32)
+            )
+        self._chunk = Chunk.evenly(rows, source.size, FLOAT)
+        if weights is not None:
+            weights = weights.astype(FLOAT)
+            self._chunk = Chunk(rows, safe_ratio(weights, jnp.sum(weights)))
         self._functions = oracle.functions
         self.form: StandardForm = standard_form(oracle.domain)
         balls = self.form.balls
@@ -136,13 +141,15 @@ class DenseOracle:
     def values(self, points: Float[Array, "points n"], widths: PerKink | None) -> Values:
         found = jax.vmap(lambda point: self._evaluate(point, widths))(points)
         columns = []
-        for number, part in enumerate(found.parts):
+        for number, part in enumerate(jax.vmap(_weighted)(found.parts)):
             summed = sums(part, jnp.abs(part), jnp.abs(part - part[:1]), axis=1)
             total, level, response = (each.reshape(len(part), -1) for each in summed)
             if number in found.worths:
                 level += found.worths[number]
             columns.append((total, level, response))
-        totals, levels, responses = (jnp.hstack(each) for each in zip(*columns, strict=True))
+        totals, levels, responses = (
+            jnp.hstack(each) for each in zip(*columns, strict=True)
+        )
         measures = jax.vmap(self._less_limits)(totals)
         return Values(measures, levels, finite_or(responses, 0), found.arguments)
 
@@ -159,7 +166,9 @@ class DenseOracle:
         self, point: Vector, step: Vector, widths: PerKink
     ) -> tuple[PerMeasure, PerMeasure]:
         """The smoothed measures, and their slopes along a step."""
-        both = jax.jvp(lambda x: self._evaluate(x, widths).parts, (point,), (step,))
+        both = jax.jvp(
+            lambda x: _weighted(self._evaluate(x, widths).parts), (point,), (step,)
+        )
         pairs = [sums(*pair, axis=0) for pair in zip(*both, strict=True)]
         totals, changes = (_flat(each) for each in zip(*pairs, strict=True))
         return self._less_limits(totals), jnp.where(self.limits != jnp.inf, changes, 0)
@@ -190,7 +199,9 @@ class DenseOracle:
             return jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1])
 
         measures += columns[-1]
-        return Linearised(measures, columns[:-1].T, products[:-1], products[-1], duals_after)
+        return Linearised(
+            measures, columns[:-1].T, products[:-1], products[-1], duals_after
+        )
 
     def minorant(self, point: Vector, widths: PerKink, duals: AllDuals | None) -> Minorant:
         """A measure is convex in the point and the widths together, so its tangent
@@ -199,7 +210,7 @@ class DenseOracle:
 
         def measures(point: Vector, factors: PerKink, progress: Scalar) -> tuple:
             def make(own: Duals | None) -> Smoother:
-                return WithDualSlopes(own, progress) if exact else PLAIN
+                return WithDualSlopes(own, progress) if exact else Local()
 
             found = self._evaluate(point, factors * widths, duals, make, balances=exact)
             values = self._total(found.parts)
@@ -218,17 +229,26 @@ class DenseOracle:
         heights = smoothed - jnp.sum(bias, axis=1) + rest
         return Minorant(heights, jacobian, smoothed, bias, arguments)
 
+    def tangent(self, point: Vector, widths: PerKink) -> tuple[PerMeasure, Jacobian]:
+        """The smoothed measures, and their Jacobian."""
+        differentiate = self._functions.differentiate(self.limits.size > point.size)
+        jacobian, measures = differentiate(
+            lambda point: (self.measures(point, widths),) * 2, has_aux=True
+        )(point)
+        return measures, self._without_fixed(jacobian)
+
     def neutral_duals(self, point: Vector, widths: PerKink) -> AllDuals:
         like = jax.eval_shape(
             lambda: self._evaluate(point, widths, None, WithCurvature).noted
         )
         return jax.tree.map(lambda each: jnp.full(each.shape, NEUTRAL, each.dtype), like)
 
-    def shared_corners(self, point: Vector, widths: PerKink) -> tuple[Array, PerConstraint]:
-        """The arguments of those that read no sample, over their widths, and the limits."""
-        found = self._evaluate(point, widths, None, WithArguments)
-        corners = [z for duals in found.noted.values() for z in duals.shared]
-        return _flat([jnp.zeros(0, FLOAT), *corners]), self.measures(point)[1:]
+    def shared_corners(self, point: Vector, widths: PerKink) -> Float[Array, " corners"]:
+        """The arguments of those that read no sample, over their widths."""
+        noted = self._evaluate(point, widths, None, WithArguments).noted
+        return _flat(
+            [jnp.zeros(0, FLOAT), *(z for each in noted.values() for z in each.shared)]
+        )
 
     @property
     def has_shared_corners(self) -> bool:
@@ -258,18 +278,22 @@ class DenseOracle:
         point: Vector,
         widths: PerKink | None,
         duals: AllDuals | None = None,
-        make: MakeSmoother = lambda _: PLAIN,
+        make: MakeSmoother = Local,
         balances: bool = False,
     ) -> Integrands:
         evaluation = Evaluation(self._chunk, duals, make, balances)
         return evaluation(self._functions, self.form, point, widths)
 
     def _total(self, parts: list[Part]) -> PerMeasure:
-        return self._less_limits(_flat([jnp.sum(part, axis=0) for part in parts]))
+        return self._less_limits(_flat([part.total() for part in parts]))
 
     def _less_limits(self, totals: PerMeasure) -> PerMeasure:
         """An infinite limit holds whatever the measure."""
         return jnp.where(self.limits != jnp.inf, totals - self.limits, -1)
+
+
+def _weighted(parts: list[Part]) -> list[Array]:
+    return [part.weighted() for part in parts]
 
 
 def _flat(arrays: Sequence[Array]) -> Array:

@@ -23,8 +23,23 @@ from .functions import Functions, Placed
 # By the place of a term or a ball, and then by its part.
 AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
-# Its sum over axis 0 is a measure.
-Part = Float[Array, "rows *entries"]
+
+
+class Part(NamedTuple):
+    """The weighted sum of its values is a measure."""
+
+    weights: Float[Array, " rows"]
+    values: Float[Array, "rows *entries"]
+
+    @classmethod
+    def evenly(cls, values: Array) -> "Part":
+        return cls(jnp.ones(len(values), FLOAT), values)
+
+    def total(self) -> Array:
+        return jnp.tensordot(self.weights, self.values, 1)
+
+    def weighted(self) -> Float[Array, "rows *entries"]:
+        return _by_row(self.weights, self.values.ndim - 1) * self.values
 
 
 class Integrands(NamedTuple):
@@ -65,12 +80,12 @@ class Evaluation:
             v = point[ball.span]
             if ball.order == 1:
                 span, used = slice(used, used + v.size), used + v.size
-                parts.append(self._absolute(f"ball {number}", v, own(span)))
+                parts.append(Part.evenly(self._absolute(f"ball {number}", v, own(span))))
             else:
-                parts.append(v * v)
+                parts.append(Part.evenly(v * v))
         for sums in form.sums:
             is_member = sums.members(point.size)
-            parts.append(jnp.where(is_member, point[:, None], 0))
+            parts.append(Part.evenly(jnp.where(is_member, point[:, None], 0)))
         arguments = jnp.concatenate(self._arguments)
         return Integrands(parts, arguments, self._noted, self._worths)
 
@@ -78,17 +93,19 @@ class Evaluation:
         term, functions, chunk = placed.term, placed.functions, self._chunk
         first = sum(term.fn.program.entries)
         own, last = (None, None) if widths is None else (widths[:first], widths[first:])
-        weights = chunk.weights.reshape(-1, *[1] * len(term.inner_shape))
+        weights, relative = _by_row(chunk.weights, len(term.inner_shape)), None
         if term.given is not None:
-            weights = weights * chunk.map(lambda row: term.relative(row, functions.args))
+            relative = chunk.map(lambda row: term.relative(row, functions.args))
+            weights = weights * relative
         values = self._rows(placed, functions.layout.unflatten(point), own)
         if term.tail is not None:
             values = self._tail(placed, values, weights, point[placed.thresholds], last)
-        part = weights * values
+        part = Part(chunk.weights, values if relative is None else relative * values)
         if term.outer is not None:
-            part = self._outer(placed, jnp.sum(part, axis=0), last)[None]
+            part = Part.evenly(self._outer(placed, part.total(), last)[None])
         if functions.pull is not None and term.role == "objective":
-            part = jnp.append(part, functions.pull.at(point[: functions.layout.size]))
+            pull = functions.pull.at(point[: functions.layout.size])
+            part = Part(jnp.append(part.weights, 1), jnp.append(part.values, pull))
         return part
 
     def _absolute(self, name: str, z: Vector, widths: PerKink | None) -> Vector:
@@ -158,6 +175,10 @@ class Evaluation:
     def _keep(self, name: str, smoother: Smoother, sizes: PerKink | None) -> None:
         self._noted[name] = smoother.noted
         self._arguments += [] if sizes is None else [sizes]
+
+
+def _by_row(weights: Array, axes: int) -> Array:
+    return weights.reshape(-1, *[1] * axes)
 
 
 def _with_mean(duals: Array, weights: Array, tail: Array) -> Array:

@@ -140,14 +140,15 @@ class VRAL(AbstractSolver):
         return paper.PaperStep(oracle, state, self.schedule, inner, counts)
 
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:
-        if self._is_dense(oracle):
+        is_dense = isinstance(self.inner, Newton | None) and fits_dense(oracle)
+        if is_dense and isinstance(self.schedule, AdaptiveSchedule):
             return first_state(oracle, start, self._options(oracle))
         inner = self.inner or default_for(oracle)
         check_memory(oracle, isinstance(inner, Newton))
         if isinstance(self.schedule, AdaptiveSchedule):
             assert isinstance(inner, AbstractNewton)
             return adaptive.first_state(oracle, start, self._options(oracle), inner)
-        return paper.first_state(oracle, start)
+        return paper.first_state(oracle, start, is_dense)
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
         if isinstance(state, PathState):
@@ -155,11 +156,6 @@ class VRAL(AbstractSolver):
         if isinstance(state, adaptive.AdaptiveState):
             return finish(oracle, state, self._options(oracle), history)
         return judge_by_default(self, oracle, state, history)
-
-    def _is_dense(self, oracle: Oracle) -> bool:
-        is_newton = self.inner is None or isinstance(self.inner, Newton)
-        is_adaptive = isinstance(self.schedule, AdaptiveSchedule)
-        return is_adaptive and is_newton and fits_dense(oracle)
 
     def _options(self, oracle: Oracle) -> adaptive.Options:
         assert isinstance(self.schedule, AdaptiveSchedule)

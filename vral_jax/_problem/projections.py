@@ -12,6 +12,9 @@ from .._numbers import Scalar, epsilon, ratio, reduce_together, safe_ratio
 
 Vector = Float[Array, " n"]
 
+# Up to this many entries, comparing all pairs is as quick as a sort and compiles faster.
+_UNSORTED = 64
+
 
 def onto_box(v: Vector, lower: Vector, upper: Vector) -> Vector:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
@@ -113,7 +116,13 @@ def simplex_support(
     sign = jnp.where(from_below, 1, -1).astype(direction.dtype)
     start = jnp.where(from_below, lower, upper)
     spare = sign * (total - jnp.sum(start))
-    cost, room = jax.lax.sort_key_val(-sign * direction, jnp.minimum(upper - lower, spare))
-    filled = jnp.clip(spare - (jnp.cumsum(room) - room), 0, room)
+    cost, room = -sign * direction, jnp.minimum(upper - lower, spare)
+    if cost.size <= _UNSORTED:
+        is_earlier = jnp.tri(cost.size, k=-1, dtype=bool) & (cost[None] == cost[:, None])
+        before = jnp.where(is_earlier | (cost[None] < cost[:, None]), room[None], 0).sum(1)
+    else:
+        cost, room = jax.lax.sort_key_val(cost, room)
+        before = jnp.cumsum(room) - room
+    filled = jnp.clip(spare - before, 0, room)
     best = jnp.sum(direction * start - cost * filled)
     return jnp.where(jnp.isfinite(spare), best, jnp.inf)

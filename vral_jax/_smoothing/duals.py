@@ -10,7 +10,6 @@ simplex. Each keeps an estimate of its own u or θ, which is of use twice:
 Every dual is stored as a weight in (0, 1): a corner's is (1 + u) / 2.
 """
 
-import abc
 import functools
 from typing import NamedTuple
 
@@ -75,10 +74,14 @@ def _expansion_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
     return _expansion(*primals), kinks.combined(primals[0], *terms)
 
 
-class Corrected(Smoother, abc.ABC):
-    """Each smoothing's value, with derivatives from its dual. It serves one evaluation."""
+class Local(Smoother):
+    """The plain smoothings, whose corners have only first derivatives.
 
-    def __init__(self, duals: Duals | None):
+    That is quicker to trace. A subclass changes the derivatives by the `duals`, and serves
+    one evaluation.
+    """
+
+    def __init__(self, duals: Duals | None = None):
         self._given = duals and [iter(each) for each in duals]
         self._side = 0
         self.noted = Duals([], [])
@@ -89,14 +92,14 @@ class Corrected(Smoother, abc.ABC):
 
     def absolute(self, z: Values, width: Width) -> Values:
         here, band = stop_gradient((z, width))
-        rise = kinks.slope(here, band)
+        rise = _slope(here, band)
         slope, others, variables = self._corner(z, width, rise)
         value = jnp.abs(here) + kinks.lift(rise, band)
         return _expansion(value, [slope, *others], [z, *variables])
 
     def maximum(self, a: Values, b: Values, width: Width) -> Values:
         z = a - b
-        rise = kinks.slope(*stop_gradient((z, width)))
+        rise = _slope(*stop_gradient((z, width)))
         slope, others, variables = self._corner(z, width, rise)
         value = jnp.maximum(*stop_gradient((a, b)))
         value += kinks.lift(rise, stop_gradient(width)) / 2
@@ -111,12 +114,12 @@ class Corrected(Smoother, abc.ABC):
     def _note(self, values: Values) -> None:
         self.noted[self._side].append(values)
 
-    @abc.abstractmethod
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
         """`rise` is the smoothing's own slope."""
+        return rise, [kinks.width_slope(rise)], [width]
 
 
-class WithCurvature(Corrected):
+class WithCurvature(Local):
     """Newton's model. It notes its slopes, which along a step are the next duals."""
 
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
@@ -147,7 +150,7 @@ class WithCurvature(Corrected):
         return kinks.log_sum_exp(z, width, axes) + jnp.sum(force * step, axes) / 2
 
 
-class WithDualSlopes(Corrected):
+class WithDualSlopes(Local):
     """Its slopes are the duals. Its tangent at η = 0 and `progress` = 1 is their minorant.
 
     A norm keeps its own slope, since its dual has no direction.
@@ -173,12 +176,27 @@ class WithDualSlopes(Corrected):
         return kinks.log_sum_exp(z, width, axes) + jnp.sum(change * moved, axes)
 
 
-class WithArguments(Corrected):
-    """It changes nothing, and notes each corner's argument in units of its width."""
+class WithArguments(Smoother):
+    """It notes the argument of each shared corner, in units of its width, and rounds none."""
 
-    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
-        self._note(finite_or(z / width, jnp.inf))
-        return rise, [], []
+    def __init__(self, duals: Duals | None):
+        self.noted, self._is_shared = Duals([], []), False
+
+    def at(self, is_shared: bool) -> Smoother:
+        self._is_shared = is_shared
+        return self
+
+    def absolute(self, z: Values, width: Width) -> Values:
+        self._note(z, width)
+        return jnp.abs(z)
+
+    def maximum(self, a: Values, b: Values, width: Width) -> Values:
+        self._note(a - b, width)
+        return jnp.maximum(a, b)
+
+    def _note(self, z: Values, width: Width) -> None:
+        if self._is_shared:
+            self.noted.shared.append(finite_or(z / width, jnp.inf))
 
 
 class _Entries(NamedTuple):
@@ -203,6 +221,11 @@ class _Entries(NamedTuple):
         here = stop_gradient(finite)
         slopes = shares(kinks.soft_terms(below, width))
         return cls(width, -here, finite - here, slopes, shares(jnp.where(counts, dual, 0)))
+
+
+def _slope(z: Values, width: Width) -> Values:
+    """`kinks.slope`, without the guards that its own derivatives need."""
+    return jnp.fmin(jnp.maximum(z * (1 / width), -1), 1)
 
 
 def _curvature(distance: Values, doubt: Values, width: Width) -> Values:

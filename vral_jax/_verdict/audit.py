@@ -6,14 +6,23 @@ values along a few rays from the point.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._duality.lagrangian import Penalty, with_objective
-from .._numbers import Flag, Scalar, epsilon, finite_or, only_if, select
+from .._numbers import (
+    Flag,
+    Scalar,
+    epsilon,
+    finite_or,
+    only_if,
+    reduce_together,
+    select,
+    sums,
+)
 from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerMeasure
 from .._oracle.oracle import Oracle
@@ -95,7 +104,7 @@ class _Findings(NamedTuple):
         return _Findings(least, best, *map(jnp.logical_or, self[2:], other[2:]))
 
 
-def audit(claim: Claim, is_due: Flag) -> Audit:
+def audit(claim: Claim, is_due: Flag | Literal[True]) -> Audit:
     """Test the claimed gap or, if a conflict is claimed, that no point is feasible."""
     found = _search(claim, is_due)
     weight = jnp.where(claim.is_conflict, 0, 1)
@@ -107,7 +116,7 @@ def audit(claim: Claim, is_due: Flag) -> Audit:
     is_met = found.is_feasible & (not claim.is_smoothed)
     is_sound = ~(jnp.any(contradicted) | jnp.where(claim.is_conflict, is_met, is_beaten))
     return Audit(
-        was_held=is_due,
+        was_held=jnp.asarray(is_due),
         is_sound=is_sound,
         is_hopeless=jnp.any(found.has_faulty_rule & is_used),
         contradicted=contradicted,
@@ -125,7 +134,7 @@ def _merit(claim: Claim, values: PerMeasure) -> Scalar:
     return values[0] + claim.penalty.value(values[1:])
 
 
-def _search(claim: Claim, is_due: Flag) -> _Findings:
+def _search(claim: Claim, is_due: Flag | Literal[True]) -> _Findings:
     functions, reach = claim.oracle.functions, claim.reach
     traits, none = functions.traits, jnp.zeros(claim.exact.shape, bool)
     infinity = jnp.full((), jnp.inf, reach.dtype)
@@ -155,7 +164,7 @@ def _search(claim: Claim, is_due: Flag) -> _Findings:
 
         return jax.lax.fori_loop(jnp.int32(0), rounds + 1, probe, nothing)
 
-    return only_if(is_due, search, lambda: nothing)
+    return search() if is_due is True else only_if(is_due, search, lambda: nothing)
 
 
 def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
@@ -173,14 +182,18 @@ def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
     is_faulty = jnp.zeros(claim.exact.shape, bool)
     if wide is not None:
         is_faulty = exceeds_blur(_excess_of_rules(claim, wide, points, values))
-    merits = jax.vmap(lambda each: _merit(claim, each))(values)
-    merits = finite_or(merits + blur @ with_objective(jnp.abs(multipliers)), jnp.inf)
-    best = jnp.argmin(merits)
+    weights = with_objective(multipliers, 0)[None]
+    doubt, weighted = sums(
+        blur * with_objective(jnp.abs(multipliers))[None],
+        values * weights + (blur + _UNCANCELLED * changes) * jnp.abs(weights),
+    )
+    merits = finite_or(jax.vmap(lambda each: _merit(claim, each))(values) + doubt, jnp.inf)
     is_met = jnp.all(jax.vmap(oracle.limits.violations)(values[:, 1:]) == 0, axis=1)
-    weights = with_objective(multipliers, 0)
-    is_met |= values @ weights + (blur + _UNCANCELLED * changes) @ jnp.abs(weights) < 0
-    contradicted = exceeds_blur(planes - values)
-    return _Findings(merits[best], points[best], contradicted, is_faulty, jnp.any(is_met))
+    least, is_feasible = reduce_together(
+        0, (jax.lax.min, jnp.inf, merits), (jax.lax.max, False, is_met | (weighted < 0))
+    )
+    best, contradicted = points[jnp.argmin(merits)], exceeds_blur(planes - values)
+    return _Findings(least, best, contradicted, is_faulty, is_feasible)
 
 
 def _along(jacobian: Jacobian, moves: Moves) -> Values:

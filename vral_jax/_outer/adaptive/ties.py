@@ -15,7 +15,6 @@ from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerSite
-from ..path.polish import merged
 
 # Sets of random signs, which show how fast each argument can change.
 _PROBES = 4
@@ -72,5 +71,16 @@ def on_kinks(
     step = jax.lax.fori_loop(0, 2, nearer, jnp.zeros_like(point))
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
     is_read = kinks.pull_back(weights * noise(weights.shape, point)) != 0
-    moved = jnp.where(is_read, merged(point + step, blur, is_bound), point + step)
+    moved = jnp.where(is_read, _merged(point + step, blur, is_bound), point + step)
     return jnp.where(jnp.any(is_read), oracle.domain.restore(moved), point)
+
+
+def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
+    """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
+    values, blur = jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0))
+    order = jnp.argsort(values)
+    is_apart = jnp.diff(values[order]) > blur[order][1:] + blur[order][:-1]
+    groups = jnp.zeros_like(order).at[order[1:]].set(jnp.cumsum(is_apart))
+    ranks = jnp.arange(values.size) + jnp.where(jnp.pad(~is_fixed, (1, 0)), values.size, 0)
+    first = jax.ops.segment_min(ranks, groups, values.size) % values.size
+    return values[first[groups[1:]]]

@@ -26,6 +26,7 @@ from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite, Style
 from ..._solution import History, Solution
+from . import dense
 from .schedule import PaperSchedule, capped, settings_at
 
 _STEP_1, _STEP_2 = range(2)
@@ -45,14 +46,14 @@ class _Measured(NamedTuple):
 class PaperState(eqx.Module):
     last: Iterate
     answer: Iterate
-    scales: Scales  # for Newton's trust region alone
+    scales: Scales | None  # for the trust region of a Newton method that is not dense
     work: Work
     done: Flag
 
 
-def first_state(oracle: Oracle, start: PyTree | Solution) -> PaperState:
-    first, frozen = first_iterate(oracle, start), freeze(oracle)
-    scales = measure_scales(frozen, freeze(first.point))
+def first_state(oracle: Oracle, start: PyTree | Solution, is_dense: bool) -> PaperState:
+    first = first_iterate(oracle, start)
+    scales = None if is_dense else measure_scales(freeze(oracle), freeze(first.point))
     return PaperState(first, first, scales, Work.none(), jnp.array(False))
 
 
@@ -93,6 +94,12 @@ class PaperStep:
                 oracle, start, self.penalty, self.widths, count, most, state.work.steps
             )
             return _Found(*stochastic.minimise(task, inner))
+        if state.scales is None:
+            sample = oracle.reader.choose(count)
+            point, steps, passes = dense.minimiser(
+                oracle, sample, start, self.penalty, self.settings, inner.max_iterations
+            )
+            return _Found(point, steps, passes.astype(FLOAT) * sample.count.astype(FLOAT))
         scales = state.scales.grown_to(start)
         subproblem = Subproblem(
             oracle=oracle,

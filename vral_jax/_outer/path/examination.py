@@ -106,11 +106,11 @@ def examine(
     is_polished = errors[_POLISHED] <= jnp.maximum(errors[_PLAIN], 1)
     chosen, values_there, error = (
         jnp.where(is_polished, each[_POLISHED], each[_PLAIN])
-        for each in (points, values, errors)
+        for each in (points, found.measures, errors)
     )
     answer = Answer(
         point=chosen,
-        values=values_there,
+        values=values_there[:given],
         multipliers=multipliers,
         error=error,
         lower_bound=bound,
@@ -121,6 +121,8 @@ def examine(
         tolerances=allowed,
         interior=point,
         widths=at.widths,
+        is_felt=jnp.append(1, multipliers) @ minorant.bias != 0,
+        linearised=(minorant.jacobian[1:], values_there[1:]),
     )
     return Examination(
         answer=answer,
@@ -183,8 +185,8 @@ def claim_of(
         return dense.values_at(points, floors if widths is None else widths)
 
     def tangent_at(widths: Array) -> tuple[PerMeasure, Array]:
-        tangent = dense.minorant(at.point, widths, None)
-        return tangent.smoothed[:given], tangent.jacobian[:given]
+        measures, jacobian = dense.tangent(at.point, widths)
+        return measures[:given], jacobian[:given]
 
     strength = merit.penalty.strength[: given - 1]
     return Claim(

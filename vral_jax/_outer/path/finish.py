@@ -1,10 +1,12 @@
 """The `Solution` that the best answer on the central path stands for."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._numbers import FLOAT, Flag, finite_or
 from ..._oracle.dense import DenseOracle
+from ..._oracle.limits import PerMeasure
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._solution import History, Restart, Solution
@@ -28,13 +30,9 @@ def solution_of(
 ) -> Solution:
     dense, best, work, limits = DenseOracle(oracle), state.best, state.work, oracle.limits
     reach = jnp.maximum(state.origin.lengths, jnp.abs(best.point))
-    point, is_off_kinks = best.point, jnp.array(False)
-    if dense.has_shared_corners and options.may_finish(oracle):
-        point, is_off_kinks = _with_exact_zeros(oracle, dense, state)
-    point, multipliers = dense.with_best_thresholds(point), state.answer.multipliers
-    values = jnp.where(
-        limits.value == jnp.inf, -jnp.inf, dense.measures(point)[: dense.given]
-    )
+    point, values, is_off_kinks = _final_point(oracle, dense, state, options)
+    values = jnp.where(limits.value == jnp.inf, -jnp.inf, values)
+    multipliers = state.answer.multipliers
     bent, has_nan = _bent(oracle, dense, state, reach), dense.has_nan()
     status = status_of(state.findings)
     # Of the verdicts, only these two rest on values alone.
@@ -46,7 +44,9 @@ def solution_of(
     lower_bound = jnp.where(is_proven, best.proven, best.lower_bound) - best.smoothing_bias
     lower_bound = jnp.where(jnp.any(bent) | is_seen, -jnp.inf, lower_bound)
     # Nothing has moved the threshold of a slack CVaR to its place.
-    is_idle = jnp.append(False, best.multipliers == 0)[:, None] & (dense.threshold_slopes > 0)
+    is_idle = jnp.append(False, best.multipliers == 0)[:, None] & (
+        dense.threshold_slopes > 0
+    )
     is_idle = jnp.pad(jnp.any(is_idle, axis=0), (oracle.layout.size, 0))
     zeros, kinks = jnp.zeros_like(values), sum(oracle.functions.entries)
     rows = jnp.int32(oracle.reader.source.tracked)
@@ -101,22 +101,30 @@ def solution_of(
     )
 
 
-def _with_exact_zeros(
-    oracle: Oracle, dense: DenseOracle, state: PathState
-) -> tuple[Vector, Flag]:
-    """The point on its shared kinks if that is as good, and whether it was refused."""
+def _final_point(
+    oracle: Oracle, dense: DenseOracle, state: PathState, options: Options
+) -> tuple[Vector, PerMeasure, Flag]:
+    """The point, on its shared kinks if that is as good, with its exact measures and
+    whether those kinks were refused."""
     best, given = state.best, dense.given
-    moved = on_kinks(
-        dense, best.point, best.widths, state.origin.arguments, best.multipliers
-    )
+
+    def measured(point: Vector) -> tuple[Vector, PerMeasure]:
+        point = dense.with_best_thresholds(point)
+        return point, dense.measures(point)[:given]
+
+    if not (dense.has_shared_corners and options.may_finish(oracle)):
+        return *measured(best.point), jnp.array(False)
+    moved = on_kinks(dense, best, state.origin.arguments)
     moved = oracle.rounded(oracle.domain.restore(moved))
-    values, allowed = dense.measures(moved)[:given], best.tolerances
-    error = error_of(
-        oracle, allowed, values, best.lower_bound, best.multipliers[: given - 1]
-    )
-    margin = _AS_GOOD + oracle.rounding(allowed.sizes[0]) / allowed.objective(values[0])
+    points, values = jax.vmap(measured)(jnp.stack([best.point, moved]))
+    allowed, multipliers = best.tolerances, state.answer.multipliers
+    error = error_of(oracle, allowed, values[1], best.lower_bound, multipliers)
+    margin = _AS_GOOD + oracle.rounding(allowed.sizes[0]) / allowed.objective(values[1, 0])
     is_solved, is_as_good = best.error <= 1, error <= jnp.minimum(best.error + margin, 1)
-    return jnp.where(is_solved & is_as_good, moved, best.point), is_solved & ~is_as_good
+    point, values = (
+        jnp.where(is_solved & is_as_good, v[1], v[0]) for v in (points, values)
+    )
+    return point, values, is_solved & ~is_as_good
 
 
 def _bent(

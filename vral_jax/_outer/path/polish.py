@@ -15,6 +15,7 @@ from ..._oracle.dense import HAIRLINE, DenseOracle
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
+from .state import Answer
 
 Sides = Bool[Array, "2 n"]
 
@@ -57,29 +58,22 @@ def of_active_limits(
     return jnp.where(is_slack & ~dense.is_equality, 0, multipliers)
 
 
-def on_kinks(
-    dense: DenseOracle,
-    point: Vector,
-    widths: PerKink,
-    arguments: PerKink,
-    multipliers: PerConstraint,
-) -> Vector:
+def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> Vector:
     """The shortest move that puts the near corners at 0, and keeps the active set."""
-    widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * widths, _FAR * widths)
-    weights, is_active = (
-        jnp.append(1.0, multipliers),
-        (multipliers != 0) | dense.is_equality,
-    )
+    point, limits = answer.point, answer.linearised
+    widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * answer.widths, _FAR * answer.widths)
     # A kink that the Lagrangian does not feel holds nothing.
-    felt = jax.grad(lambda w: weights @ dense.measures(point, w))(widths)
-    widths = jnp.where(felt != 0, widths, HAIRLINE)
+    widths = jnp.where(answer.is_felt, widths, HAIRLINE)
+    is_active = (answer.multipliers != 0) | dense.is_equality
 
-    def residuals(point: Vector) -> tuple[Array, Array]:
-        both = jnp.concatenate(dense.shared_corners(point, widths))
-        return both, both
+    def in_widths(point: Vector) -> tuple[Array, Array]:
+        return (dense.shared_corners(point, widths),) * 2
 
-    jacobian, values = jax.jacfwd(residuals, has_aux=True)(point)
-    corners = values.size - is_active.size
+    jacobian, values = jax.jacfwd(in_widths, has_aux=True)(point)
+    corners = values.size
+    jacobian, values = (
+        jnp.concatenate(pair) for pair in zip((jacobian, values), limits, strict=True)
+    )
     is_near = jnp.abs(values[:corners]) < 1
     is_bound = (point == dense.form.lower) | (point == dense.form.upper)
     is_used = jnp.concatenate([is_near, is_active])
@@ -99,16 +93,13 @@ def on_kinks(
     eps = epsilon(point)
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
     is_read = jnp.any(jacobian[:corners] != 0, axis=0)
-    moved = jnp.where(is_read, merged(point + step, blur, is_bound), point + step)
+    moved = jnp.where(is_read, _merged(point + step, blur, is_bound), point + step)
     return jnp.where(jnp.any(is_read), moved, point)
 
 
-def merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
+def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
     """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
     values, blur = jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0))
-    order = jnp.argsort(values)
-    is_apart = jnp.diff(values[order]) > blur[order][1:] + blur[order][:-1]
-    groups = jnp.zeros_like(order).at[order[1:]].set(jnp.cumsum(is_apart))
-    ranks = jnp.arange(values.size) + jnp.where(jnp.pad(~is_fixed, (1, 0)), values.size, 0)
-    first = jax.ops.segment_min(ranks, groups, values.size) % values.size
-    return values[first[groups[1:]]]
+    is_close = jnp.abs(values[:, None] - values[None]) <= blur[:, None] + blur[None]
+    preferences = jnp.where(jnp.pad(~is_fixed, (1, 0)), 1, 2)
+    return values[jnp.argmax(jnp.where(is_close, preferences[None], 0), axis=1)[1:]]

@@ -162,10 +162,15 @@ def _next_reach(stage: Stage, seen: Outcome) -> Vector:
     is_held = (bound.decrement > _HELD_BACK * stage.target) | bound.is_undecided
     is_held &= seen.newton.is_converged & (stage.objective_weight > 0)
     # How far that step goes for a price of τ.
-    radii = finite_or(jnp.abs(bound.direction) * jnp.sqrt(stage.target / bound.decrement), 0)
+    radii = finite_or(
+        jnp.abs(bound.direction) * jnp.sqrt(stage.target / bound.decrement), 0
+    )
     wanted = jnp.minimum(_ELLIPSOIDS * radii, _MOST_REACH_GROWTH * stage.reach)
-    ahead = move * jnp.clip(move / stage.reach / 2, 1, _AHEAD)
-    return jnp.maximum(jnp.maximum(stage.reach, ahead), jnp.where(is_held, wanted, 0))
+    return jnp.maximum(reach_after(stage.reach, move), jnp.where(is_held, wanted, 0))
+
+
+def reach_after(reach: Vector, move: Vector) -> Vector:
+    return jnp.maximum(reach, move * jnp.clip(move / reach / 2, 1, _AHEAD))
 
 
 def _next_target(stage: Stage, seen: Outcome, cost: Scalar) -> tuple[Scalar, Scalar]:

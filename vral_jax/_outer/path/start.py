@@ -50,7 +50,9 @@ def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
         is_warm(oracle, start) | (oracle.functions.pull is not None), _WARM, 1
     )
     smoothing = jnp.asarray(options.schedule.smoothing, FLOAT)
-    origin = origin_of(oracle, dense, x, multipliers, share, smoothing, options.floor)
+    origin = origin_of(
+        oracle, dense, x, multipliers, share, smoothing, dense.floors(options.floor)
+    )
     return _opening(oracle, options, origin)
 
 
@@ -61,7 +63,7 @@ def origin_of(
     multipliers: PerConstraint,
     share: Scalar,
     smoothing: Scalar,
-    floor: Scalar | None,
+    floors: PerKink | None,
 ) -> Origin:
     """τ starts at this `share` of the objective's response to the variables' lengths."""
     form, traits = dense.form, oracle.functions.traits
@@ -70,11 +72,11 @@ def origin_of(
         point = oracle.domain.inward(point)
     point = dense.with_best_thresholds(point)
     hairline = jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
-    tangent = dense.minorant(point, hairline, None)
-    slopes = finite_or(jnp.abs(tangent.jacobian[:, : x.size]), 0)
+    measures, jacobian = dense.tangent(point, hairline)
+    slopes = finite_or(jnp.abs(jacobian[:, : x.size]), 0)
     slopes = jnp.hstack([slopes, dense.threshold_slopes])
     limits = finite_or(jnp.abs(dense.limits), 0)
-    constants = finite_or(jnp.abs(tangent.smoothed), 0) + limits
+    constants = finite_or(jnp.abs(measures), 0) + limits
     lengths = _lengths(form, point, constants, slopes)
 
     lengths, inside, (responses, levels, arguments) = _probed(
@@ -84,8 +86,8 @@ def origin_of(
     response = positive_or(responses[0], sizes[0])
     point += share * (inside - point)
     widths, exact = _tame(dense, point, smoothing * arguments, share * _TAME * sizes)
-    if floor is not None:
-        widths = jnp.maximum(widths, floor)
+    if floors is not None:
+        widths = jnp.maximum(widths, floors)
 
     known = jnp.where(share < 1, jnp.pad(multipliers, (0, limits.size - dense.given)), 0)
     target = jnp.fmax(
@@ -99,9 +101,7 @@ def origin_of(
     )
     reach = _REACH * jnp.maximum(lengths, jnp.minimum(form.extent, 1))
     shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
-    stage = Stage(
-        target, shrink, multipliers, typical, none, none, widths, reach, one
-    )
+    stage = Stage(target, shrink, multipliers, typical, none, none, widths, reach, one)
     barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
     iterate = Iterate(
         point=point,
@@ -189,7 +189,12 @@ def _probed(
 def _first(holds: Bool[Array, " tries"], tried: Tree) -> Tree:
     """The first that holds, or else the last."""
     first = jnp.min(jnp.where(holds, np.arange(holds.size), holds.size - 1))
-    return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, first, 0, False, allow_negative_indices=False), tried)
+    return jax.tree.map(
+        lambda each: jax.lax.dynamic_index_in_dim(
+            each, first, 0, False, allow_negative_indices=False
+        ),
+        tried,
+    )
 
 
 def _interior(form: StandardForm, point: Vector, room: Vector) -> Vector:
@@ -219,6 +224,7 @@ def _tame(
 def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
     """Traced numbers escape the checks that raise, so bad ones end the solve here."""
     iterate, sizes = origin.iterate, origin.sizes
+    point, multipliers = iterate.point, jnp.zeros_like(iterate.multipliers)
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     infinity, no = jnp.full((), jnp.inf, FLOAT), jnp.array(False)
     zeros, none = jnp.zeros_like(sizes), jnp.zeros(sizes.shape, bool)
@@ -226,20 +232,22 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
         iterate=iterate,
         stage=origin.stage,
         origin=origin,
-        is_active=jnp.zeros((2, iterate.point.size), bool),
-        span=jnp.abs(iterate.point),
+        is_active=jnp.zeros((2, point.size), bool),
+        span=jnp.abs(point),
         best=Answer(
-            point=iterate.point,
+            point=point,
             values=zeros + infinity,
-            multipliers=jnp.zeros_like(iterate.multipliers),
+            multipliers=multipliers,
             error=infinity,
             lower_bound=-infinity,
             proven=-infinity,
             smoothing_bias=zeros[0],
             is_polished=no,
             tolerances=Tolerances(options.rtol, zeros[0], sizes, sizes[1:]),
-            interior=iterate.point,
+            interior=point,
             widths=iterate.widths,
+            is_felt=jnp.zeros(iterate.widths.shape, bool),
+            linearised=(jnp.zeros((multipliers.size, point.size), FLOAT), multipliers),
         ),
         findings=Findings(no, empty, no, no, invalid, no),
         faults=Faults(none[1:], none, none, no),

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._duality.tolerances import Tolerances
 from ..._loop import solver
@@ -42,7 +42,9 @@ class Answer(NamedTuple):
     is_polished: Flag  # whether it lies exactly on its active bounds
     tolerances: Tolerances
     interior: Vector  # the minimiser from which it came,
-    widths: PerKink  # and the smoothing of that
+    widths: PerKink  # the smoothing of that,
+    is_felt: Bool[Array, " kinks"]  # and the kinks whose bands changed its Lagrangian
+    linearised: tuple[Float[Array, "constraints n"], PerConstraint]  # at the point
 
 
 class Faults(NamedTuple):

@@ -3,10 +3,11 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..._newton.barriers import barriers_of
 from ..._newton.step import Progress, minimise
-from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, select
+from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, only_if, select
 from ..._oracle.dense import DenseOracle
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
@@ -76,7 +77,9 @@ class PathStep:
         self, found: Progress, seen: Examination, multipliers: PerConstraint
     ) -> tuple[PathState, History]:
         state, at, before = self.state, found.iterate, self.state.findings
-        stage, is_spent = self._next_stage(found, seen, multipliers)
+        span = jnp.maximum(state.span, jnp.abs(at.point))
+        aim = self._aim(seen, span)
+        stage, is_spent = self._next_stage(found, seen, multipliers, aim)
         # An answer within tolerance that does not end the solve is refuted or polished.
         is_futile = (
             ~found.is_converged | is_spent | (seen.answer.error <= 1) | before.is_optimal
@@ -89,14 +92,11 @@ class PathStep:
         best = choose(self._replaces_best(findings, answer, seen), answer, state.best)
         best = best._replace(proven=jnp.maximum(answer.proven, state.best.proven))
 
-        span = jnp.maximum(state.span, jnp.abs(at.point))
         idle = jnp.where(findings.is_optimal & ~before.is_optimal, 0, idle)
         patience = jnp.where(
             self.options.sharpens, _SHARPENING_PATIENCE, _POLISHING_PATIENCE
         )
-        is_enough = best.is_polished & (
-            best.error * self.options.rtol <= self._aim(seen, span)
-        )
+        is_enough = best.is_polished & (best.error * self.options.rtol <= aim)
         cost = multipliers @ seen.exact[1:]
         is_pinned = (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
         done = findings.is_optimal & (is_enough | (idle >= patience))
@@ -177,15 +177,13 @@ class PathStep:
             & ~before.has_farkas
         )
 
-        parts = self.oracle, self.options, state, self.merit, found.iterate
-        audited = audit(claim_of(*parts, seen, has_farkas), is_due)
-        stands = counts & audited.is_sound
-        is_widened = is_due & ~has_farkas
+        is_sound, is_hopeless, contradicted, bound = self._audit(
+            found, seen, has_farkas, is_due
+        )
+        stands = counts & is_sound
         answer = answer._replace(
             error=jnp.where(stands, answer.error, jnp.inf),
-            lower_bound=jnp.where(
-                is_widened, answer.values[0] - audited.gap, answer.lower_bound
-            ),
+            lower_bound=bound,
             proven=jnp.where(
                 stands & (is_due | before.is_optimal), answer.proven, -jnp.inf
             ),
@@ -197,7 +195,7 @@ class PathStep:
             has_feasible_point=before.has_ray & seen.is_feasible,
             is_undefined=~is_finite
             & (is_stuck | (state.work.steps == 0) & ~jnp.all(jnp.isfinite(seen.exact))),
-            is_stuck=is_stuck | audited.is_hopeless,
+            is_stuck=is_stuck | is_hopeless,
         )
         shares = jnp.abs(
             found.iterate.multipliers * (seen.sizes + jnp.abs(seen.exact))[1:]
@@ -205,11 +203,26 @@ class PathStep:
         members = shares > _PINNED * jnp.max(shares, initial=0)
         faults = Faults(
             conflict=jnp.where(has_farkas & stands, members, state.faults.conflict),
-            contradicted=state.faults.contradicted | audited.contradicted,
+            contradicted=state.faults.contradicted | contradicted,
             undefined=~is_defined[:given],
             is_lost_in_rounding=state.faults.is_lost_in_rounding | seen.is_lost_in_rounding,
         )
         return findings, answer, faults
+
+    def _audit(
+        self, found: Progress, seen: Examination, is_farkas: Flag, is_due: Flag
+    ) -> tuple[Flag, Flag, Bool[Array, " measures"], Scalar]:
+        """Whether the claim is sound, whether a user's rule is at fault, the measures that
+        contradict it, and the lower bound that allows for every value seen."""
+        answer, parts = seen.answer, (self.oracle, self.options, self.state, self.merit)
+
+        def held() -> tuple:
+            result = audit(claim_of(*parts, found.iterate, seen, is_farkas), True)
+            bound = jnp.where(is_farkas, answer.lower_bound, answer.values[0] - result.gap)
+            return result.is_sound, result.is_hopeless, result.contradicted, bound
+
+        none = self.state.faults.contradicted
+        return only_if(is_due, held, lambda: (True, False, none, answer.lower_bound))
 
     def _replaces_best(self, findings: Findings, answer: Answer, seen: Examination) -> Flag:
         """Among answers within tolerance, a polished one comes first."""
@@ -231,15 +244,13 @@ class PathStep:
         least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
         varying = options.rtol * jnp.maximum(seen.responses[0], origin.response)
         aim = jnp.clip(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT, None)
-        if (
-            options.may_finish(oracle)
-            and oracle.reader.source.tracked <= _POLISHED_ROWS * oracle.size
-        ):
-            aim = jnp.minimum(aim, _EXACT)
-        return jnp.where(options.sharpens, jnp.minimum(aim, _SHARP), aim)
+        rows = oracle.reader.source.tracked
+        is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
+        usual = _EXACT if is_cheap else aim
+        return jnp.where(options.sharpens, jnp.minimum(aim, _SHARP), usual)
 
     def _next_stage(
-        self, found: Progress, seen: Examination, multipliers: PerConstraint
+        self, found: Progress, seen: Examination, multipliers: PerConstraint, aim: Scalar
     ) -> tuple[Stage, Flag]:
         """With whether τ has come down to rounding."""
         state, stage = self.state, self.state.stage
@@ -248,6 +259,10 @@ class PathStep:
         least += (
             _FAR_BELOW**2 * seen.answer.tolerances.objective_floor * self.options.rtol**0.5
         )
+        # Narrower bands than a derivative needs would only make its matrix singular.
+        is_polishing, allowed = seen.answer.error <= 1, seen.answer.tolerances
+        enough = _FAR_BELOW * aim * allowed.objective(seen.exact[0]) / allowed.rtol
+        enough = jnp.where(is_polishing & self.options.sharpens, enough, 0)
         outcome = Outcome(
             newton=found,
             minorant=seen.minorant,
@@ -255,8 +270,8 @@ class PathStep:
             move=found.iterate.point - state.iterate.point,
             rise=seen.exact[0] - state.objective,
             bound=seen.bounds.pick(False),
-            least_target=least,
-            is_polishing=seen.answer.error <= 1,
+            least_target=jnp.maximum(least, jnp.minimum(enough, stage.target)),
+            is_polishing=is_polishing,
         )
         stage = next_stage(self.dense, stage, outcome, multipliers, self.floors)
         return stage, stage.target <= least
