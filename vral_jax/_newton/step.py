@@ -29,8 +29,13 @@ from .factor import Factor, basis_of
 from .line_search import line_search
 from .penalty import InteriorPenalty
 
-# The share of its distance from its bound that a dual variable keeps, and a point.
+# The share of its distance from its bound that a multiplier keeps, and a point.
 _DUAL_KEEP, _PRIMAL_KEEP = 0.02, 0.002
+# The same for a kink's dual. Its distance adds to the gap, so it must keep up with τ.
+_KINK_KEEP = 1e-3
+# The kinks' least curvature in the first step, and its factor in each later one. It keeps
+# a step from crossing many kinks, but would deny the last steps their quadratic rate.
+_CAUTION, _FADING = 0.1, 0.3
 
 
 class Iterate(NamedTuple):
@@ -76,7 +81,9 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
         return ~now.is_converged & ~is_stuck & (now.steps < most_steps)
 
     def advance(now: Progress) -> Progress:
-        iterate, decrement, length, rounds, is_indefinite = _step(merit, now.iterate)
+        iterate, decrement, length, rounds, is_indefinite = _step(
+            merit, now.iterate, now.steps
+        )
         # A short step shows that the model is wrong, and its decrement with it.
         is_converged = decrement * jnp.maximum(length, 1) <= accuracy * jnp.where(
             length > 0.5, 1, 1e-3
@@ -91,12 +98,15 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
     )
 
 
-def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
+def _step(
+    merit: Merit, at: Iterate, taken: Array
+) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
     point, penalty, barriers = at.point, merit.penalty, merit.barriers
     basis = basis_of(at.factor, merit.oracle.form.is_fixed)
     weights = jnp.append(merit.objective_weight, at.multipliers)
+    narrowing, caution = merit.widths - at.widths, _CAUTION * _FADING ** taken.astype(FLOAT)
     model = merit.oracle.linearise(
-        point, at.widths, merit.widths - at.widths, at.kink_duals, weights, basis
+        point, at.widths, narrowing, at.kink_duals, weights, basis, caution
     )
     slopes = penalty.slope(model.measures[1:])
     stiffness = penalty.curvature(slopes, at.multipliers)
@@ -132,7 +142,7 @@ def _step(merit: Merit, at: Iterate) -> tuple[Iterate, Scalar, Scalar, Array, Fl
         point=point + length * step,
         widths=merit.widths,
         kink_duals=jax.tree.map(
-            lambda old, new: toward(old, new, _DUAL_KEEP),
+            lambda old, new: toward(old, new, _KINK_KEEP),
             at.kink_duals,
             model.duals_after(step),
         ),

@@ -181,9 +181,14 @@ class DenseOracle:
         duals: AllDuals,
         weights: PerMeasure,
         basis: Matrix,
+        caution: Scalar,
     ) -> Linearised:
+        """The Hessian is that of the measures under these `weights`."""
+
         def lagrangian(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
-            found = self._evaluate(point, widths, duals, WithCurvature)
+            found = self._evaluate(
+                point, widths, duals, lambda d: WithCurvature(d, caution)
+            )
             measures = self._total(found.parts)
             return weights @ measures, (measures, found.noted)
 

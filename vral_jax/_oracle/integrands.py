@@ -17,7 +17,7 @@ from .._problem.standard_form import StandardForm
 from .._rows.sample import Chunk
 from .._smoothing import kinks
 from .._smoothing.duals import Duals, Smoother
-from .._smoothing.interpreter import PerKink
+from .._smoothing.interpreter import Memo, PerKink
 from .functions import Functions, Placed
 
 # By the place of a term or a ball, and then by its part.
@@ -74,7 +74,11 @@ class Evaluation:
         def own(span: slice) -> PerKink | None:
             return None if widths is None else widths[span]
 
-        parts = [self._term(each, point, own(each.kinks)) for each in functions.placed()]
+        rows = self._rows(functions, functions.layout.unflatten(point), widths)
+        parts = [
+            self._term(placed, point, own(placed.kinks), *found)
+            for placed, found in zip(functions.placed(), rows, strict=True)
+        ]
         used = sum(functions.entries)
         for number, ball in enumerate(form.balls):
             v = point[ball.span]
@@ -89,15 +93,22 @@ class Evaluation:
         arguments = jnp.concatenate(self._arguments)
         return Integrands(parts, arguments, self._noted, self._worths)
 
-    def _term(self, placed: Placed, point: Vector, widths: PerKink | None) -> Part:
+    def _term(
+        self,
+        placed: Placed,
+        point: Vector,
+        widths: PerKink | None,
+        values: Array,
+        sizes: Float[Array, "rows kinks"] | None,
+    ) -> Part:
         term, functions, chunk = placed.term, placed.functions, self._chunk
-        first = sum(term.fn.program.entries)
-        own, last = (None, None) if widths is None else (widths[:first], widths[first:])
+        if sizes is not None and sizes.size:
+            self._arguments.append(chunk.weights @ sizes)
+        last = None if widths is None else widths[sum(term.fn.program.entries) :]
         weights, relative = _by_row(chunk.weights, len(term.inner_shape)), None
         if term.given is not None:
             relative = chunk.map(lambda row: term.relative(row, functions.args))
             weights = weights * relative
-        values = self._rows(placed, functions.layout.unflatten(point), own)
         if term.tail is not None:
             values = self._tail(placed, values, weights, point[placed.thresholds], last)
         part = Part(chunk.weights, values if relative is None else relative * values)
@@ -116,22 +127,42 @@ class Evaluation:
         self._keep(name, smoother, jnp.abs(z))
         return values
 
-    def _rows(self, placed: Placed, x: PyTree, widths: PerKink | None) -> Array:
-        term, functions, name = placed.term, placed.functions, f"rows {placed.number}"
+    def _rows(
+        self, functions: Functions, x: PyTree, widths: PerKink | None
+    ) -> list[tuple[Array, Array | None]]:
+        """Each function's values, and the sizes of its kinks' arguments."""
+        names = [f"rows {number}" for number in range(len(functions.terms))]
 
-        def of_row(row: PyTree, duals: Duals | None) -> tuple[Array, PerKink | None, Duals]:
-            smoother, args = self._make(duals), functions.args
-            options = {"widths": widths, "style": functions.style, "smoother": smoother}
-            value, sizes = term.fn(x, term.admitted(row, args), args, **options)
-            return term.by_group(value.astype(FLOAT)), sizes, smoother.noted
+        def of_term(placed: Placed, row: PyTree, duals: Duals | None, memo: Memo) -> tuple:
+            term, args, smoother = placed.term, functions.args, self._make(duals)
+            start = placed.kinks.start
+            own = slice(start, start + sum(term.fn.program.entries))
+            value, sizes = term.fn(
+                x,
+                term.admitted(row, args),
+                args,
+                widths=None if widths is None else widths[own],
+                style=functions.style,
+                smoother=smoother,
+                memo=memo,
+            )
+            return (term.by_group(value.astype(FLOAT)), sizes), smoother.noted
 
-        duals, axes = self._duals.get(name), Duals(None, 0)  # pyright: ignore
-        values, sizes, self._noted[name] = jax.vmap(
-            of_row, (0, duals and axes), (0, 0, axes), axis_size=self._chunk.weights.size
+        def of_row(row: PyTree, duals: list[Duals | None]) -> tuple[list, list[Duals]]:
+            memo: Memo = {}
+            pairs = zip(functions.placed(), duals, strict=True)
+            found = [of_term(placed, row, own, memo) for placed, own in pairs]
+            return [each[0] for each in found], [each[1] for each in found]
+
+        duals, axes = list(map(self._duals.get, names)), Duals(None, 0)  # pyright: ignore
+        found, noted = jax.vmap(
+            of_row,
+            (0, [each and axes for each in duals]),
+            (0, [axes] * len(names)),
+            axis_size=self._chunk.weights.size,
         )(self._chunk.rows, duals)
-        if sizes is not None and sizes.size:
-            self._arguments.append(self._chunk.weights @ sizes)
-        return values
+        self._noted.update(zip(names, noted, strict=True))
+        return found
 
     def _tail(
         self,

@@ -23,8 +23,6 @@ from .kinks import Values, Width
 
 # The weight of a dual about which nothing is known.
 NEUTRAL = 0.5
-# Outside its band a kink keeps at least this share of a barrier's curvature, η / z².
-_LEAST_CURVATURE = 0.1
 
 # The slope of a smoothed |z| in z, its slopes in other variables, and those variables.
 _Corner = tuple[Values, list[Values], list[Values]]
@@ -120,12 +118,20 @@ class Local(Smoother):
 
 
 class WithCurvature(Local):
-    """Newton's model. It notes its slopes, which along a step are the next duals."""
+    """Newton's model. It notes its slopes, which along a step are the next duals.
+
+    Outside its band a kink keeps at least the share `caution` of a barrier's curvature,
+    η / z².
+    """
+
+    def __init__(self, duals: Duals | None, caution: Scalar | float = 0.0):
+        super().__init__(duals)
+        self._caution = caution
 
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
         distance, band = jnp.abs(stop_gradient(z)), stop_gradient(width)
         inside = jnp.where(distance < band, 1 / band, 0)
-        outside = _curvature(distance, 1 - (2 * self._dual(z) - 1) * rise, band)
+        outside = self._curvature(distance, 1 - (2 * self._dual(z) - 1) * rise, band)
         slope = _expansion(rise, [inside + outside, -rise * inside], [z, width])
         self._note((1 + slope) / 2)
         return slope, [kinks.width_slope(rise)], [width]
@@ -134,7 +140,7 @@ class WithCurvature(Local):
         """The dual is the slope along the radius."""
         here = stop_gradient(square)
         radius = jnp.maximum(jnp.sqrt(here), stop_gradient(width) * 1e-8)
-        extra = _curvature(radius, 1 - self._dual(square), width)
+        extra = self._curvature(radius, 1 - self._dual(square), width)
         step = (square - here) / (2 * radius)
         self._note(kinks.slope(radius + step, width) + extra * step)
         return kinks.root(square, width) + extra / 2 * step * step
@@ -148,6 +154,12 @@ class WithCurvature(Local):
         force = extra * step
         self._note(entries.slopes + force - slopes * jnp.sum(force, axes, keepdims=True))
         return kinks.log_sum_exp(z, width, axes) + jnp.sum(force * step, axes) / 2
+
+    def _curvature(self, distance: Values, doubt: Values, width: Width) -> Values:
+        """`doubt` is how far the dual falls short of the slope outside the band."""
+        width = stop_gradient(width)
+        inverse = jnp.where(distance >= width, 1 / distance, 0)
+        return jnp.maximum(doubt, self._caution * width * inverse) * inverse
 
 
 class WithDualSlopes(Local):
@@ -226,13 +238,6 @@ class _Entries(NamedTuple):
 def _slope(z: Values, width: Width) -> Values:
     """`kinks.slope`, without the guards that its own derivatives need."""
     return jnp.fmin(jnp.maximum(z * (1 / width), -1), 1)
-
-
-def _curvature(distance: Values, doubt: Values, width: Width) -> Values:
-    """`doubt` is how far the dual falls short of the slope outside the band."""
-    width = stop_gradient(width)
-    inverse = jnp.where(distance >= width, 1 / distance, 0)
-    return jnp.maximum(doubt, _LEAST_CURVATURE * width * inverse) * inverse
 
 
 def toward(duals: Values, targets: Values, keep: float) -> Values:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -22,6 +22,8 @@ PerSite = Float[Array, " sites"]
 PerKink = Float[Array, " kinks"]
 # Sites stay apart, so that `vmap` does not copy those that all rows share.
 _Sizes = dict[int, Array]
+# The operands and results of steps, by the step and the identity of its operands.
+Memo = dict[Hashable, tuple[Sequence[Operand], Sequence[Array]]]
 
 
 class Style(eqx.Module):
@@ -43,6 +45,7 @@ def run(
     given: dict[int, Array] | None = None,
     lift: PerKink | None = None,
     smoother: Smoother = PLAIN,
+    memo: Memo | None = None,
 ) -> tuple[list[Array], PerKink | None]:
     """The outputs, and the size of each kink's argument.
 
@@ -52,12 +55,13 @@ def run(
     With a `lift`, each held kink is replaced by its tangent, and its absolute value is
     raised by that much. Its argument itself then takes the place of its size.
 
-    The `smoother` serves the kinks outside control flow.
+    The `smoother` serves the kinks outside control flow. Programs that are given one
+    `memo` compute a step that they have in common, such as a score, only once.
     """
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
     interpreter = _Interpreter(
-        values, given or {}, program.entries, widths, style, lift, smoother
+        values, given or {}, program.entries, widths, style, lift, smoother, memo
     )
     if widths is None:
         return interpreter.block(program.block, inputs, None)[0], None
@@ -76,6 +80,7 @@ class _Interpreter:
     style: Style
     lift: PerKink | None
     smoother: Smoother
+    memo: Memo | None
 
     def block(
         self, block: Block, inputs: Sequence[Operand], sizes: _Sizes | None
@@ -84,23 +89,31 @@ class _Interpreter:
         for step in block.steps:
             operands = cast(list[Array], [values[slot] for slot in step.inputs])
             if step.bodies:
-                inner = dataclasses.replace(self, smoother=PLAIN)
+                inner = dataclasses.replace(self, smoother=PLAIN, memo=None)
                 control = {"scan": inner.scan, "while": inner.loop, "cond": inner.switch}
                 results, sizes = control[step.name](step, operands, sizes)
             elif step.site is not None and sizes is not None:
                 results, sizes = self.kink(step, step.site, operands, sizes)
             else:
-                results = self.exact(step, operands)
+                results = self.remembered(step, operands)
             for slot, result in zip(step.outputs, results, strict=True):
                 values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
 
+    def remembered(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
+        if self.memo is None or step.chain is not None or step.has_effects:
+            return self.exact(step, operands)
+        key = step.name, step.signature, *map(id, operands)
+        if key not in self.memo:
+            self.memo[key] = operands, self.exact(step, operands)
+        return self.memo[key][1]
+
     def exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
         if step.chain is None:
             return bind(step.equation, operands)
-        return dataclasses.replace(self, given={}).block(step.chain.block, operands, None)[
-            0
-        ]
+        return dataclasses.replace(self, given={}, memo=None).block(
+            step.chain.block, operands, None
+        )[0]
 
     def kink(
         self, step: Step, site: int, operands: list[Array], sizes: _Sizes

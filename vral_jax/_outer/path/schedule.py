@@ -32,6 +32,9 @@ _MOST_GROWTH = 30.0
 _NARROWING = 0.6
 # The factor on τ, and the least. It falls while step 1 takes at most this many steps.
 SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
+# Step 1 ends at a decrement of τ. An estimate needs the first share of that, once τ is below
+# this share of the tolerance. A proof needs the second, since it magnifies every residual.
+_ESTIMATING, _PROVING, _IN_SIGHT = 1e-2, 1e-6, 0.3
 # The factor on τ after a step 1 that did not converge.
 _RETREAT = 4.0
 # The reach runs at most this far ahead of a long move.
@@ -48,6 +51,7 @@ class Stage(NamedTuple):
 
     target: Scalar  # τ
     shrink: Scalar  # the factor by which it last fell
+    accuracy: Scalar  # the decrement at which step 1 ends
     multipliers: PerConstraint  # λ
     typical: PerConstraint  # the size of an equality's multiplier, which itself may be 0
     violation: PerConstraint  # that the last step left
@@ -67,7 +71,9 @@ class Outcome(NamedTuple):
     rise: Scalar  # of the objective
     bound: Bound  # on the Lagrangian, with Newton's step free of the proximal term
     least_target: Scalar  # below which rounding takes over
+    allowed: Scalar  # the objective's tolerance
     is_polishing: Flag
+    lacks_only_proof: Flag
 
 
 def per_bound(barriers: list[Barrier], target: Scalar) -> Scalar:
@@ -143,9 +149,11 @@ def next_stage(
         0,
     )
     multipliers = jnp.where(dense.is_equality, multipliers, jnp.maximum(multipliers, least))
+    share = jnp.where(target <= _IN_SIGHT * seen.allowed, _ESTIMATING, 1)
     return Stage(
         target=target,
         shrink=shrink,
+        accuracy=target * jnp.where(seen.lacks_only_proof, _PROVING, share),
         multipliers=multipliers,
         typical=typical,
         violation=violation,
@@ -182,13 +190,14 @@ def _next_target(stage: Stage, seen: Outcome, cost: Scalar) -> tuple[Scalar, Sca
         SHRINK * cost, jnp.maximum(last, SHRINK * stage.objective_weight * seen.rise)
     )
     moving = SHRINK * last * jnp.max((seen.move / stage.reach) ** 2)
+    shrink = jnp.where(seen.lacks_only_proof, 1, shrink)
     wanted = jnp.where(newton.is_converged, shrink, _RETREAT) * last
     target = jnp.nanmax(
         jnp.stack(
             [wanted, jnp.where(seen.is_polishing, 0, waiting), moving, seen.least_target]
         )
     )
-    return target, jnp.clip(target / last, shrink, SHRINK)
+    return target, jnp.minimum(jnp.maximum(target / last, shrink), SHRINK)
 
 
 def _next_widths(

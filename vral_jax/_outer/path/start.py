@@ -101,7 +101,9 @@ def origin_of(
     )
     reach = _REACH * jnp.maximum(lengths, jnp.minimum(form.extent, 1))
     shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
-    stage = Stage(target, shrink, multipliers, typical, none, none, widths, reach, one)
+    stage = Stage(
+        target, shrink, target, multipliers, typical, none, none, widths, reach, one
+    )
     barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
     iterate = Iterate(
         point=point,

@@ -21,8 +21,10 @@ from .examination import Examination, claim_of, examine
 from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage
 from .state import Answer, Faults, PathState
 
-# Step 1 ends at a decrement of τ, or of this share of it once τ is far below the tolerance.
-_LAST_ACCURACY, _FAR_BELOW = 1e-3, 1e-2
+# τ need not fall further than this share of the error at which it aims.
+_FAR_BELOW = 1e-2
+# An estimated answer goes on for a proof if the proven gap is within this many tolerances.
+_PROVABLE = 1e4
 # The most Newton steps in one outer step, by default and while an answer is only polished.
 NEWTON_STEPS, _POLISHING_STEPS = 20, 8
 # The futile outer steps that end a solve: before it has an answer, after, and after if it
@@ -56,14 +58,14 @@ class PathStep:
         self.floors = self.dense.floors(self.options.floor)
 
     def minimise(self) -> Progress:
-        state, best, target = self.state, self.state.best, self.state.stage.target
-        allowed = best.tolerances.objective(finite_or(best.values[0], 0))
-        accuracy = target * jnp.where(target <= _FAR_BELOW * allowed, _LAST_ACCURACY, 1)
+        state, stage = self.state, self.state.stage
         is_optional = state.findings.is_optimal & ~self.options.sharpens
         most = jnp.where(
             is_optional, min(_POLISHING_STEPS, self.newton_steps), self.newton_steps
         )
-        return minimise(self.merit, state.iterate, accuracy, jnp.where(state.done, 0, most))
+        return minimise(
+            self.merit, state.iterate, stage.accuracy, jnp.where(state.done, 0, most)
+        )
 
     def measure(self, found: Progress) -> Examination:
         parts = self.oracle, self.options, self.state, self.merit
@@ -97,6 +99,10 @@ class PathStep:
             self.options.sharpens, _SHARPENING_PATIENCE, _POLISHING_PATIENCE
         )
         is_enough = best.is_polished & (best.error * self.options.rtol <= aim)
+        unproven = (best.values[0] - best.proven) / best.tolerances.objective(
+            best.values[0]
+        )
+        is_enough &= (unproven <= 1) | (unproven > _PROVABLE)
         cost = multipliers @ seen.exact[1:]
         is_pinned = (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
         done = findings.is_optimal & (is_enough | (idle >= patience))
@@ -259,10 +265,11 @@ class PathStep:
         least += (
             _FAR_BELOW**2 * seen.answer.tolerances.objective_floor * self.options.rtol**0.5
         )
+        answer, rtol = seen.answer, self.options.rtol
+        allowed = answer.tolerances.objective(finite_or(answer.values[0], 0))
         # Narrower bands than a derivative needs would only make its matrix singular.
-        is_polishing, allowed = seen.answer.error <= 1, seen.answer.tolerances
-        enough = _FAR_BELOW * aim * allowed.objective(seen.exact[0]) / allowed.rtol
-        enough = jnp.where(is_polishing & self.options.sharpens, enough, 0)
+        is_sharpening = (answer.error <= 1) & self.options.sharpens
+        enough = jnp.where(is_sharpening, _FAR_BELOW * aim * allowed / rtol, 0)
         outcome = Outcome(
             newton=found,
             minorant=seen.minorant,
@@ -271,7 +278,10 @@ class PathStep:
             rise=seen.exact[0] - state.objective,
             bound=seen.bounds.pick(False),
             least_target=jnp.maximum(least, jnp.minimum(enough, stage.target)),
-            is_polishing=is_polishing,
+            allowed=allowed,
+            is_polishing=answer.error <= 1,
+            lacks_only_proof=answer.is_polished
+            & (answer.error <= jnp.minimum(aim / rtol, 1)),
         )
         stage = next_stage(self.dense, stage, outcome, multipliers, self.floors)
         return stage, stage.target <= least
