@@ -29,7 +29,7 @@ class Part(NamedTuple):
     """The weighted sum of its values is a measure."""
 
     weights: Float[Array, " rows"]
-    values: Float[Array, "rows *entries"]
+    values: Float[Array, "rows ..."]
 
     @classmethod
     def evenly(cls, values: Array) -> "Part":
@@ -38,7 +38,7 @@ class Part(NamedTuple):
     def total(self) -> Array:
         return jnp.tensordot(self.weights, self.values, 1)
 
-    def weighted(self) -> Float[Array, "rows *entries"]:
+    def weighted(self) -> Float[Array, "rows ..."]:
         return _by_row(self.weights, self.values.ndim - 1) * self.values
 
 

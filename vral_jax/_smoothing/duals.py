@@ -189,7 +189,7 @@ class WithDualSlopes(Local):
 
 
 class WithArguments(Smoother):
-    """It notes the argument of each shared corner, in units of its width, and rounds none."""
+    """It rounds no corner, and notes the shared ones' arguments over their widths."""
 
     def __init__(self, duals: Duals | None):
         self.noted, self._is_shared = Duals([], []), False

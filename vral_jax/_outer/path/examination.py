@@ -22,8 +22,9 @@ from ..adaptive.state import Options
 from . import polish
 from .state import Answer, PathState
 
-# The relative move by which the size of a measure's terms is measured.
-_PROBE = float(np.finfo(FLOAT).eps) ** 0.25
+# The relative moves by which the size of a measure's terms is measured. The first is long
+# enough to feel curvature, which does not add to the objective's rounding error.
+_PROBE, _GRAZE = float(np.finfo(FLOAT).eps) ** np.array([0.25, 0.5])
 # A ray is followed to these multiples of the last move,
 _RAY = np.array([64.0, 4096.0])
 # once the objective has fallen by this multiple of its first size, and of 1.
@@ -31,7 +32,7 @@ _DEPTH = 1e9
 # Entries of a ray, and rises of a limit along it, below this share count as 0.
 _RAY_ERROR = 1e-7
 # The points at which the exact measures are taken.
-_MINIMISER, _PROBED, _PLAIN, _POLISHED, _FAR = range(5)
+_MINIMISER, _PROBED, _GRAZED, _PLAIN, _POLISHED, _FAR = range(6)
 
 
 class Examination(NamedTuple):
@@ -64,7 +65,7 @@ def examine(
     is_active = polish.active_bounds(merit.barriers, state.is_active, state.iterate, at)
     candidates = jnp.stack([point, polish.on_bounds(dense, at, is_active)])
     points = [
-        point[None] * (1 + _PROBE * noise(point.shape, point)[None] * np.c_[[0.0, 1.0]]),
+        point[None] * (1 + noise(point.shape, point)[None] * np.c_[[0, _PROBE, _GRAZE]]),
         jax.vmap(lambda v: oracle.rounded(oracle.domain.restore(v)))(candidates),
         point[None] + _RAY[:, None] * _ray(dense, state, point)[None],
     ]
@@ -82,9 +83,11 @@ def examine(
     # while a band is wide, if smoothing bends what is built on the kink.
     heights, rounding = minorant.heights + lift, ROUNDING * terms
     weights = jnp.append(1, at.multipliers)
-    heights -= jnp.sign(weights) * (
-        2 * jnp.maximum(heights - exact - rounding, 0) + rounding
+    grazed = jnp.maximum(found.responses[_GRAZED] / _GRAZE, slopes)
+    doubt = rounding - ROUNDING * jnp.where(
+        np.arange(exact.size) == 0, responses - grazed, 0
     )
+    heights -= jnp.sign(weights) * (2 * jnp.maximum(heights - exact - rounding, 0) + doubt)
 
     reach = jnp.maximum(state.stage.reach, jnp.abs(point))
     parts = heights, minorant.jacobian, reach, found.levels[_MINIMISER], state.stage.target

@@ -32,8 +32,9 @@ _MOST_GROWTH = 30.0
 _NARROWING = 0.6
 # The factor on τ, and the least. It falls while step 1 takes at most this many steps.
 SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
-# Step 1 ends at a decrement of τ. An estimate needs the first share of that, once τ is below
-# this share of the tolerance. A proof needs the second, since it magnifies every residual.
+# Step 1 ends at a decrement of τ. An estimate needs the first share of that, and a proof,
+# which magnifies every residual, the second. They are in sight once τ is below the third
+# share of the tolerance.
 _ESTIMATING, _PROVING, _IN_SIGHT = 1e-2, 1e-6, 0.3
 # The factor on τ after a step 1 that did not converge.
 _RETREAT = 4.0

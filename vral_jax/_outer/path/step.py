@@ -102,6 +102,9 @@ class PathStep:
         unproven = (best.values[0] - best.proven) / best.tolerances.objective(
             best.values[0]
         )
+        # A minimiser has half as many digits as its value.
+        left = seen.bounds.pick(False).decrement / best.tolerances.objective(best.values[0])
+        is_enough &= (aim > _EXACT) | (left * self.options.rtol <= _EXACT**1.7)
         is_enough &= (unproven <= 1) | (unproven > _PROVABLE)
         cost = multipliers @ seen.exact[1:]
         is_pinned = (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
@@ -231,10 +234,12 @@ class PathStep:
         return only_if(is_due, held, lambda: (True, False, none, answer.lower_bound))
 
     def _replaces_best(self, findings: Findings, answer: Answer, seen: Examination) -> Flag:
-        """Among answers within tolerance, a polished one comes first."""
-        best = self.state.best
+        """Among answers within tolerance a polished one comes first, and among exact ones
+        the latest."""
+        best, exact = self.state.best, _EXACT / self.options.rtol
         ours, theirs = (
-            each.error + jnp.where(each.is_polished & (each.error <= 1), 0, 1)
+            jnp.maximum(each.error, jnp.minimum(exact, 1))
+            + jnp.where(each.is_polished & (each.error <= 1), 0, 1)
             for each in (answer, best)
         )
         is_closer = (ours <= theirs) | self.state.findings.has_ray
