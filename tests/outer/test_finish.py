@@ -95,7 +95,11 @@ def test_zeros_ties_bounds_and_limits_come_out_exact_together(seed):
 
 @pytest.mark.parametrize(
     ("moved", "admitted"),
-    [([0, 0, 0, 0], [0.25] * 4), ([0, 0, 0.4, 0.4], [0, 0, 0.5, 0.5])],
+    [
+        ([0, 0, 0, 0], [0.25] * 4),
+        ([0, 0, 0.4, 0.4], [0, 0, 0.5, 0.5]),
+        ([-5, 0, 1, 3], [0, 0, 0.25, 0.75]),
+    ],
 )
 def test_a_point_that_was_put_on_its_kinks_stays_in_its_set(moved, admitted):
     problem = vral.Problem(lambda x, *_: abs(x).sum(), domain=vral.Simplex())
