@@ -19,9 +19,10 @@ from .._oracle.terms import Term
 from .._problem.projections import Vector
 from .._rows.sample import Count
 
-# Chords run this many times each variable's reach, and are measured at these shares.
+# Chords run this many times each variable's reach, and are measured at these shares. They
+# stop short of their ends, which may lie on an edge where a function has no digits left.
 _LENGTH = 4.0
-_SHARES = 2.0 ** np.arange(-7, 1)
+_SHARES = 0.9 * 2.0 ** np.arange(-7, 1)
 
 
 def bends_down(

@@ -67,10 +67,11 @@ class Progress(NamedTuple):
 
 
 class AdaptiveSchedule(eqx.Module):
-    """Grow the sample, then tighten whatever holds the certificate open.
+    """Follow the central path, or grow the sample and tighten what holds the gap open.
 
     Args:
-        penalty: the first ρ, for an objective and constraints scaled to about 1.
+        penalty: a factor on ρ. In a large problem it is the first ρ, for an objective and
+            constraints scaled to about 1.
         smoothing: the first η, as a share of the size of each kink's argument.
     """
 

@@ -93,6 +93,7 @@ def examine(
     parts = heights, minorant.jacobian, reach, found.levels[_MINIMISER], state.stage.target
     bounds = lower_bounds(oracle.domain, merit, at, *parts)
     levels = jnp.stack([bounds.proven, jnp.where(is_converged, bounds.estimated, -jnp.inf)])
+    unrounded = jnp.nanmax(levels[:, 0])
     if oracle.is_rounded:
         # The caller's numbers are rounded too, and that alone is no conflict.
         priced = jnp.abs(weights[1:]) @ terms[1:]
@@ -104,8 +105,8 @@ def examine(
     least = jnp.append(sizes[0] + ROUNDING**0.5 * origin.sizes[0], sizes[1:])
     multipliers = polish.of_active_limits(dense, at.multipliers, exact, least)
     errors = jax.vmap(
-        lambda v: error_of(oracle, allowed, v, bound, multipliers[: given - 1])
-    )(values)
+        lambda v, bound: error_of(oracle, allowed, v, bound, multipliers[: given - 1])
+    )(values, jnp.where(np.arange(_FAR) == _MINIMISER, unrounded, bound))
     is_polished = errors[_POLISHED] <= jnp.maximum(errors[_PLAIN], 1)
     chosen, values_there, error = (
         jnp.where(is_polished, each[_POLISHED], each[_PLAIN])

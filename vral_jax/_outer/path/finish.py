@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numbers import FLOAT, Flag, finite_or
@@ -23,6 +24,8 @@ from .state import PathState
 _BLURRED = 1e-6
 # Exact zeros may cost this share of the tolerance.
 _AS_GOOD = 0.1
+# Chords leave from this share of the way from a semidefinite answer back to the start.
+_INWARD = 1e-3
 
 
 def solution_of(
@@ -114,17 +117,18 @@ def _final_point(
 
     if not (dense.has_shared_corners and options.may_finish(oracle)):
         return *measured(best.point), jnp.array(False)
-    moved = on_kinks(dense, best, state.origin.arguments)
+    moved, has_kinks = on_kinks(dense, best, state.origin.arguments)
     moved = oracle.rounded(oracle.domain.restore(moved))
     points, values = jax.vmap(measured)(jnp.stack([best.point, moved]))
     allowed, multipliers = best.tolerances, state.answer.multipliers
     error = error_of(oracle, allowed, values[1], best.lower_bound, multipliers)
     margin = _AS_GOOD + oracle.rounding(allowed.sizes[0]) / allowed.objective(values[1, 0])
+    margin = jnp.where(has_kinks, margin, 0)
     is_solved, is_as_good = best.error <= 1, error <= jnp.minimum(best.error + margin, 1)
     point, values = (
         jnp.where(is_solved & is_as_good, v[1], v[0]) for v in (points, values)
     )
-    return point, values, is_solved & ~is_as_good
+    return point, values, is_solved & ~is_as_good & has_kinks
 
 
 def _bent(
@@ -134,9 +138,14 @@ def _bent(
     Hessian is most negative."""
     if not may_bend(oracle).any():
         return jnp.zeros(dense.given, bool)
-    at, point = state.iterate, state.best.point
+    at, point, start = state.iterate, state.best.point, state.origin.iterate.point
+    for block in dense.form.blocks:
+        # A function of a nearly singular matrix has few digits.
+        point += jnp.where(np.isin(np.arange(point.size), block), _INWARD, 0) * (
+            start - point
+        )
     move = finite_or(at.basis @ jnp.linalg.eigh(at.hessian)[1][:, 0], 0)
     move = finite_or(move / jnp.max(jnp.abs(move) / reach), 0)
-    ends = jnp.stack([state.origin.iterate.point, point + move, point - move])
+    ends = jnp.stack([start, point + move, point - move])
     bent = above_chords(oracle, dense.values_at, point, ends, reach, state.origin.sizes)
     return bent & may_bend(oracle)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from ..._newton.barriers import Barrier, Bounds
 from ..._newton.factor import basis_of
 from ..._newton.step import Iterate
-from ..._numbers import epsilon, finite_or, ratio
+from ..._numbers import Flag, epsilon, finite_or, ratio
 from ..._oracle.dense import HAIRLINE, DenseOracle
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
@@ -58,8 +58,9 @@ def of_active_limits(
     return jnp.where(is_slack & ~dense.is_equality, 0, multipliers)
 
 
-def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> Vector:
-    """The shortest move that puts the near corners at 0, and keeps the active set."""
+def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> tuple[Vector, Flag]:
+    """The nearest point with the near corners at 0 and the active set met, and whether
+    any corner is near."""
     point, limits = answer.point, answer.linearised
     widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * answer.widths, _FAR * answer.widths)
     # A kink that the Lagrangian does not feel holds nothing.
@@ -94,7 +95,7 @@ def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> Vector:
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
     is_read = jnp.any(jacobian[:corners] != 0, axis=0)
     moved = jnp.where(is_read, _merged(point + step, blur, is_bound), point + step)
-    return jnp.where(jnp.any(is_read), moved, point)
+    return moved, jnp.any(is_read)
 
 
 def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
