@@ -51,6 +51,8 @@ class Restart(NamedTuple):
     samples: Int[Array, ""]
     reach: Float[Array, " n"]
     is_blurred: Flag | None = None  # whether it fell short of what a derivative needs
+    # The Lagrangian's, if the point is an interior one and so does not show its face.
+    gradient: Float[Array, " n"] | None = None
 
 
 class Solution(eqx.Module):

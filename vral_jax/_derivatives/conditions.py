@@ -71,6 +71,9 @@ class Conditions(eqx.Module):
     gradient: Vector  # of the Lagrangian
     is_active: Bool[Array, " constraints"]
     metric: Vector
+    target: (
+        Vector | None
+    )  # of the gradient step, from the face that an interior point nears
     units: Unknown  # in which the linearised conditions have entries of about 1
     factors: Pseudoinverse | tuple[Array, Array] | None  # the pair only preconditions
     free: Unknown  # a random direction in which the answer is not unique, or 0
@@ -101,11 +104,20 @@ class Conditions(eqx.Module):
         flat = jnp.where(flat > 0, flat, 1)
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
         lengths = jnp.sqrt(at.jacobian**2 @ (1 / metric))[1:]
+        gradient, target = weights @ at.jacobian, None
+        if restart.gradient is not None and not oracle.domain.is_whole_space:
+            gradient = finite_or(restart.gradient, gradient)
+            # Under a narrow kink's curvature, a step would be too short to reach its bound.
+            long = oracle.domain.usable(flat / reach**2)
+            far = point - gradient / long
+            face = oracle.domain.project(far, long)
+            target = face + long * (far - face) / metric
         conditions = cls(
             unknown=jnp.concatenate([point, multipliers]),
-            gradient=weights @ at.jacobian,
+            gradient=gradient,
             is_active=(multipliers > 0) | oracle.limits.is_equality,
             metric=metric,
+            target=target,
             units=jnp.concatenate([metric**-0.5, ratio(1, lengths, 1)]),
             factors=None,
             free=jnp.zeros(size),
@@ -124,8 +136,9 @@ class Conditions(eqx.Module):
             unknown = conditions.unknown + conditions.units * change
             step, multipliers = conditions.split(unknown)
             step = step - point
-            gradient = with_objective(multipliers) @ at.jacobian + hessian @ step
-            return conditions._residual(oracle, unknown, gradient, (at.jacobian @ step)[1:])
+            moved = with_objective(multipliers) @ at.jacobian + hessian @ step
+            g = (at.jacobian @ step)[1:]
+            return conditions._residual(oracle, unknown, graft(gradient, moved), g)
 
         matrix = jax.jacfwd(modelled)(jnp.zeros_like(conditions.unknown))
         if is_explicit:
@@ -170,7 +183,10 @@ class Conditions(eqx.Module):
 
     def landing(self, oracle: Oracle, point: Vector, gradient: Vector) -> Vector:
         """Where a gradient step lands. Linearised here, a bound that holds has slope 0."""
-        return oracle.domain.project(point - gradient / self.metric, self.metric)
+        target = point - gradient / self.metric
+        if self.target is not None:
+            target = graft(self.target, target)
+        return oracle.domain.project(target, self.metric)
 
     def residual(self, inputs: Inputs, unknown: Unknown) -> Unknown:
         oracle = inputs.oracle

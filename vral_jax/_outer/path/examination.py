@@ -126,7 +126,7 @@ def examine(
         interior=point,
         widths=at.widths,
         is_felt=jnp.append(1, multipliers) @ minorant.bias != 0,
-        linearised=(minorant.jacobian[1:], values_there[1:]),
+        linearised=(minorant.jacobian, values_there),
     )
     return Examination(
         answer=answer,

@@ -79,6 +79,7 @@ def solution_of(
             penalty=zeros[1:],
             samples=rows,
             reach=reach,
+            gradient=jnp.append(1, multipliers) @ best.linearised[0][: dense.given],
             is_blurred=options.sharpens
             & (best.error * options.rtol > _BLURRED)
             & (options.floor is None),

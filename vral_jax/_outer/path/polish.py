@@ -61,7 +61,7 @@ def of_active_limits(
 def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> tuple[Vector, Flag]:
     """The nearest point with the near corners at 0 and the active set met, and whether
     any corner is near."""
-    point, limits = answer.point, answer.linearised
+    point, limits = answer.point, [each[1:] for each in answer.linearised]
     widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * answer.widths, _FAR * answer.widths)
     # A kink that the Lagrangian does not feel holds nothing.
     widths = jnp.where(answer.is_felt, widths, HAIRLINE)

@@ -227,6 +227,7 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
     """Traced numbers escape the checks that raise, so bad ones end the solve here."""
     iterate, sizes = origin.iterate, origin.sizes
     point, multipliers = iterate.point, jnp.zeros_like(iterate.multipliers)
+    every = jnp.zeros(multipliers.size + 1, FLOAT)
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     infinity, no = jnp.full((), jnp.inf, FLOAT), jnp.array(False)
     zeros, none = jnp.zeros_like(sizes), jnp.zeros(sizes.shape, bool)
@@ -249,7 +250,7 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
             interior=point,
             widths=iterate.widths,
             is_felt=jnp.zeros(iterate.widths.shape, bool),
-            linearised=(jnp.zeros((multipliers.size, point.size), FLOAT), multipliers),
+            linearised=(jnp.zeros((every.size, point.size), FLOAT), every),
         ),
         findings=Findings(no, empty, no, no, invalid, no),
         faults=Faults(none[1:], none, none, no),

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from ..._duality.tolerances import Tolerances
 from ..._loop import solver
 from ..._newton.step import Iterate
 from ..._numbers import Flag, Scalar
+from ..._oracle.dense import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
@@ -44,7 +45,7 @@ class Answer(NamedTuple):
     interior: Vector  # the minimiser from which it came,
     widths: PerKink  # the smoothing of that,
     is_felt: Bool[Array, " kinks"]  # and the kinks whose bands changed its Lagrangian
-    linearised: tuple[Float[Array, "constraints n"], PerConstraint]  # at the point
+    linearised: tuple[Jacobian, PerMeasure]  # all measures, at the point
 
 
 class Faults(NamedTuple):
