@@ -51,8 +51,9 @@ class Restart(NamedTuple):
     samples: Int[Array, ""]
     reach: Float[Array, " n"]
     is_blurred: Flag | None = None  # whether it fell short of what a derivative needs
-    # The Lagrangian's, if the point is an interior one and so does not show its face.
-    gradient: Float[Array, " n"] | None = None
+    # An interior point does not show its face, so it comes with these.
+    on_bounds: Float[Array, " n"] | None = None  # itself, put on the active ones
+    gradient: Float[Array, " n"] | None = None  # the Lagrangian's
 
 
 class Solution(eqx.Module):

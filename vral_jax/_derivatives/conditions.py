@@ -105,11 +105,13 @@ class Conditions(eqx.Module):
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
         lengths = jnp.sqrt(at.jacobian**2 @ (1 / metric))[1:]
         gradient, target = weights @ at.jacobian, None
-        if restart.gradient is not None and not oracle.domain.is_whole_space:
+        if not (restart.on_bounds is None or oracle.domain.is_whole_space):
+            assert restart.gradient is not None
             gradient = finite_or(restart.gradient, gradient)
-            # Under a narrow kink's curvature, a step would be too short to reach its bound.
-            long = oracle.domain.usable(flat / reach**2)
-            far = point - gradient / long
+            # Under a narrow kink's curvature a step would be too short to reach the edge of
+            # a ball or a cone. Under none, a gradient that is only noise would reach it.
+            long = oracle.domain.usable(jnp.sqrt(flat * jnp.maximum(bend, flat)) / reach**2)
+            far = restart.on_bounds - gradient / long
             face = oracle.domain.project(far, long)
             target = face + long * (far - face) / metric
         conditions = cls(

@@ -37,8 +37,9 @@ from .oracle import Oracle
 Matrix = Float[Array, "n n"]
 Jacobian = Float[Array, "measures n"]
 
-# Beyond these sizes, working sets and products with the Hessian cost less.
-_MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS = 256, 1024, 2**21
+# Beyond these sizes, working sets and products with the Hessian cost less. The last two
+# count the rows' derivatives, and the multiplications that make a Hessian of them.
+_MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS, _MOST_PRODUCTS = 256, 1024, 2**19, 2**25
 # Too narrow to change a value, and yet a norm has a slope at 0.
 HAIRLINE = float(np.finfo(FLOAT).tiny) ** 0.25
 
@@ -84,6 +85,7 @@ def fits_dense(oracle: Oracle) -> bool:
         size <= _MOST_VARIABLES
         and oracle.limits.size <= _MOST_MEASURES
         and numbers <= _MOST_NUMBERS
+        and source.size * size**2 <= _MOST_PRODUCTS
     )
 
 

@@ -51,6 +51,11 @@ def solution_of(
         dense.threshold_slopes > 0
     )
     is_idle = jnp.pad(jnp.any(is_idle, axis=0), (oracle.layout.size, 0))
+    on_bounds = best.interior
+    for bound in (dense.form.lower, dense.form.upper):
+        on_bounds = jnp.where(
+            best.point == oracle.rounded(jnp.asarray(bound)), bound, on_bounds
+        )
     zeros, kinks = jnp.zeros_like(values), sum(oracle.functions.entries)
     rows = jnp.int32(oracle.reader.source.tracked)
     return Solution(
@@ -79,6 +84,7 @@ def solution_of(
             penalty=zeros[1:],
             samples=rows,
             reach=reach,
+            on_bounds=on_bounds,
             gradient=jnp.append(1, multipliers) @ best.linearised[0][: dense.given],
             is_blurred=options.sharpens
             & (best.error * options.rtol > _BLURRED)
