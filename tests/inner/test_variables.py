@@ -103,7 +103,8 @@ def test_rows_that_bend_two_ways_are_noticed():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("columns", [200, 1200])
-def test_least_squares_with_most_variables_on_a_bound(columns):
+def test_least_squares_with_most_variables_on_a_bound(columns, monkeypatch):
+    monkeypatch.setattr("vral_jax._outer.vral.fits_dense", lambda oracle: False)
     features, targets = map(abs, wide(0, rows=400, columns=columns))
     problem = vral.Problem(
         lambda x, row, args: (row[0] @ x - row[1]) ** 2,

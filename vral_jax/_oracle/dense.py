@@ -5,6 +5,7 @@ and sums of the domain, each less its limit. The verbs are `values`, `along`, `l
 and `minorant`.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -128,6 +129,12 @@ class DenseOracle:
         """1 where a CVaR meets its own threshold."""
         risks = [p.measures for p in self._functions.placed() if p.term.tail is not None]
         return np.eye(self.limits.size)[:, np.r_[(slice(0, 0), *risks)]]
+
+    def shifted(self, offsets: PerMeasure | None) -> "DenseOracle":
+        """The same with these added to its limits."""
+        moved = copy.copy(self)
+        moved.limits = self.limits if offsets is None else self.limits + offsets
+        return moved
 
     def floors(self, smoothing: Scalar | float | None) -> PerKink | None:
         """The widths at a smoothing of the user's choice, which leaves the domain exact."""

@@ -128,4 +128,4 @@ def lower_bounds(
             release=jnp.max(jnp.concatenate(rates), initial=0),
         )
 
-    return jax.vmap(bound)(_WITH_OBJECTIVE.astype(FLOAT))
+    return jax.vmap(bound)(jnp.asarray(_WITH_OBJECTIVE, FLOAT))

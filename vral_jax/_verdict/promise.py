@@ -5,6 +5,7 @@ The first sizes, from the start, only ever tighten it.
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._duality.certificate import UNDERSHOOT_MARGIN
 from .._duality.tolerances import Tolerances
@@ -47,21 +48,30 @@ def tolerances(
     return Tolerances(rtol, floor, sizes, rtol * scales[1:])
 
 
+def upper_bound(
+    values: PerMeasure, multipliers: PerConstraint, is_equality: ArrayLike
+) -> Scalar:
+    """On the optimum. A violation takes the objective below it by about its multiplier's
+    multiple."""
+    violations = jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(values[1:], 0))
+    return values[0] + UNDERSHOOT_MARGIN * jnp.abs(multipliers) @ violations
+
+
 def error_of(
     oracle: Oracle,
     allowed: Tolerances,
     values: PerMeasure,
-    bound: Scalar,
+    bounds: tuple[Scalar, Scalar],
     multipliers: PerConstraint,
 ) -> Scalar:
-    """At most 1 if a point with these exact `values` keeps the promise.
-
-    A violation takes the objective below the optimum by about its multiplier's multiple.
-    """
-    violations = oracle.limits.violations(values[1:])
-    gap = jnp.maximum(
-        values[0] - bound, UNDERSHOOT_MARGIN * jnp.abs(multipliers) @ violations
+    """At most 1 if a point with these exact `values` keeps the promise, given lower and
+    upper `bounds` on the optimum."""
+    violations, is_equality = (
+        oracle.limits.violations(values[1:]),
+        oracle.limits.is_equality,
     )
+    upper = jnp.fmin(bounds[1], upper_bound(values, multipliers, is_equality))
+    gap = jnp.maximum(values[0] - bounds[0], upper - values[0])
     error = allowed.error(values[0], gap, violations)
     is_number = jnp.abs(values[0]) <= float(jnp.finfo(oracle.result_dtype).max)
     return jnp.where(is_number & ~jnp.isnan(error), error, jnp.inf)

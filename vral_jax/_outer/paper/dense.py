@@ -47,6 +47,7 @@ def minimiser(
     """A point of the domain, with the Newton steps and the passes that it took."""
     dense, one = DenseOracle(oracle, sample), jnp.ones((), FLOAT)
     x, floors = start[: oracle.layout.size], dense.floors(settings.smoothing)
+    assert floors is not None
     origin = origin_of(oracle, dense, x, penalty.multipliers, one, one, floors)
     last = jnp.maximum(_LAST_TARGET * settings.accuracy, ROUNDING * origin.response)
     barriers = barriers_of(dense.form)

@@ -16,7 +16,7 @@ from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._verdict.audit import Claim
 from ..._verdict.bounds import ROUNDING, Bound, lower_bounds
-from ..._verdict.promise import absolute_tolerances, error_of, tolerances
+from ..._verdict.promise import absolute_tolerances, error_of, tolerances, upper_bound
 from ..._verdict.rays import further_moves
 from ..adaptive.state import Options
 from . import polish
@@ -104,8 +104,12 @@ def examine(
     bound = jnp.maximum(proven, estimated)
     least = jnp.append(sizes[0] + ROUNDING**0.5 * origin.sizes[0], sizes[1:])
     multipliers = polish.of_active_limits(dense, at.multipliers, exact, least)
+    # Rounding a point can violate a limit with a large multiplier, and yet gain nothing.
+    upper = upper_bound(exact, at.multipliers, dense.is_equality)
     errors = jax.vmap(
-        lambda v, bound: error_of(oracle, allowed, v, bound, multipliers[: given - 1])
+        lambda v, bound: error_of(
+            oracle, allowed, v, (bound, upper), multipliers[: given - 1]
+        )
     )(values, jnp.where(np.arange(_FAR) == _MINIMISER, unrounded, bound))
     is_polished = errors[_POLISHED] <= jnp.maximum(errors[_PLAIN], 1)
     chosen, values_there, error = (
@@ -119,6 +123,7 @@ def examine(
         error=error,
         lower_bound=bound,
         proven=proven,
+        upper_bound=upper,
         smoothing_bias=weights @ lift,
         # Where a function is infinite on a bound, there is nothing to polish.
         is_polished=is_polished | ~jnp.all(jnp.isfinite(values[_POLISHED])),

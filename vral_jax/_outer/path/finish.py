@@ -128,7 +128,8 @@ def _final_point(
     moved = oracle.rounded(oracle.domain.restore(moved))
     points, values = jax.vmap(measured)(jnp.stack([best.point, moved]))
     allowed, multipliers = best.tolerances, state.answer.multipliers
-    error = error_of(oracle, allowed, values[1], best.lower_bound, multipliers)
+    bounds = best.lower_bound, best.upper_bound
+    error = error_of(oracle, allowed, values[1], bounds, multipliers)
     margin = _AS_GOOD + oracle.rounding(allowed.sizes[0]) / allowed.objective(values[1, 0])
     margin = jnp.where(has_kinks, margin, 0)
     is_solved, is_as_good = best.error <= 1, error <= jnp.minimum(best.error + margin, 1)

@@ -68,7 +68,8 @@ def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> tuple[Ve
     is_active = (answer.multipliers != 0) | dense.is_equality
 
     def in_widths(point: Vector) -> tuple[Array, Array]:
-        return (dense.shared_corners(point, widths),) * 2
+        corners = dense.shared_corners(point, widths)
+        return corners, corners
 
     jacobian, values = jax.jacfwd(in_widths, has_aux=True)(point)
     corners = values.size

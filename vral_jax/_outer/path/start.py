@@ -12,13 +12,14 @@ from ..._duality.tolerances import Tolerances
 from ..._loop.solver import Start, Work, is_warm, start_values
 from ..._newton.barriers import barriers_of
 from ..._newton.step import Iterate
-from ..._numbers import FLOAT, Scalar, Tree, finite_or, noise, positive_or
+from ..._numbers import FLOAT, Scalar, Tree, finite_or, is_rounding, noise, positive_or
 from ..._oracle.dense import HAIRLINE, DenseOracle, Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._problem.standard_form import StandardForm
 from ..._smoothing.interpreter import PerKink
+from ..._verdict.convexity import may_bend
 from ..._verdict.status import Findings
 from ..adaptive.state import Options
 from .schedule import SHRINK, Stage, per_bound, per_limit
@@ -82,6 +83,8 @@ def origin_of(
     lengths, inside, (responses, levels, arguments) = _probed(
         dense, point, lengths, constants, slopes
     )
+    # All that a measure of 0 shows is the hairline itself.
+    responses, levels = (jnp.where(v > HAIRLINE**0.75, v, 0) for v in (responses, levels))
     sizes = positive_or(responses + levels + limits, 1)
     response = positive_or(responses[0], sizes[0])
     point += share * (inside - point)
@@ -127,7 +130,23 @@ def origin_of(
         slopes[0],
         lengths,
         arguments,
+        _offsets(oracle, measures, slopes, responses + levels + limits),
     )
+
+
+def _offsets(
+    oracle: Oracle, measures: PerMeasure, slopes: Jacobian, sizes: PerMeasure
+) -> PerMeasure | None:
+    """A row of zeros may miss its limit by the rounding of its vector's other rows."""
+    functions, given = oracle.functions, oracle.limits.size
+    if all(term.size == 1 for term in functions.terms) or functions.pull is not None:
+        return None
+    largest = jnp.concatenate(
+        [jnp.full(p.term.size, jnp.max(sizes[p.measures])) for p in functions.placed()]
+    )
+    is_constant = ~may_bend(oracle) & jnp.all(slopes[:given] == 0, axis=1)
+    is_noise = is_constant & is_rounding(jnp.abs(measures[:given]), largest)
+    return jnp.pad(jnp.where(is_noise, measures[:given], 0), (0, measures.size - given))
 
 
 def _lengths(
@@ -217,7 +236,7 @@ def _tame(
 ) -> tuple[PerKink, PerMeasure]:
     """Narrow enough to add only what is `allowed`, also inside an exponential. With them
     come the measures at the narrowest."""
-    tried = (_NARROWER if widths.size else _NARROWER[:1])[:, None] * widths[None]
+    tried = jnp.outer(_NARROWER if widths.size else _NARROWER[:1], widths)
     smoothed = jax.vmap(lambda each: dense.measures(point, each))(tried)
     is_tame = jnp.all(jnp.abs(smoothed - smoothed[-1:]) <= allowed[None], axis=1)
     return _first(is_tame, tried), smoothed[-1]
@@ -244,6 +263,7 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
             error=infinity,
             lower_bound=-infinity,
             proven=-infinity,
+            upper_bound=infinity,
             smoothing_bias=zeros[0],
             is_polished=no,
             tolerances=Tolerances(options.rtol, zeros[0], sizes, sizes[1:]),

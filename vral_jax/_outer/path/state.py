@@ -28,6 +28,7 @@ class Origin(NamedTuple):
     gradient: Vector  # the size of the objective's
     lengths: Vector
     arguments: PerKink
+    offsets: PerMeasure | None  # the constant entries that are 0 but for rounding
 
 
 class Answer(NamedTuple):
@@ -39,6 +40,7 @@ class Answer(NamedTuple):
     error: Scalar
     lower_bound: Scalar  # the greater of the estimated one and
     proven: Scalar
+    upper_bound: Scalar
     smoothing_bias: Scalar  # what a smoothing of the user's choice adds to that
     is_polished: Flag  # whether it lies exactly on its active bounds
     tolerances: Tolerances

@@ -49,7 +49,8 @@ class PathStep:
     newton_steps: int
 
     def __post_init__(self) -> None:
-        state, self.dense = self.state, DenseOracle(self.oracle)
+        state = self.state
+        self.dense = DenseOracle(self.oracle).shifted(state.origin.offsets)
         barriers = barriers_of(self.dense.form)
         penalty = jnp.asarray(self.options.schedule.penalty, FLOAT)
         self.merit = merit_of(
