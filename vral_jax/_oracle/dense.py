@@ -40,7 +40,7 @@ Jacobian = Float[Array, "measures n"]
 
 # Beyond these sizes, working sets and products with the Hessian cost less. The last two
 # count the rows' derivatives, and the multiplications that make a Hessian of them.
-_MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS, _MOST_PRODUCTS = 256, 1024, 2**19, 2**25
+_MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS, _MOST_PRODUCTS = 256, 1024, 2**20, 2**25
 # Too narrow to change a value, and yet a norm has a slope at 0.
 HAIRLINE = float(np.finfo(FLOAT).tiny) ** 0.25
 
