@@ -3,40 +3,29 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from ..._newton.barriers import barriers_of
-from ..._newton.step import Progress, minimise
-from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, only_if, select
+from ..._newton.step import Iterate, Progress, minimise
+from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, select
 from ..._oracle.dense import DenseOracle
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
-from ..._problem.projections import Vector
 from ..._solution import History
-from ..._verdict.audit import audit
 from ..._verdict.bounds import ROUNDING
-from ..._verdict.status import Findings
 from ..adaptive.state import Options
-from .examination import Examination, claim_of, examine
+from .examination import Examination, examine
+from .judgement import is_smoothed_as_asked, judge
 from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage
-from .state import Answer, Faults, PathState
+from .state import Answer, Origin, PathState
+from .stopping import aim_of, best_of, is_finished, is_pinned
 
 # τ need not fall further than this share of the error at which it aims.
 _FAR_BELOW = 1e-2
-# An estimated answer goes on for a proof if the proven gap is within this many tolerances.
-_PROVABLE = 1e4
 # The most Newton steps in one outer step, by default and while an answer is only polished.
 NEWTON_STEPS, _POLISHING_STEPS = 20, 8
 # The futile outer steps that end a solve: before it has an answer, after, and after if it
 # is differentiated.
 _PATIENCE, _POLISHING_PATIENCE, _SHARPENING_PATIENCE = 10, 2, 4
-# The relative errors at which polishing ends, and that a derivative needs.
-_EXACT, _SHARP = 1e-11, 2e-9
-# With more rows than this for each variable, the last digits cost as much as all others.
-_POLISHED_ROWS = 50
-# An infeasible solve goes on until its least violation is known to this share. A
-# constraint with less than this share of the certificate is not named as part of it.
-_PINNED = 1e-3
 
 
 @dataclasses.dataclass
@@ -79,63 +68,30 @@ class PathStep:
     def conclude(
         self, found: Progress, seen: Examination, multipliers: PerConstraint
     ) -> tuple[PathState, History]:
-        state, at, before = self.state, found.iterate, self.state.findings
-        span = jnp.maximum(state.span, jnp.abs(at.point))
-        aim = self._aim(seen, span)
+        oracle, options, state = self.oracle, self.options, self.state
+        was_optimal = state.findings.is_optimal
+        span = jnp.maximum(state.span, jnp.abs(found.iterate.point))
+        aim = aim_of(oracle, options, state, seen, span)
         stage, is_spent = self._next_stage(found, seen, multipliers, aim)
+
         # An answer within tolerance that does not end the solve is refuted or polished.
-        is_futile = (
-            ~found.is_converged | is_spent | (seen.answer.error <= 1) | before.is_optimal
-        )
-        is_better = before.is_optimal & (seen.answer.error < state.best.error / 2)
-        idle = state.idle + (is_futile & ~is_better & self._is_smoothed_as_asked()).astype(
-            jnp.int32
-        )
-        findings, answer, faults = self._judge(found, seen, idle >= _PATIENCE)
-        best = choose(self._replaces_best(findings, answer, seen), answer, state.best)
-        best = best._replace(proven=jnp.maximum(answer.proven, state.best.proven))
+        is_futile = ~found.is_converged | is_spent | (seen.answer.error <= 1) | was_optimal
+        is_futile &= ~(was_optimal & (seen.answer.error < state.best.error / 2))
+        is_futile &= is_smoothed_as_asked(oracle, options, state)
+        idle = state.idle + is_futile.astype(jnp.int32)
+        judged = judge(oracle, options, state, self.merit, found, seen, idle >= _PATIENCE)
+        findings, best = judged.findings, best_of(state, judged, seen, options.rtol)
+        idle = jnp.where(findings.is_optimal & ~was_optimal, 0, idle)
 
-        idle = jnp.where(findings.is_optimal & ~before.is_optimal, 0, idle)
-        patience = jnp.where(
-            self.options.sharpens, _SHARPENING_PATIENCE, _POLISHING_PATIENCE
-        )
-        is_enough = best.is_polished & (best.error * self.options.rtol <= aim)
-        unproven = (best.values[0] - best.proven) / best.tolerances.objective(
-            best.values[0]
-        )
-        # A minimiser has half as many digits as its value.
-        left = seen.bounds.pick(False).decrement / best.tolerances.objective(best.values[0])
-        is_enough &= (aim > _EXACT) | (left * self.options.rtol <= _EXACT**1.7)
-        is_enough &= (unproven <= 1) | (unproven > _PROVABLE)
-        cost = multipliers @ seen.exact[1:]
-        is_pinned = (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
-        done = findings.is_optimal & (is_enough | (idle >= patience))
-        done |= (
-            findings.has_farkas & is_pinned | findings.has_ray & findings.has_feasible_point
-        )
+        patience = jnp.where(options.sharpens, _SHARPENING_PATIENCE, _POLISHING_PATIENCE)
+        is_over = is_finished(best, seen, aim, options.rtol) | (idle >= patience)
+        done = findings.is_optimal & is_over | findings.is_undefined | findings.is_stuck
+        done |= findings.has_farkas & is_pinned(seen, multipliers)
+        done |= findings.has_ray & findings.has_feasible_point
 
-        # A ray counts only if some point is feasible, which rounding would fake so far out.
-        # So feasibility alone is then sought from the start.
-        # So does a solve that has met an overflow, with more caution.
-        has_ray = seen.has_ray & (stage.objective_weight > 0)
-        has_failed = (
-            jnp.isnan(found.decrement)
-            | (found.length == 0) & ~found.is_converged & (found.decrement > stage.target)
-        ) & ~has_ray
-        first = state.origin.stage
-        first = select(has_failed, more_cautious(first, self.floors), first)
-        origin = state.origin._replace(
-            stage=first._replace(
-                objective_weight=jnp.where(has_ray, 0, stage.objective_weight)
-            )
-        )
-        restarts = has_ray | has_failed & ~findings.is_optimal
-        iterate, stage = choose(
-            restarts,
-            (origin.iterate._replace(widths=first.widths), origin.stage),
-            (at, stage),
-        )
+        iterate, stage, origin = self._restarted(found, seen, stage, findings.is_optimal)
         record = self._record(found, seen.answer)
+        rows_read = record.passes * oracle.reader.source.tracked
         new = PathState(
             iterate=iterate,
             stage=stage,
@@ -145,121 +101,37 @@ class PathStep:
             objective=seen.exact[0],
             best=best,
             findings=findings,
-            faults=faults,
+            faults=judged.faults,
             idle=idle,
-            work=state.work.plus_step(
-                self.oracle,
-                record.samples,
-                record.passes * self.oracle.reader.source.tracked,
-            ),
-            done=done | findings.is_undefined | findings.is_stuck,
+            work=state.work.plus_step(oracle, record.samples, rows_read),
+            done=done,
         )
         return new, record
 
-    def _is_smoothed_as_asked(self) -> Flag:
-        if self.options.floor is None:
-            return jnp.array(True)
-        own = sum(self.oracle.functions.entries)
-        return jnp.all(self.state.stage.widths[:own] <= self.options.floor)
+    def _restarted(
+        self, found: Progress, seen: Examination, stage: Stage, is_optimal: Flag
+    ) -> tuple[Iterate, Stage, Origin]:
+        """A solve goes back to its start, with more caution, after an overflow.
 
-    def _judge(
-        self, found: Progress, seen: Examination, is_stuck: Flag
-    ) -> tuple[Findings, Answer, Faults]:
-        """A claim is audited when it is first made, as is the last step of a failure."""
-        state, answer, before, given = (
-            self.state,
-            seen.answer,
-            self.state.findings,
-            self.dense.given,
-        )
-        is_defined = jnp.isfinite(seen.heights + jnp.sum(seen.minorant.jacobian, axis=1))
-        is_finite = jnp.all(is_defined) & ~jnp.isnan(found.decrement)
-        counts = is_finite & self._is_smoothed_as_asked() & ~state.done
-        if self.oracle.functions.pull is not None:
-            # No check of convexity follows, and the weight of that term may be too small.
-            counts &= ~found.is_indefinite
-        is_optimal = counts & (answer.error <= 1) & (state.stage.objective_weight > 0)
-        has_farkas = counts & (seen.farkas > 0) & ~is_optimal & ~before.is_optimal
-        is_last = is_stuck | (state.work.steps + 1 == self.options.most_steps)
-        is_due = (
-            (is_optimal | has_farkas | is_last & counts)
-            & ~before.is_optimal
-            & ~before.has_farkas
-        )
-
-        is_sound, is_hopeless, contradicted, bound = self._audit(
-            found, seen, has_farkas, is_due
-        )
-        stands = counts & is_sound
-        answer = answer._replace(
-            error=jnp.where(stands, answer.error, jnp.inf),
-            lower_bound=bound,
-            proven=jnp.where(
-                stands & (is_due | before.is_optimal), answer.proven, -jnp.inf
-            ),
-        )
-        findings = Findings(
-            is_optimal=before.is_optimal | is_optimal & stands,
-            has_farkas=before.has_farkas | has_farkas & stands,
-            has_ray=before.has_ray | seen.has_ray,
-            has_feasible_point=before.has_ray & seen.is_feasible,
-            is_undefined=~is_finite
-            & (is_stuck | (state.work.steps == 0) & ~jnp.all(jnp.isfinite(seen.exact))),
-            is_stuck=is_stuck | is_hopeless,
-        )
-        shares = jnp.abs(
-            found.iterate.multipliers * (seen.sizes + jnp.abs(seen.exact))[1:]
-        )[: given - 1]
-        members = shares > _PINNED * jnp.max(shares, initial=0)
-        faults = Faults(
-            conflict=jnp.where(has_farkas & stands, members, state.faults.conflict),
-            contradicted=state.faults.contradicted | contradicted,
-            undefined=~is_defined[:given],
-            is_lost_in_rounding=state.faults.is_lost_in_rounding | seen.is_lost_in_rounding,
-        )
-        return findings, answer, faults
-
-    def _audit(
-        self, found: Progress, seen: Examination, is_farkas: Flag, is_due: Flag
-    ) -> tuple[Flag, Flag, Bool[Array, " measures"], Scalar]:
-        """Whether the claim is sound, whether a user's rule is at fault, the measures that
-        contradict it, and the lower bound that allows for every value seen."""
-        answer, parts = seen.answer, (self.oracle, self.options, self.state, self.merit)
-
-        def held() -> tuple:
-            result = audit(claim_of(*parts, found.iterate, seen, is_farkas), True)
-            bound = jnp.where(is_farkas, answer.lower_bound, answer.values[0] - result.gap)
-            return result.is_sound, result.is_hopeless, result.contradicted, bound
-
-        none = self.state.faults.contradicted
-        return only_if(is_due, held, lambda: (True, False, none, answer.lower_bound))
-
-    def _replaces_best(self, findings: Findings, answer: Answer, seen: Examination) -> Flag:
-        """Among answers within tolerance a polished one comes first, and among exact ones
-        the latest."""
-        best, exact = self.state.best, _EXACT / self.options.rtol
-        ours, theirs = (
-            jnp.maximum(each.error, jnp.minimum(exact, 1))
-            + jnp.where(each.is_polished & (each.error <= 1), 0, 1)
-            for each in (answer, best)
-        )
-        is_closer = (ours <= theirs) | self.state.findings.has_ray
-        return jnp.where(findings.has_farkas, seen.farkas > 0, is_closer)
-
-    def _aim(self, seen: Examination, span: Vector) -> Scalar:
-        """The relative error at which to stop, which may be less than what is promised.
-
-        Neither a constant in the objective nor a large term may hide a variable.
+        It also does after a ray, and then seeks feasibility alone. A ray counts only if
+        some point is feasible, which rounding would fake so far out.
         """
-        oracle, options, origin = self.oracle, self.options, self.state.origin
-        effects = origin.gradient * span
-        least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
-        varying = options.rtol * jnp.maximum(seen.responses[0], origin.response)
-        aim = jnp.clip(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT, None)
-        rows = oracle.reader.source.tracked
-        is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
-        usual = _EXACT if is_cheap else aim
-        return jnp.where(options.sharpens, jnp.minimum(aim, _SHARP), usual)
+        has_ray, origin = seen.has_ray & (stage.objective_weight > 0), self.state.origin
+        is_jammed = (found.length == 0) & ~found.is_converged
+        has_failed = jnp.isnan(found.decrement) | is_jammed & (
+            found.decrement > stage.target
+        )
+        has_failed &= ~has_ray
+        first = select(has_failed, more_cautious(origin.stage, self.floors), origin.stage)
+        first = first._replace(
+            objective_weight=jnp.where(has_ray, 0, stage.objective_weight)
+        )
+        iterate, stage = choose(
+            has_ray | has_failed & ~is_optimal,
+            (origin.iterate._replace(widths=first.widths), first),
+            (found.iterate, stage),
+        )
+        return iterate, stage, origin._replace(stage=first)
 
     def _next_stage(
         self, found: Progress, seen: Examination, multipliers: PerConstraint, aim: Scalar

@@ -1,0 +1,70 @@
+"""How far a solve goes beyond its verdict, and which of its answers it keeps."""
+
+import jax.numpy as jnp
+
+from ..._numbers import Flag, Scalar, choose
+from ..._oracle.limits import PerConstraint
+from ..._oracle.oracle import Oracle
+from ..._problem.projections import Vector
+from ..adaptive.state import Options
+from .examination import Examination
+from .judgement import Judgement
+from .state import Answer, PathState
+
+# The relative errors at which polishing ends, and that a derivative needs.
+_EXACT, _SHARP = 1e-11, 2e-9
+# A minimiser has half as many digits as its value, so an exact one needs this decrement.
+_EXACT_DECREMENT = _EXACT**1.7
+# With more rows than this for each variable, the last digits cost as much as all others.
+_POLISHED_ROWS = 50
+# An estimated answer goes on for a proof if the proven gap is within this many tolerances.
+_PROVABLE = 1e4
+# An infeasible solve goes on until its least violation is known to this share.
+_PINNED = 1e-3
+
+
+def aim_of(
+    oracle: Oracle, options: Options, state: PathState, seen: Examination, span: Vector
+) -> Scalar:
+    """The relative error at which to stop, which may be less than what is promised.
+
+    Neither a constant in the objective nor a large term may hide a variable.
+    """
+    effects = state.origin.gradient * span
+    least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
+    varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
+    aim = jnp.maximum(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT)
+    rows = oracle.reader.source.tracked
+    is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
+    return jnp.where(
+        options.sharpens, jnp.minimum(aim, _SHARP), _EXACT if is_cheap else aim
+    )
+
+
+def best_of(state: PathState, new: Judgement, seen: Examination, rtol: Scalar) -> Answer:
+    """Among answers within tolerance a polished one comes first, and among exact ones the
+    latest. A proven bound holds for all of them."""
+    ours, theirs = (
+        jnp.maximum(each.error, jnp.minimum(_EXACT / rtol, 1))
+        + jnp.where(each.is_polished & (each.error <= 1), 0, 1)
+        for each in (new.answer, state.best)
+    )
+    is_closer = (ours <= theirs) | state.findings.has_ray
+    replaces = jnp.where(new.findings.has_farkas, seen.farkas > 0, is_closer)
+    best = choose(replaces, new.answer, state.best)
+    return best._replace(proven=jnp.maximum(new.answer.proven, state.best.proven))
+
+
+def is_finished(best: Answer, seen: Examination, aim: Scalar, rtol: Scalar) -> Flag:
+    """Whether a solved problem has its digits, its exact bounds and any proof in reach."""
+    allowed = best.tolerances.objective(best.values[0])
+    left = seen.bounds.pick(False).decrement / allowed * rtol
+    unproven = (best.values[0] - best.proven) / allowed
+    has_digits = (best.error * rtol <= aim) & ((aim > _EXACT) | (left <= _EXACT_DECREMENT))
+    return has_digits & best.is_polished & ((unproven <= 1) | (unproven > _PROVABLE))
+
+
+def is_pinned(seen: Examination, multipliers: PerConstraint) -> Flag:
+    """Whether an infeasible problem's least violation is as well known as it will be."""
+    cost = multipliers @ seen.exact[1:]
+    return (cost - seen.farkas <= _PINNED * cost) | (seen.farkas <= 0)
