@@ -161,3 +161,14 @@ def test_huber_loss_of_a_norm_is_still_one_piecewise_function():
         return jnp.where(jnp.sqrt(square) < 1, square / 2, jnp.sqrt(square) - 0.5)
 
     assert trace(huber, np.zeros(2)).program.unknown == ()
+
+
+def test_kink_under_a_mask_of_infinities_is_smoothed():
+    def largest_kept(z):
+        size = jnp.where(z >= 0, z, -z)
+        return jax.nn.logsumexp(jnp.where(np.array([True, False]), size, -jnp.inf))
+
+    # At its kink |z| is raised by half the width, and its curvature is 1 / width.
+    smoothed, z = vral.smooth(largest_kept, 0.1), jnp.array([0.0, 3.0])
+    assert smoothed(z) == pytest.approx(0.05)
+    assert jax.hessian(smoothed)(z)[0, 0] == pytest.approx(10)

@@ -206,6 +206,8 @@ def _replaced(
 ) -> tuple[Step, ...]:
     """The steps, with a chain for each switched value that is read from outside."""
     outside = [step for step in search.steps if not links.keys() >= set(step.outputs)]
+    # A mask that puts an infinity in the place of some entries counts as outside.
+    outside += [s for s in search.steps if search.guards(s) and s.inputs[0] not in links]
     read = set(block.outputs).union(*(step.inputs for step in outside))
     steps = []
     for step in search.steps:
