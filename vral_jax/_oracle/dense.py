@@ -31,6 +31,7 @@ from .._smoothing.duals import (
 )
 from .._smoothing.interpreter import PerKink
 from .exact import value_at_risk
+from .functions import HAIRLINE
 from .integrands import AllDuals, Evaluation, Integrands, MakeSmoother, Part
 from .limits import PerMeasure
 from .oracle import Oracle
@@ -41,8 +42,6 @@ Jacobian = Float[Array, "measures n"]
 # Beyond these sizes, working sets and products with the Hessian cost less. The last two
 # count the rows' derivatives, and the multiplications that make a Hessian of them.
 _MOST_VARIABLES, _MOST_MEASURES, _MOST_NUMBERS, _MOST_PRODUCTS = 256, 1024, 2**20, 2**25
-# Too narrow to change a value, and yet a norm has a slope at 0.
-HAIRLINE = float(np.finfo(FLOAT).tiny) ** 0.25
 
 
 class Values(NamedTuple):

@@ -19,6 +19,9 @@ from .._smoothing.interpreter import PerKink, PerSite, Style
 from .condition import Condition
 from .terms import Centres, Entries, Result, Term
 
+# A width too narrow to change a value, with which a norm has a slope at 0.
+HAIRLINE = float(np.finfo(FLOAT).tiny) ** 0.25
+
 
 class Pull(NamedTuple):
     """A proximal term on the objective."""
@@ -90,8 +93,7 @@ class Functions(eqx.Module):
 
     @property
     def hairline(self) -> PerSite:
-        """Widths too narrow to change a value, with which a norm has a slope at 0."""
-        return jnp.full(len(self.entries), jnp.finfo(FLOAT).tiny ** 0.25, FLOAT)
+        return jnp.full(len(self.entries), HAIRLINE, FLOAT)
 
     @property
     def held_sites(self) -> Bool[np.ndarray, " sites"]:

@@ -11,7 +11,8 @@ from ..._newton.barriers import Barrier, Bounds
 from ..._newton.factor import basis_of
 from ..._newton.step import Iterate
 from ..._numbers import Flag, epsilon, finite_or, ratio
-from ..._oracle.dense import HAIRLINE, DenseOracle
+from ..._oracle.dense import DenseOracle
+from ..._oracle.functions import HAIRLINE
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink

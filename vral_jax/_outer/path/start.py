@@ -13,7 +13,8 @@ from ..._loop.solver import Start, Work, is_warm, start_values
 from ..._newton.barriers import barriers_of
 from ..._newton.step import Iterate
 from ..._numbers import FLOAT, Scalar, Tree, finite_or, is_rounding, noise, positive_or
-from ..._oracle.dense import HAIRLINE, DenseOracle, Jacobian
+from ..._oracle.dense import DenseOracle, Jacobian
+from ..._oracle.functions import HAIRLINE
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
