@@ -1,5 +1,6 @@
 """Checks and conversions for the numbers that users hand in."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass
@@ -43,6 +44,24 @@ def is_transformed() -> bool:
 def _untransformed() -> object:
     with jax.core.eval_context():
         return get_opaque_trace_state()
+
+
+def is_spread(tree: PyTree) -> bool:
+    """Whether any of its arrays, none of which is traced, lies on several devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return any(array.sharding.num_devices > 1 for array in arrays)
+
+
+def inlined(is_wanted: bool = True) -> contextlib.AbstractContextManager:
+    """Within it `jax.numpy` makes no `jit` of each call, which is a quarter of tracing.
+
+    A loop of a fixed length would be unrolled, so it belongs within `rolled`.
+    """
+    return jax.disable_jit() if is_wanted else contextlib.nullcontext()
+
+
+def rolled() -> contextlib.AbstractContextManager:
+    return jax.disable_jit(False)
 
 
 def is_on_cpu() -> bool:

@@ -1,5 +1,7 @@
 """`solve`: one `lax.scan` over a solver's `init` and `step`."""
 
+import math
+
 import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
@@ -11,7 +13,16 @@ from ._derivatives.rules import is_differentiated
 from ._derivatives.unrolled import Unrolled, run_unrolled
 from ._loop.members import gains_by_turns, run_by_turns
 from ._loop.solver import AbstractSolver, as_returned, run
-from ._numbers import freeze, is_on_cpu, is_traced, renewed
+from ._loop.stepwise import run_stepwise
+from ._numbers import (
+    as_setting,
+    freeze,
+    is_on_cpu,
+    is_spread,
+    is_traced,
+    is_transformed,
+    renewed,
+)
 from ._oracle.inputs import as_multipliers, as_start
 from ._oracle.oracle import Oracle
 from ._outer.vral import VRAL
@@ -35,6 +46,7 @@ def solve(
     throw: bool = True,
     adjoint: Implicit | Unrolled = Implicit(),  # noqa: B008 (immutable)
     progress: bool = False,
+    max_seconds: float | None = None,
 ) -> Solution:
     """Solve `problem`. This compiles itself, and works under `jit`, `vmap` and `grad`.
 
@@ -53,6 +65,8 @@ def solve(
             program then holds no callback.
         adjoint: how the solution is differentiated.
         progress: whether to draw a progress bar on standard error.
+        max_seconds: a time after which no outer step begins. Compiling does not count.
+            It needs a plain call on one device, which Ctrl-C can also end.
     """
     if not isinstance(solver, AbstractSolver):
         raise ValueError(f"solver must be an instance such as VRAL(), got {solver!r}.")
@@ -66,7 +80,13 @@ def solve(
         if multipliers is not None:
             start = WarmStart(x, as_multipliers(multipliers, dict(oracle.limits.shapes)))
         solver, start = taken_in(oracle.mesh, (solver, start))
-        if isinstance(adjoint, Unrolled):
+        parts = oracle, solver, start
+        is_plain = not (is_transformed() or is_traced(parts) or is_spread(parts))
+        is_plain &= oracle.mesh is None and isinstance(adjoint, Implicit)
+        seconds = _as_seconds(max_seconds, is_plain)
+        if is_plain:
+            solution = in_float64(_stepwise, solver, oracle, start, progress, seconds)
+        elif isinstance(adjoint, Unrolled):
             solution = in_float64(run_unrolled, solver, oracle, start, progress)
             solution = _guarded(solution, throw)
         elif is_traced((oracle, solver)):
@@ -87,6 +107,18 @@ def solve(
     return solution
 
 
+def _as_seconds(max_seconds: float | None, is_plain: bool) -> float:
+    if max_seconds is None:
+        return math.inf
+    if not is_plain:
+        raise ValueError(
+            "max_seconds needs a plain call on one device. Under jit, vmap or grad, on a "
+            "mesh, or with Unrolled, a solve is one program that cannot read a clock. "
+            "Limit it by the solver's max_steps."
+        )
+    return float(as_setting(max_seconds, "max_seconds"))
+
+
 def _guarded(solution: Solution, throw: bool) -> Solution:
     """A failure that is known only at run time raises where the solution is used."""
     if throw and is_traced(solution.status):
@@ -104,17 +136,30 @@ def _solution(
         return _run(solver, oracle, start, progress)
 
 
+def _stepwise(
+    solver: AbstractSolver,
+    oracle: Oracle,
+    start: PyTree | Solution,
+    progress: bool,
+    seconds: float,
+) -> Solution:
+    with single_lapack_thread():
+        return _awaited(run_stepwise(solver, oracle, start, progress, seconds))
+
+
 def _final(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
 ) -> Solution:
     if is_traced(start):
         return as_returned(_solution(solver, oracle, start, progress), oracle)
     with single_lapack_thread():
-        # The bar is a callback, which cannot be kept on disk.
-        run = _run_final.ordinary if progress else _run_final
-        solution = run(solver, oracle, start, progress)
-        if is_on_cpu() and not is_traced(solution):
-            jax.block_until_ready(solution)
+        return _awaited(_run_final(solver, oracle, start, progress))
+
+
+def _awaited(solution: Solution) -> Solution:
+    """LAPACK must keep to one thread until the CPU has finished."""
+    if is_on_cpu() and not is_traced(solution.status):
+        jax.block_until_ready(solution.status)
     return solution
 
 

@@ -19,8 +19,9 @@ class Status(eqx.Enumeration):
         "Add a constraint or bound the domain, and check the objective's sign."
     )
     out_of_budget = (
-        "out_of_budget: the steps or samples ran out before the tolerance was met. "
-        "Raise max_steps or max_samples, loosen rtol, or restart from this solution."
+        "out_of_budget: the steps, samples or time ran out before the tolerance was met. "
+        "Raise max_steps, max_samples or max_seconds, loosen rtol, or restart from this "
+        "solution."
     )
     stalled = (
         "stalled: the errors stopped falling before the tolerance was met. "

@@ -1,10 +1,11 @@
-"""A function of pytrees, compiled for flat lists of arrays, as bytes and back."""
+"""Functions of pytrees, compiled for flat lists of arrays, as bytes and back."""
 
 import contextlib
 import functools
 import os
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,29 +43,46 @@ class Executable(NamedTuple):
     compiled: jax.stages.Compiled
     result: Frame
 
-    def __call__(self, arrays: list[Array]) -> PyTree:
-        return self.result.filled(self.compiled(*arrays))
+    def __call__(self, arrays: list[Array], *carried: PyTree) -> PyTree:
+        return self.result.filled(self.compiled(*arrays, *split(carried)[1]))
 
 
 def build(
-    fn: Callable, frame: Frame, arrays: list[Array], options: Mapping[str, Any]
-) -> Executable:
-    results = []
+    fns: Sequence[Callable],
+    frame: Frame,
+    arrays: list[Array],
+    options: Mapping[str, Any],
+    is_kept: bool,
+) -> list[Executable]:
+    """Each later function also takes what the first returns.
 
-    def flat(*inputs: Array) -> list[Array]:
-        result, outputs = split(fn(*frame.filled(inputs)))
-        results.append(result)
-        return outputs
-
+    XLA needs no GIL, so it compiles one function while Python traces the next.
+    """
     # A program that was loaded from JAX's own cache is serialised without its kernels, and
     # fails only when it is run. Under a new name it is sure to be compiled here.
-    token = os.urandom(16).hex()
-    flat.__name__ = f"{fn.__name__}_{token}"
-    lowered = jax.jit(flat, compiler_options=dict(options)).lower(*arrays)
+    token = os.urandom(16).hex() if is_kept else ""
+    results: list[Frame] = []
+
+    def lower(fn: Callable, carried: list[jax.ShapeDtypeStruct]) -> jax.stages.Lowered:
+        def flat(*inputs: Array) -> list[Array]:
+            more = [first.filled(inputs[len(arrays) :]) for first in results[:1]]
+            result, outputs = split(fn(*frame.filled(inputs), *more))
+            results.append(result)
+            return outputs
+
+        flat.__name__ = fn.__name__ + token
+        return jax.jit(flat, compiler_options=dict(options)).lower(*arrays, *carried)
+
     try:
-        return Executable(lowered.compile(), results[-1])
+        with ThreadPoolExecutor(len(fns)) as pool:
+            first = lower(fns[0], [])
+            jobs = [pool.submit(first.compile)]
+            carried = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in first.out_info]
+            jobs += [pool.submit(lower(fn, carried).compile) for fn in fns[1:]]
+        return [Executable(job.result(), results[i]) for i, job in enumerate(jobs)]
     finally:
-        _drop_copy_in_jax_cache(token)
+        if is_kept:
+            _drop_copy_in_jax_cache(token)
 
 
 def _drop_copy_in_jax_cache(token: str) -> None:
@@ -78,9 +96,12 @@ def _drop_copy_in_jax_cache(token: str) -> None:
                 path.unlink(missing_ok=True)
 
 
-def to_bytes(executable: Executable) -> bytes:
-    """Raises if the program holds a callback, or its result cannot be rebuilt."""
-    compiled, result = executable
+def to_bytes(executables: list[Executable]) -> bytes:
+    """Raises if a program holds a callback, or its result cannot be rebuilt."""
+    return pickle.dumps([_record(*executable) for executable in executables])
+
+
+def _record(compiled: jax.stages.Compiled, result: Frame) -> tuple:
     code, inputs, _ = serialize_executable.serialize(compiled)
     # A pickled tree definition would lose the identity of Equinox's sentinels.
     outline = pickle.dumps(result.filled([np.zeros(())] * result.holes))
@@ -88,12 +109,17 @@ def to_bytes(executable: Executable) -> bytes:
         raise ValueError("The result does not survive pickling.")
     devices = _devices(compiled)
     place = devices[0].platform, [device.id for device in devices]
-    return pickle.dumps((code, inputs.num_leaves, outline, *place))
+    return code, inputs.num_leaves, outline, *place
 
 
-def from_bytes(content: bytes) -> Executable:
-    """Call `bind_lapack` before running the result."""
-    code, inputs, outline, platform, numbers = pickle.loads(content)
+def from_bytes(content: bytes) -> list[Executable]:
+    """Call `bind_lapack` before running them."""
+    return [_loaded(*record) for record in pickle.loads(content)]
+
+
+def _loaded(
+    code: bytes, inputs: int, outline: bytes, platform: str, numbers: list[int]
+) -> Executable:
     result, outputs = split(pickle.loads(outline))
     devices = {device.id: device for device in jax.devices(platform)}
     compiled = serialize_executable.deserialize_and_load(

@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
 from jaxtyping import Array, PyTree
 
 from .._numbers import is_transformed
@@ -23,6 +25,8 @@ Options = dict[str, Any]
 
 # Programs held in memory. One that is dropped can be loaded again.
 _MOST_LOADED = 128
+# A host's array of more bytes is sent to the device once, and not for each function.
+_LARGE = 4096
 # With any of these, `jit` does more than run a compiled program.
 _WATCHING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
 
@@ -30,56 +34,66 @@ _WATCHING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_
 class CachedJit(Generic[Result]):
     """`fn` belongs to this package, whose source is part of every key.
 
-    A call that has no faithful key, or no folder to use, goes to `ordinary`.
+    The functions that come `then` take its arguments and one like its result, and share its
+    entry. A call that has no faithful key, or no folder to use, is kept only in memory.
     """
 
     def __init__(
-        self, fn: Callable[..., Result], compiler_options: Callable[[], Options] = dict
+        self,
+        fn: Callable[..., Result],
+        compiler_options: Callable[[], Options] = dict,
+        then: Sequence[Callable] = (),
     ) -> None:
         """The options are asked for at each call, since they depend on the device."""
-        self._fn, self._get_options = fn, compiler_options
+        self._fns, self._get_options = [fn, *then], compiler_options
         self._jitted = functools.cache(self._jit)
         # Hashing a call is much faster than its digest, which is made only once.
         self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: [])
+        register_backend_cache(self._slot, fn.__qualname__)
 
-    def _jit(self, **options: Any) -> Callable[..., Result]:
-        return eqx.filter_jit(self._fn, compiler_options=options or None)  # pyright: ignore
-
-    def ordinary(self, *arguments: PyTree) -> Result:
-        # JAX refuses compiler options on a `jit` inside another.
-        options = {} if is_transformed() else self._get_options()
-        return self._jitted(**options)(*arguments)
+    def _jit(self, **options: Any) -> list[Callable]:
+        return [eqx.filter_jit(fn, compiler_options=options or None) for fn in self._fns]  # pyright: ignore
 
     def __call__(self, *arguments: PyTree) -> Result:
-        folder = cache_folder()
-        if folder is None or is_transformed():
-            return self.ordinary(*arguments)
+        return self.bound(*arguments)[0]()
+
+    def bound(self, *arguments: PyTree) -> list[Callable]:
+        """Each function, with these as its first arguments."""
         settings = environment.settings()
-        if not _is_plain_context(settings):
-            return self.ordinary(*arguments)
-        frame, arrays = split(arguments)
+        if is_transformed() or not _is_plain_context(settings):
+            # JAX refuses compiler options on a `jit` inside another.
+            options = {} if is_transformed() else self._get_options()
+            return [functools.partial(fn, *arguments) for fn in self._jitted(**options)]
+        folder, (frame, arrays) = cache_folder(), split(arguments)
         kinds = tuple(map(type, frame.leaves))
         slot = self._slot((folder, frame, kinds, array_types(arrays), *settings.values()))
         if not slot:
-            slot.append(self._fetch(folder, frame, arrays))
-        return self.ordinary(*arguments) if slot[0] is None else slot[0](arrays)
+            slot[:] = self._fetch(folder, frame, arrays)
+        arrays = [jax.device_put(v) if _is_large(v) else v for v in arrays]
+        return [functools.partial(executable, arrays) for executable in slot]
 
-    def _fetch(self, folder: Path, frame: Frame, arrays: list[Array]) -> Executable | None:
-        options = self._get_options()
-        try:
-            key = entry_key(self._fn, frame, arrays, options)
-        except (Undigestible, RecursionError):
-            return None
-        if (store := open_store(folder)) is None:
-            return None
+    def _fetch(
+        self, folder: Path | None, frame: Frame, arrays: list[Array]
+    ) -> list[Executable]:
+        options, key, store = self._get_options(), "", None
+        if folder is not None:
+            with contextlib.suppress(Undigestible, RecursionError):
+                key = entry_key(self._fns[0], frame, arrays, options)
+                store = open_store(folder)
+        if store is None:
+            return build(self._fns, frame, arrays, options, False)
         bind_lapack()
-        if (executable := load(store, key)) is not None:
-            return executable
-        executable = build(self._fn, frame, arrays, options)
+        if (executables := load(store, key)) is not None:
+            return executables
+        executables = build(self._fns, frame, arrays, options, True)
         # A program that cannot be written out can still be run.
         with contextlib.suppress(Exception):
-            store.write(key, to_bytes(executable))
-        return executable
+            store.write(key, to_bytes(executables))
+        return executables
+
+
+def _is_large(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.nbytes > _LARGE
 
 
 def _is_plain_context(settings: Mapping[str, Any]) -> bool:

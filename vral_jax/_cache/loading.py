@@ -13,7 +13,7 @@ from .keys import context_key
 from .location import cache_folder, open_store
 from .store import Store
 
-_loading: dict[str, Future[Executable | None]] = {}
+_loading: dict[str, Future[list[Executable] | None]] = {}
 
 
 def preload_latest() -> None:
@@ -28,12 +28,12 @@ def preload_latest() -> None:
             worker.shutdown(wait=False)
 
 
-def load(store: Store, key: str) -> Executable | None:
+def load(store: Store, key: str) -> list[Executable] | None:
     early = _loading.pop(key, None)
     return _load(store, key) if early is None else early.result()
 
 
-def _load(store: Store, key: str) -> Executable | None:
+def _load(store: Store, key: str) -> list[Executable] | None:
     # Pickle and XLA raise errors of any kind, and each means that the entry is bad.
     with contextlib.suppress(Exception):
         if (content := store.read(key)) is not None:

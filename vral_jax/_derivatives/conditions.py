@@ -21,7 +21,7 @@ from .._inner.newton.hessians import probe_diagonal
 from .._numbers import epsilon, finite_or, graft, noise, ratio
 from .._oracle.composites import centred_at
 from .._oracle.curvature.hessian import hessian_at
-from .._oracle.dense import Matrix, fits_dense
+from .._oracle.dense import Matrix
 from .._oracle.evaluation import evaluate
 from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerConstraint, PerMeasure
@@ -34,8 +34,6 @@ from .krylov import solve_linear
 from .pseudoinverse import Pseudoinverse
 from .rules import CANCELLED, known
 
-# The most unknowns for which singular values cost less than compiling a Krylov solve.
-_MOST_EXPLICIT = 512
 # Directions kept by the Krylov solve, with and without a factored preconditioner.
 _MEMORY = {True: 30, False: 400}
 # Rounding error of a product with the scaled conditions, in machine epsilons.
@@ -83,14 +81,18 @@ class Conditions(eqx.Module):
 
     @classmethod
     def at(
-        cls, inputs: Inputs, solution: Solution, most_samples: int, dense: bool
+        cls,
+        inputs: Inputs,
+        solution: Solution,
+        most_samples: int,
+        dense: bool,
+        is_explicit: bool,
     ) -> "Conditions":
         oracle, restart = inputs.oracle, solution._restart
         point, multipliers = restart.point, restart.multipliers
         weights, reach = with_objective(multipliers), restart.reach
         count = oracle.reader.choose(restart.samples).count
         size = point.size + multipliers.size
-        is_explicit = dense and size <= _MOST_EXPLICIT and fits_dense(oracle)
         if is_explicit:
             at = _whole_model(inputs, oracle.reader.whole(count, most_samples), restart)
         else:

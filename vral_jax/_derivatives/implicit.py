@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from .._duality.lagrangian import with_objective
 from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
-from .._numbers import Flag, Scalar, freeze, graft
+from .._numbers import Flag, Scalar, freeze, graft, inlined
+from .._oracle.dense import fits_dense
 from .._oracle.exact import differentiable_measures
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
@@ -21,6 +22,8 @@ from .rules import change_of, void_along, void_if, witness
 
 # The most variables and constraints, together, for which the conditions are factored.
 _DENSE_LIMIT = 1500
+# The most for which singular values cost less than compiling a Krylov solve.
+_MOST_EXPLICIT = 512
 
 
 class Implicit(eqx.Module):
@@ -40,6 +43,7 @@ class Implicit(eqx.Module):
 
 class _Plan(NamedTuple):
     dense: bool
+    is_explicit: bool  # whether all rows are held at once, and the matrix is inverted
     most_samples: int
     is_smoothed: bool
 
@@ -53,9 +57,10 @@ def attach_derivatives(
     oracle, widths = remit.judged.with_functions(profile=restart.profile), restart.widths
     if remit.smoothing is not None:
         widths = jnp.full_like(widths, remit.smoothing)
-    is_small = oracle.size + oracle.limits.size <= _DENSE_LIMIT
-    dense = is_small if adjoint.dense is None else adjoint.dense
-    plan = _Plan(dense, remit.most_samples, remit.smoothing is not None)
+    unknowns = oracle.size + oracle.limits.size
+    dense = unknowns <= _DENSE_LIMIT if adjoint.dense is None else adjoint.dense
+    is_explicit = dense and unknowns <= _MOST_EXPLICIT and fits_dense(oracle)
+    plan = _Plan(dense, is_explicit, remit.most_samples, remit.smoothing is not None)
     results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
     solution = eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)
     return as_returned(solution, oracle)
@@ -93,7 +98,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tupl
             for (value, carrier, free), is_void in zip(parts, voids, strict=True)
         )
 
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), inlined(plan.is_explicit):
         silenced = _silenced(tangents[0], failed)
         values, changes = eqx.filter_jvp(results, (inputs, inputs), (silenced, tangents[0]))
     return values, void_along(changes, tangents_at_jumps(inputs.oracle, tangents[0].oracle))
@@ -107,7 +112,9 @@ def _silenced(tangents: PyTree, failed: Flag) -> PyTree:
 def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, tuple]:
     """Expressions that have the derivatives of the `results_of`, and their free moves."""
     oracle = inputs.oracle
-    conditions = Conditions.at(freeze(inputs), solution, plan.most_samples, plan.dense)
+    conditions = Conditions.at(
+        freeze(inputs), solution, plan.most_samples, plan.dense, plan.is_explicit
+    )
     unknown = _root(inputs, conditions)
     point = conditions.split(unknown)[0]
     measures = differentiable_measures(oracle, conditions.sample(oracle), point)

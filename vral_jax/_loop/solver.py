@@ -153,12 +153,27 @@ def first_state(solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution
         return solver._init(oracle, cast_floats(start, FLOAT))
 
 
+def advance(
+    solver: AbstractSolver, oracle: Oracle, state: State, progress: bool
+) -> tuple[State, History]:
+    """One outer step from a state that is not done."""
+    with jax.default_matmul_precision("highest"):
+        state, record = solver._advance(oracle, state)
+    if progress:
+        _report(solver, oracle, state, record)
+    return state, record
+
+
+def _report(solver: AbstractSolver, oracle: Oracle, state: State, record: History) -> None:
+    is_last = state.done | (state.work.steps == solver.max_steps)
+    show_progress(state.work.steps, solver._fraction_done(oracle, state), record, is_last)
+
+
 def _step(solver: AbstractSolver, oracle: Oracle, state: State) -> tuple[State, History]:
     def rest() -> tuple[State, History]:
         return state, blank_history()
 
-    with jax.default_matmul_precision("highest"):
-        return only_if(~state.done, lambda: solver._advance(oracle, state), rest)
+    return only_if(~state.done, lambda: advance(solver, oracle, state, False), rest)
 
 
 def solution_of(
@@ -230,9 +245,7 @@ def run_steps(
     def step(state: State, _: None) -> tuple[State, History]:
         state, record = _step(solver, oracle, state)
         if progress:
-            is_last = state.done | (state.work.steps == solver.max_steps)
-            fraction = solver._fraction_done(oracle, state)
-            show_progress(state.work.steps, fraction, record, is_last)
+            _report(solver, oracle, state, record)
         return state, record
 
     body = jax.checkpoint(step, prevent_cse=False) if oracle.reader.is_reversible else step
@@ -245,12 +258,12 @@ def run_steps(
 def run(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool = False
 ) -> Solution:
-    oracle = _folded(oracle)
+    oracle = folded(oracle)
     state, history = run_steps(solver, oracle, start, progress)
     return solution_of(solver, oracle, state, history)
 
 
-def _folded(oracle: Oracle) -> Oracle:
+def folded(oracle: Oracle) -> Oracle:
     """What depends on neither x nor the sample is computed once, and not in every pass."""
     functions = oracle.functions
     x = jax.eval_shape(oracle.layout.unflatten, jnp.zeros(oracle.size, FLOAT))

@@ -26,6 +26,7 @@ _NEARLY_WHOLE = 0.03
 
 class _Bracket(NamedTuple):
     ends: Float[Array, "2 2"]  # the lengths, over the slopes there
+    tried: Float[Array, " lengths"]  # next
     rounds: Int[Array, ""]
 
 
@@ -42,17 +43,17 @@ def line_search(
         return (bracket.rounds == 0) | ~is_flat & may_go_on
 
     def narrow(bracket: _Bracket) -> _Bracket:
-        low, high = bracket.ends[0]
-        tried = low + (high - low) * jnp.where(low > 0, _WITHIN, _BELOW)
-        first = jnp.minimum(_FIRST * jnp.minimum(longest, 1), longest)
-        tried = jnp.where(bracket.rounds == 0, first, tried)
-        found = jnp.stack([tried, jax.vmap(slope_at)(tried)])
+        found = jnp.stack([bracket.tried, jax.vmap(slope_at)(bracket.tried)])
         table = jnp.hstack([bracket.ends[:, :1], found, bracket.ends[:, 1:]])
         last = jax.lax.argmax(table[1, 1:] > 0, 0, jnp.int32)
-        return _Bracket(jax.lax.dynamic_slice_in_dim(table, last, 2, 1), bracket.rounds + 1)
+        ends = jax.lax.dynamic_slice_in_dim(table, last, 2, 1, allow_negative_indices=False)
+        low, high = ends[0]
+        tried = low + (high - low) * jnp.where(low > 0, _WITHIN, _BELOW)
+        return _Bracket(ends, tried, bracket.rounds + 1)
 
-    start = _Bracket(jnp.array([[0, jnp.inf], [first_slope, jnp.inf]]), jnp.int32(0))
-    ((low, high), (falling, rising)), rounds = jax.lax.while_loop(is_wide, narrow, start)
+    first = jnp.minimum(_FIRST * jnp.minimum(longest, 1), longest)
+    start = _Bracket(jnp.array([[0, jnp.inf], [first_slope, jnp.inf]]), first, jnp.int32(0))
+    ((low, high), (falling, rising)), _, rounds = jax.lax.while_loop(is_wide, narrow, start)
     secant = jnp.where(
         jnp.isinf(rising) | (high <= _SHORTEST),
         low,

@@ -164,11 +164,11 @@ def _search(
 ) -> tuple[Scalar, Array]:
     rates = [barrier.rates(point, step) for barrier in merit.barriers]
     rates = jnp.concatenate([jnp.zeros(1, FLOAT), *rates])
-    pull = merit.proximal * step
+    along, pull = merit.oracle.along(point, step, merit.widths), merit.proximal * step
     first, second = sums(pull * (point - merit.centre), pull * step)
 
     def slope_at(length: Scalar) -> Scalar:
-        values, changes = merit.oracle.along(point + length * step, step, merit.widths)
+        values, changes = along(length)
         weights = jnp.append(merit.objective_weight, merit.penalty.slope(values[1:]))
         slope, total = sums(weights * changes, values)
         slope += (

@@ -6,6 +6,7 @@ and `minorant`.
 """
 
 import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,7 +33,15 @@ from .._smoothing.duals import (
 from .._smoothing.interpreter import PerKink
 from .exact import value_at_risk
 from .functions import HAIRLINE
-from .integrands import AllDuals, Evaluation, Integrands, MakeSmoother, Part
+from .integrands import (
+    AllDuals,
+    Evaluation,
+    Integrands,
+    MakeSmoother,
+    Part,
+    Scores,
+    scores_at,
+)
 from .limits import PerMeasure
 from .oracle import Oracle
 
@@ -172,14 +181,27 @@ class DenseOracle:
 
     def along(
         self, point: Vector, step: Vector, widths: PerKink
-    ) -> tuple[PerMeasure, PerMeasure]:
-        """The smoothed measures, and their slopes along a step."""
-        both = jax.jvp(
-            lambda x: _weighted(self._evaluate(x, widths).parts), (point,), (step,)
-        )
-        pairs = [sums(*pair, axis=0) for pair in zip(*both, strict=True)]
-        totals, changes = (_flat(each) for each in zip(*pairs, strict=True))
-        return self._less_limits(totals), jnp.where(self.limits != jnp.inf, changes, 0)
+    ) -> Callable[[Scalar], tuple[PerMeasure, PerMeasure]]:
+        """The smoothed measures and their slopes, at any multiple of a step.
+
+        The objective's value only shows where it is defined, so a polynomial's is left out.
+        """
+        at = functools.partial(scores_at, self._functions, self._chunk)
+        scores, rates = jax.jvp(at, (point,), (step,))
+
+        def parts(length: Scalar) -> list[Array]:
+            x, moved = jax.tree.map(
+                lambda here, rate: here + length * rate, (point, scores), (step, rates)
+            )
+            return _weighted(self._evaluate(x, widths, scores=moved).parts)
+
+        def measured(length: Scalar) -> tuple[PerMeasure, PerMeasure]:
+            values, changes = jax.jvp(parts, (length,), (np.ones((), FLOAT),))
+            if self._functions.traits.is_polynomial:
+                values[0] = jnp.zeros_like(changes[0])
+            return self._with_changes(values, changes)
+
+        return measured
 
     def linearise(
         self,
@@ -197,23 +219,31 @@ class DenseOracle:
             found = self._evaluate(
                 point, widths, duals, lambda d: WithCurvature(d, caution)
             )
-            measures = self._total(found.parts)
-            return weights @ measures, (measures, found.noted)
+            parts = _weighted(found.parts)
+            return weights @ self._total(found.parts), (parts, found.noted)
 
         gradient = self._functions.differentiate()(lagrangian, has_aux=True)
-        (_, (measures, slopes)), linear = jax.linearize(gradient, point, widths)
+        (_, (parts, slopes)), linear = jax.linearize(gradient, point, widths)
         # The last direction is that of the widths.
         moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
         changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
         products, (columns, _) = jax.vmap(linear)(moves, changes)
         products = self._without_fixed(products)
+        measures, shifts = self._with_changes(parts, [each[-1] for each in columns])
+        if self.limits.size > point.size or self._functions.traits.needs_forward_mode:
+            jacobian = jax.vmap(self._summed, out_axes=1)(columns)[:, :-1]
+        else:
+            pull = jax.linear_transpose(
+                lambda step: self._summed(linear(step, 0 * narrowing)[1][0]), point
+            )
+            rows = jax.vmap(pull)(np.eye(self.limits.size))[0]
+            jacobian = self._without_fixed(rows) @ basis
 
         def duals_after(step: Vector) -> AllDuals:
             return jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1])
 
-        measures += columns[-1]
         return Linearised(
-            measures, columns[:-1].T, products[:-1], products[-1], duals_after
+            measures + shifts, jacobian, products[:-1], products[-1], duals_after
         )
 
     def minorant(self, point: Vector, widths: PerKink, duals: AllDuals | None) -> Minorant:
@@ -221,26 +251,26 @@ class DenseOracle:
         supports it at width 0. Without `duals` that tangent has the smoothing's slopes."""
         exact = duals is not None
 
-        def measures(point: Vector, factors: PerKink, progress: Scalar) -> tuple:
+        def parts(point: Vector, factors: PerKink, progress: Scalar) -> tuple:
             def make(own: Duals | None) -> Smoother:
                 return WithDualSlopes(own, progress) if exact else Local()
 
             found = self._evaluate(point, factors * widths, duals, make, balances=exact)
-            values = self._total(found.parts)
-            return values, (values, found.arguments)
+            return _weighted(found.parts), found.arguments
 
+        ones, zero = jnp.ones_like(widths), jnp.zeros((), FLOAT)
+        *both, arguments = jax.jvp(
+            functools.partial(parts, point), (ones, zero), (-ones, zero + 1), has_aux=True
+        )
+        smoothed, fall = self._with_changes(*both)
         differentiate = self._functions.differentiate(
             self.limits.size > point.size + widths.size
         )
-        (jacobian, bias, rest), (smoothed, arguments) = differentiate(
-            measures, (0, 1, 2), has_aux=True
-        )(point, jnp.ones_like(widths), jnp.zeros((), FLOAT))
+        jacobian, bias = differentiate(
+            lambda *at: self._summed(parts(*at, zero)[0]), (0, 1)
+        )(point, ones)
         jacobian = self._without_fixed(jacobian)
-        if exact:
-            is_own = np.arange(point.size) < self._functions.layout.size
-            jacobian = jnp.where(is_own[None], jacobian, 0)
-        heights = smoothed - jnp.sum(bias, axis=1) + rest
-        return Minorant(heights, jacobian, smoothed, bias, arguments)
+        return Minorant(smoothed + fall, jacobian, smoothed, bias, arguments)
 
     def tangent(self, point: Vector, widths: PerKink) -> tuple[PerMeasure, Jacobian]:
         """The smoothed measures, and their Jacobian."""
@@ -293,12 +323,26 @@ class DenseOracle:
         duals: AllDuals | None = None,
         make: MakeSmoother = Local,
         balances: bool = False,
+        scores: Scores | None = None,
     ) -> Integrands:
         evaluation = Evaluation(self._chunk, duals, make, balances)
-        return evaluation(self._functions, self.form, point, widths)
+        return evaluation(self._functions, self.form, point, widths, scores)
 
     def _total(self, parts: list[Part]) -> PerMeasure:
         return self._less_limits(_flat([part.total() for part in parts]))
+
+    def _with_changes(
+        self, parts: list[Array], changes: list[Array]
+    ) -> tuple[PerMeasure, PerMeasure]:
+        """The measures and their changes, from those of the weighted parts."""
+        pairs = [sums(*pair, axis=0) for pair in zip(parts, changes, strict=True)]
+        totals, summed = (_flat(each) for each in zip(*pairs, strict=True))
+        return self._less_limits(totals), jnp.where(self.limits != jnp.inf, summed, 0)
+
+    def _summed(self, parts: list[Array]) -> PerMeasure:
+        """The same without the limits, and with derivatives."""
+        summed = _flat([jnp.sum(each, axis=0) for each in parts])
+        return jnp.where(self.limits != jnp.inf, summed, 0)
 
     def _less_limits(self, totals: PerMeasure) -> PerMeasure:
         """An infinite limit holds whatever the measure."""

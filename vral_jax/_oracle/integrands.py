@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import FLOAT, ratio
+from .._numbers import FLOAT, ratio, sums
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
 from .._rows.sample import Chunk
@@ -23,6 +23,8 @@ from .functions import Functions, Placed
 # By the place of a term or a ball, and then by its part.
 AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
+# Those of each term, with the rows on axis 0.
+Scores = list[dict[int, Array]]
 
 
 class Part(NamedTuple):
@@ -52,7 +54,8 @@ class Integrands(NamedTuple):
 class Evaluation:
     """It hands each part its duals, and collects what they note. It serves once.
 
-    With `balances`, a CVaR's duals are first given the mean of a risk envelope.
+    With `balances`, a CVaR's duals are first given the mean of a risk envelope, and so
+    it has no slope in its threshold.
     """
 
     def __init__(
@@ -70,11 +73,14 @@ class Evaluation:
         form: StandardForm,
         point: Vector,
         widths: PerKink | None,
+        scores: Scores | None,
     ) -> Integrands:
+        """Any `scores` must be those of the point."""
+
         def own(span: slice) -> PerKink | None:
             return None if widths is None else widths[span]
 
-        rows = self._rows(functions, functions.layout.unflatten(point), widths)
+        rows = self._rows(functions, functions.layout.unflatten(point), widths, scores)
         parts = [
             self._term(placed, point, own(placed.kinks), *found)
             for placed, found in zip(functions.placed(), rows, strict=True)
@@ -87,8 +93,8 @@ class Evaluation:
                 parts.append(Part.evenly(self._absolute(f"ball {number}", v, own(span))))
             else:
                 parts.append(Part.evenly(v * v))
-        for sums in form.sums:
-            is_member = sums.members(point.size)
+        for each in form.sums:
+            is_member = each.members(point.size)
             parts.append(Part.evenly(jnp.where(is_member, point[:, None], 0)))
         arguments = jnp.concatenate(self._arguments)
         return Integrands(parts, arguments, self._noted, self._worths)
@@ -128,12 +134,14 @@ class Evaluation:
         return values
 
     def _rows(
-        self, functions: Functions, x: PyTree, widths: PerKink | None
+        self, functions: Functions, x: PyTree, widths: PerKink | None, scores: Scores | None
     ) -> list[tuple[Array, Array | None]]:
         """Each function's values, and the sizes of its kinks' arguments."""
         names = [f"rows {number}" for number in range(len(functions.terms))]
 
-        def of_term(placed: Placed, row: PyTree, duals: Duals | None, memo: Memo) -> tuple:
+        def of_term(
+            placed: Placed, duals: Duals | None, given: dict, row: PyTree, memo: Memo
+        ) -> tuple:
             term, args, smoother = placed.term, functions.args, self._make(duals)
             start = placed.kinks.start
             own = slice(start, start + sum(term.fn.program.entries))
@@ -143,24 +151,25 @@ class Evaluation:
                 args,
                 widths=None if widths is None else widths[own],
                 style=functions.style,
+                given=given,
                 smoother=smoother,
                 memo=memo,
             )
             return (term.by_group(value.astype(FLOAT)), sizes), smoother.noted
 
-        def of_row(row: PyTree, duals: list[Duals | None]) -> tuple[list, list[Duals]]:
+        def of_row(row: PyTree, duals: list[Duals | None], scores: Scores) -> tuple:
             memo: Memo = {}
-            pairs = zip(functions.placed(), duals, strict=True)
-            found = [of_term(placed, row, own, memo) for placed, own in pairs]
+            terms = zip(functions.placed(), duals, scores, strict=True)
+            found = [of_term(*term, row, memo) for term in terms]
             return [each[0] for each in found], [each[1] for each in found]
 
         duals, axes = list(map(self._duals.get, names)), Duals(None, 0)  # pyright: ignore
         found, noted = jax.vmap(
             of_row,
-            (0, [each and axes for each in duals]),
+            (0, [each and axes for each in duals], 0),
             (0, [axes] * len(names)),
             axis_size=self._chunk.weights.size,
-        )(self._chunk.rows, duals)
+        )(self._chunk.rows, duals, scores or [{}] * len(names))
         self._noted.update(zip(names, noted, strict=True))
         return found
 
@@ -177,6 +186,7 @@ class Evaluation:
         assert term.tail is not None
         shape, zero = (1, *term.shape), jnp.zeros((1,) * losses.ndim, FLOAT)
         threshold, tail = threshold.reshape(shape), term.tail.reshape(shape)
+        threshold = jax.lax.stop_gradient(threshold) if self._balances else threshold
         excess = losses - threshold
         if widths is None:
             return threshold + jnp.maximum(excess, zero) * (1 / tail)
@@ -208,6 +218,13 @@ class Evaluation:
         self._arguments += [] if sizes is None else [sizes]
 
 
+def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
+    x, args = functions.layout.unflatten(point), functions.args
+    return chunk.map(
+        lambda row: [t.fn.scores(x, t.admitted(row, args), args) for t in functions.terms]
+    )
+
+
 def _by_row(weights: Array, axes: int) -> Array:
     return weights.reshape(-1, *[1] * axes)
 
@@ -217,7 +234,7 @@ def _with_mean(duals: Array, weights: Array, tail: Array) -> Array:
 
     Such weights give a minorant in which the threshold does not appear.
     """
-    mass = jnp.sum(weights * duals, axis=0, keepdims=True)
+    mass, rest = (v[None] for v in sums(weights * duals, weights * (1 - duals), axis=0))
     is_heavy = mass > tail
     end = jnp.where(is_heavy, 0, 1)
-    return end + (duals - end) * ratio(tail - end, mass - end)
+    return end + (duals - end) * ratio(tail - end, jnp.where(is_heavy, mass, -rest))

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._inner.newton.solvers import AbstractNewton, Newton, default_for
 from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
-from .._numbers import FLOAT, Scalar, Setting, as_setting, check_count
+from .._numbers import FLOAT, Scalar, Setting, as_setting, check_count, inlined
 from .._oracle.dense import fits_dense
 from .._oracle.limits import PerConstraint
 from .._oracle.memory import check_memory
@@ -110,16 +110,17 @@ class VRAL(AbstractSolver):
         self.schedule, self.inner = schedule, inner
 
     def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]:
-        step = self._step(oracle, state)
+        with inlined(isinstance(state, PathState)):
+            step = self._step(oracle, state)
 
-        # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
-        found = step.minimise()
+            # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
+            found = step.minimise()
 
-        # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
-        measured = step.measure(found)
-        multipliers = step.ascend(found, measured)
+            # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
+            measured = step.measure(found)
+            multipliers = step.ascend(found, measured)
 
-        return step.conclude(found, measured, multipliers)
+            return step.conclude(found, measured, multipliers)
 
     def _step(self, oracle: Oracle, state: State) -> Step:
         if isinstance(state, PathState):
@@ -142,7 +143,8 @@ class VRAL(AbstractSolver):
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:
         is_dense = isinstance(self.inner, Newton | None) and fits_dense(oracle)
         if is_dense and isinstance(self.schedule, AdaptiveSchedule):
-            return first_state(oracle, start, self._options(oracle))
+            with inlined():
+                return first_state(oracle, start, self._options(oracle))
         inner = self.inner or default_for(oracle)
         check_memory(oracle, isinstance(inner, Newton))
         if isinstance(self.schedule, AdaptiveSchedule):
@@ -152,7 +154,8 @@ class VRAL(AbstractSolver):
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
         if isinstance(state, PathState):
-            return solution_of(oracle, state, self._options(oracle), history)
+            with inlined():
+                return solution_of(oracle, state, self._options(oracle), history)
         if isinstance(state, adaptive.AdaptiveState):
             return finish(oracle, state, self._options(oracle), history)
         return judge_by_default(self, oracle, state, history)

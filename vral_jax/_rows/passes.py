@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._numbers import anywhere, safe_ratio, select, zeros_from
+from .._numbers import anywhere, rolled, safe_ratio, select, zeros_from
 from .._precision.words import widened
 from .dataset import Rows
 from .sample import Chunk, Count, Positions, Sample, Weights, chunk_count, chunk_positions
@@ -55,9 +55,10 @@ def _totals(
     if source.size == chunk and isinstance(source, Rows):
         return visit(jnp.int32(0), None)
     chunks = chunk_count(sample.length, chunk)
-    if sample.most is None:
-        return _loop(visit, chunks, chunk_count(source.tracked, chunk))
-    return _scan(visit, sample.chunks, chunks, chunk_count(sample.most, chunk)), None
+    with rolled():
+        if sample.most is None:
+            return _loop(visit, chunks, chunk_count(source.tracked, chunk))
+        return _scan(visit, sample.chunks, chunks, chunk_count(sample.most, chunk)), None
 
 
 def _loop(visit: _Visit, chunks: Count, slots: int) -> tuple[PyTree, PyTree]:

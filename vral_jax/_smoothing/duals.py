@@ -130,9 +130,11 @@ class WithCurvature(Local):
 
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
         distance, band = jnp.abs(stop_gradient(z)), stop_gradient(width)
-        inside = jnp.where(distance < band, 1 / band, 0)
-        outside = self._curvature(distance, 1 - (2 * self._dual(z) - 1) * rise, band)
-        slope = _expansion(rise, [inside + outside, -rise * inside], [z, width])
+        is_inside, span = distance < band, jnp.fmax(distance, band)
+        doubt = jnp.maximum(1 - (2 * self._dual(z) - 1) * rise, self._caution * band / span)
+        # XLA computes a quotient once, and anything else again for each direction.
+        bends = [jnp.where(is_inside, *pair) / span for pair in ((1, doubt), (-rise, 0))]
+        slope = _expansion(rise, bends, [z, width])
         self._note((1 + slope) / 2)
         return slope, [kinks.width_slope(rise)], [width]
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or
+from .._numbers import finite_or, rolled
 from .duals import PLAIN, Smoother
 from .program import ABSOLUTE_SHARE, Block, Operand, Program, Step, bind
 from .rules.base import Smoothed
@@ -63,10 +63,11 @@ def run(
     interpreter = _Interpreter(
         values, given or {}, program.entries, widths, style, lift, smoother, memo
     )
-    if widths is None:
-        return interpreter.block(program.block, inputs, None)[0], None
-    zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
-    results, sizes = interpreter.block(program.block, inputs, cast(_Sizes, zeros))
+    with rolled():
+        if widths is None:
+            return interpreter.block(program.block, inputs, None)[0], None
+        zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
+        results, sizes = interpreter.block(program.block, inputs, cast(_Sizes, zeros))
     rest = np.zeros(widths.size - sum(program.entries), widths.dtype)
     return results, jnp.concatenate([*(sizes or {}).values(), rest])
 

@@ -19,6 +19,7 @@ from .interpreter import PerKink, run
 from .precision import jaxpr_in_float64
 from .program import Block, Operand, Program, Slots, Step
 from .restatements import RANKINGS
+from .scores import score_block
 
 
 class Traced(eqx.Module):
@@ -50,6 +51,13 @@ class Traced(eqx.Module):
         """The shared steps alone, for which the sample's shapes are enough."""
         steps = tuple(step for step in self.program.block.steps if step.is_shared)
         return self._part(steps, self.program.frontier, arguments, options)
+
+    def scores(self, *arguments: PyTree) -> dict[int, Array]:
+        """By their slots, as a call may be `given` them."""
+        whole = self.program.block
+        block = score_block(whole, whole.inputs[: len(jax.tree.leaves(arguments[0]))])
+        values = self._part(block.steps, block.outputs, arguments, {})[0]
+        return dict(zip(block.outputs, values, strict=True))
 
     def _part(
         self, steps: tuple[Step, ...], outputs: Slots, arguments: PyTree, options: dict

@@ -20,6 +20,7 @@ from .._numbers import (
     finite_or,
     only_if,
     reduce_together,
+    rolled,
     select,
     sums,
 )
@@ -207,9 +208,11 @@ def _excess_of_rules(claim: Claim, wide: _Tangent, points: Points, exact: Values
     `wide`, and come down to the exact measure as they close.
     """
     closed = epsilon(points) ** _ROUNDING_POWER * claim.widths
-    rounded, sharp = jax.lax.map(
-        lambda widths: claim.values_at(points, widths)[0], jnp.stack([wide.widths, closed])
-    )
+    with rolled():
+        rounded, sharp = jax.lax.map(
+            lambda widths: claim.values_at(points, widths)[0],
+            jnp.stack([wide.widths, closed]),
+        )
     tangents = wide.value[None] + _along(wide.jacobian, points - claim.point[None])
     has_rule = [
         jnp.full(term.size, any(program.rules for program in term.programs))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from ..._newton.barriers import Barrier, Bounds
 from ..._newton.factor import basis_of
 from ..._newton.step import Iterate
-from ..._numbers import Flag, epsilon, finite_or, ratio
+from ..._numbers import Flag, epsilon, finite_or, ratio, rolled
 from ..._oracle.dense import DenseOracle
 from ..._oracle.functions import HAIRLINE
 from ..._oracle.limits import PerConstraint, PerMeasure
@@ -92,7 +92,8 @@ def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> tuple[Ve
         factor = jax.lax.linalg.cholesky(matrix), True
         return step - jax.scipy.linalg.cho_solve(factor, (values + jacobian @ step) @ rows)
 
-    step = jax.lax.fori_loop(0, _ROUNDS, nearer, jnp.zeros_like(point))
+    with rolled():
+        step = jax.lax.fori_loop(0, _ROUNDS, nearer, jnp.zeros_like(point))
     eps = epsilon(point)
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
     is_read = jnp.any(jacobian[:corners] != 0, axis=0)

@@ -1,0 +1,123 @@
+"""A solve that the host steps through, so that Ctrl-C or a time limit can end it.
+
+A compiled program cannot be interrupted. So outside all transformations a solve is three:
+the start, as many outer steps as take a moment, and the finish.
+"""
+
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._cache.jit import CachedJit
+from .._cache.options import quick_to_compile
+from .._numbers import Flag, Scalar, replaced
+from .._oracle.derivable import explaining_failures
+from .._oracle.oracle import Oracle
+from .._solution import History, Solution, blank_history
+from .solver import (
+    AbstractSolver,
+    Start,
+    State,
+    advance,
+    as_returned,
+    first_state,
+    folded,
+    solution_of,
+)
+
+# The seconds for which the host leaves the device alone, unless one step takes longer.
+_MOMENT = 0.1
+
+
+class _Run(NamedTuple):
+    state: State
+    history: History
+    until: Scalar  # no step begins once more rows than this have been read
+
+
+class _Kept(NamedTuple):
+    constants: list[Array]  # that were worked out at the start
+    run: _Run
+
+
+def run_stepwise(
+    solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool, seconds: float
+) -> Solution:
+    """It takes at least one step, and begins none after that many `seconds`."""
+    begin, resume, finish = _programs.bound(solver, oracle, start, progress)
+    began = time.monotonic()
+    constants, run = begin()
+    try:
+        while True:
+            run = resume(_Kept(constants, run))
+            done, work = run.state.done, run.state.work
+            is_over = bool(done) or int(work.steps) >= solver.max_steps
+            spent = max(time.monotonic() - began, 1e-6)
+            if is_over or spent >= seconds:
+                return finish(_Kept(constants, run))
+            growth = 1 + min(_MOMENT, seconds - spent) / spent
+            run = run._replace(until=np.asarray(growth * float(work.rows_read)))
+    except KeyboardInterrupt:
+        jax.block_until_ready(run)
+        raise
+
+
+def _begin(solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool) -> _Kept:
+    oracle, constants = _with_constants(oracle, None)
+    with explaining_failures(oracle):
+        state = first_state(solver, oracle, start)
+    history = jax.tree.map(lambda v: jnp.full(solver.max_steps, v), blank_history())
+    return _Kept(constants, _Run(state, history, state.work.rows_read))
+
+
+def _resume(
+    solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool, kept: _Kept
+) -> _Run:
+    oracle, _ = _with_constants(oracle, kept.constants)
+
+    def goes_on(run: _Run) -> Flag:
+        work = run.state.work
+        has_room = (work.steps < solver.max_steps) & (work.rows_read <= run.until)
+        return ~run.state.done & has_room
+
+    def step(run: _Run) -> _Run:
+        state, record = advance(solver, oracle, run.state, progress)
+        history = jax.tree.map(
+            lambda column, entry: jax.lax.dynamic_update_index_in_dim(
+                column, entry, run.state.work.steps, 0, allow_negative_indices=False
+            ),
+            run.history,
+            record,
+        )
+        return _Run(state, history, run.until)
+
+    with explaining_failures(oracle):
+        return jax.lax.while_loop(goes_on, step, kept.run)
+
+
+def _finish(
+    solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool, kept: _Kept
+) -> Solution:
+    (oracle, _), run = _with_constants(oracle, kept.constants), kept.run
+    return as_returned(solution_of(solver, oracle, run.state, run.history), oracle)
+
+
+def _with_constants(
+    oracle: Oracle, known: list[Array] | None
+) -> tuple[Oracle, list[Array]]:
+    """The `folded` oracle, and the arrays that it has gained.
+
+    If those are `known`, the program does not compute them again.
+    """
+    before = set(map(id, jax.tree.leaves(oracle)))
+    leaves, tree = jax.tree.flatten(folded(oracle))
+    places = [i for i, leaf in enumerate(leaves) if id(leaf) not in before]
+    constants = [leaves[i] for i in places] if known is None else known
+    return tree.unflatten(replaced(leaves, places, constants)), constants
+
+
+_programs = CachedJit(_begin, quick_to_compile, then=(_resume, _finish))
