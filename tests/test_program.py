@@ -92,6 +92,18 @@ def test_program_stays_below_its_ceiling_of_equations(solve, ceiling):
     assert count_equations(jaxpr.jaxpr) <= ceiling
 
 
+def test_program_does_not_grow_with_a_loop_in_a_function():
+    def solve(inputs):
+        def cost(x, sample, args):
+            last = jax.lax.scan(lambda s, u: (s / 2 + u * x, None), 0 * x, inputs)[0]
+            return jnp.abs(last - 1)
+
+        return vral.solve(vral.Problem(cost), 0.0, throw=False).x
+
+    short, long = (jax.make_jaxpr(solve)(np.ones(steps)).jaxpr for steps in (50, 100))
+    assert count_equations(long) == count_equations(short)
+
+
 def test_program_does_not_grow_with_steps_or_rows():
     small = lowered(1_000_000, solver=vral.VRAL(max_steps=10))
     large = lowered(100_000_000, solver=vral.VRAL(max_steps=1000))

@@ -43,6 +43,21 @@ def test_a_kept_program_is_not_traced_again(folder, fresh, traces):
     np.testing.assert_array_equal(later["x"], 2 * (X + 1))
 
 
+def test_later_functions_share_the_first_ones_entry(folder, traces):
+    def double(x):
+        traces.append("first")
+        return {"x": 2 * x}
+
+    def add(x, carried):
+        traces.append("later")
+        return carried["x"] + x
+
+    for _ in range(2):
+        first, later = CachedJit(double, then=[add]).bound(X)
+        np.testing.assert_array_equal(later(first()), 3 * X)
+    assert traces == ["first", "later"] and len(list(folder.iterdir())) == 1
+
+
 def test_a_warm_call_leaves_the_disk_alone_and_tells_types_apart(folder, fresh, traces):
     program, whole = fresh(), np.arange(3)
     program(whole, 2)

@@ -39,6 +39,11 @@ def call(oracle, verb, *arguments):
     return getattr(DenseOracle(oracle), verb)(*arguments)
 
 
+@eqx.filter_jit
+def along(oracle, point, step, widths, length):
+    return DenseOracle(oracle).along(point, step, widths)(length)
+
+
 def drawn(seed):
     rng = np.random.default_rng(seed)
     point, widths = rng.standard_normal(4), rng.uniform(0.01, 1, 5)
@@ -65,13 +70,20 @@ def test_minorant_lies_below_the_exact_measures_whatever_the_duals(seed):
 def test_slopes_along_a_step_are_those_of_the_smoothed_measures(seed):
     rng, point, widths, _ = drawn(seed)
     step = rng.standard_normal(4)
-    values, slopes = call(oracle(), "along", point, step, widths)
+    values, slopes = along(oracle(), point, step, widths, np.array(0.5))
     below, here, above = (
-        call(oracle(), "measures", point + length * step, widths)
+        call(oracle(), "measures", point + (0.5 + length) * step, widths)
         for length in (-1e-7, 0, 1e-7)
     )
-    np.testing.assert_allclose(values, here, atol=1e-13)
+    np.testing.assert_allclose(values[1:], here[1:], atol=1e-13)
     np.testing.assert_allclose(slopes, (above - below) / 2e-7, atol=1e-5)
+
+
+def test_line_search_reads_no_rows():
+    point, widths = jnp.zeros(4), jnp.ones(5)
+    measured = DenseOracle(oracle()).along(point, point + 1, widths)
+    steps = jax.make_jaxpr(measured)(1.0).eqns
+    assert not any(step.primitive.name == "dot_general" for step in steps)
 
 
 def test_a_score_that_two_measures_share_is_computed_once():

@@ -27,9 +27,9 @@ def read_zipped(content: bytes) -> Sheets:
     for index, about in enumerate(book.sheets_metadata):
         if about.visible == SheetVisibleEnum.Visible:
             sheet = book.get_sheet_by_index(index)
-            merged = [(a[0], b[0], a[1]) for a, b in sheet.merged_cell_ranges or []]
-            rows = sheet.to_python(skip_empty_area=False)
-            yield about.name, _unmerged(rows, spans.get(index, merged))
+            if (merged := spans.get(index)) is None:
+                merged = [(a[0], b[0], a[1]) for a, b in sheet.merged_cell_ranges or []]
+            yield about.name, _unmerged(sheet.to_python(skip_empty_area=False), merged)
 
 
 def read_xls(content: bytes) -> Sheets:
