@@ -100,7 +100,7 @@ class Conditions(eqx.Module):
         hessian = at.hessian
 
         # Where nothing is curved, the slopes give the metric its size.
-        slopes = jnp.abs(weights) @ abs(at.jacobian) @ reach
+        slopes = jnp.abs(weights) @ (abs(at.jacobian) @ reach)
         bend = jnp.abs(at.diagonal) * reach**2
         flat = jnp.where(slopes > 0, slopes, finite_or(1 / jnp.max(1 / bend), 1))
         flat = jnp.where(flat > 0, flat, 1)
@@ -122,7 +122,7 @@ class Conditions(eqx.Module):
             is_active=(multipliers > 0) | oracle.limits.is_equality,
             metric=metric,
             target=target,
-            units=jnp.concatenate([metric**-0.5, ratio(1, lengths, 1)]),
+            units=jnp.concatenate([1 / jnp.sqrt(metric), ratio(1, lengths, 1)]),
             factors=None,
             free=jnp.zeros(size),
             free_measures=jnp.zeros_like(weights),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax.linalg import cholesky, triangular_solve
 
 from .._numbers import Flag, Scalar
@@ -28,7 +29,7 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, matrix: Matrix) -> "Factor":
         """That of the matrix, shifted as little as will make it positive definite."""
-        scale = jnp.eye(len(matrix)) * (jnp.abs(matrix) + _FIRST_SHIFT)
+        scale = np.eye(len(matrix)) * (jnp.abs(matrix) + _FIRST_SHIFT)
         before = _FIRST_SHIFT / _SHIFT_GROWTH
 
         def attempt(last: Factor) -> Factor:
@@ -51,5 +52,5 @@ class Factor(NamedTuple):
 
 def basis_of(upper: Matrix, is_fixed: jax.Array) -> Matrix:
     """U⁻¹, with no move of a fixed variable."""
-    moves = jnp.eye(len(upper), dtype=upper.dtype) * jnp.where(is_fixed, 0, 1.0)[None]
+    moves = jnp.where(is_fixed[None], 0, np.eye(len(upper)))
     return triangular_solve(upper, moves, left_side=True, lower=False)

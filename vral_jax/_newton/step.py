@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._numbers import FLOAT, Flag, Scalar, choose, sums
@@ -118,17 +119,19 @@ def _step(
     ]
     # φ is a separable function of the point and the measures, whose Jacobian is `rows`.
     rows = jnp.concatenate([basis, model.jacobian])
-    first = jnp.concatenate([pull - push, merit.objective_weight[None], slopes])
+    first = jnp.concatenate(
+        [pull - push + model.predictor, merit.objective_weight[None], slopes]
+    )
     diagonal = merit.proximal + sum(each.diagonal for each in hessians)
     second = jnp.concatenate([diagonal, jnp.zeros(1, FLOAT), stiffness])
-    gradient = first @ rows + model.predictor @ basis
+    gradient = first @ rows
 
     # Far out, second derivatives can overflow before the first do.
     curvatures = jnp.abs(jnp.sum(at.factor * model.products, axis=0))
     is_finite = jnp.isfinite(jnp.max(curvatures))
     hessian = jnp.where(is_finite, model.products @ basis, 0)
     matrix = hessian + rows.T @ (second[:, None] * rows)
-    matrix += jnp.eye(point.size) * jnp.where(merit.oracle.form.is_fixed, 1.0, 0)[None]
+    matrix += jnp.where(merit.oracle.form.is_fixed[None], np.eye(point.size), 0)
     factor = Factor.of(matrix + sum(each.in_basis for each in hessians))
     coordinates = -factor.solve(gradient)
     step, changes = jnp.split(rows @ coordinates, [point.size])

@@ -53,7 +53,7 @@ def _totals(
         return (sums, jnp.sum(weights)), each
 
     if source.size == chunk and isinstance(source, Rows):
-        return visit(jnp.int32(0), None)
+        return visit(jnp.int32(0), jax.tree.map(lambda leaf: leaf[0], sample.chunks))
     chunks = chunk_count(sample.length, chunk)
     with rolled():
         if sample.most is None:

@@ -94,7 +94,7 @@ def lower_bounds(
     noise += sizes @ levels * at.curvatures
     change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
     factor = Factor.of(
-        (1 + 64 * ROUNDING) * jnp.eye(point.size) + basis.T @ (change[:, None] * basis)
+        (1 + 64 * ROUNDING) * np.eye(point.size) + basis.T @ (change[:, None] * basis)
     )
 
     penalty, duals = merit.penalty, at.multipliers

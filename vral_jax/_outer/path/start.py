@@ -117,7 +117,7 @@ def origin_of(
             each.central(point, per_bound(barriers, target)) for each in barriers
         ],
         multipliers=multipliers,
-        factor=jnp.diag(jnp.sqrt(response) / lengths),
+        factor=np.eye(point.size) * (jnp.sqrt(response) / lengths)[None],
         curvatures=square[0],
         hessian=square,
         basis=square,
