@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
 
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jax.custom_batching import custom_vmap
+from jax.extend import source_info_util
 from jax.extend.backend import get_default_device
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, PyTree
@@ -52,12 +53,21 @@ def is_spread(tree: PyTree) -> bool:
     return any(array.sharding.num_devices > 1 for array in arrays)
 
 
-def inlined(is_wanted: bool = True) -> contextlib.AbstractContextManager:
+@contextlib.contextmanager
+def inlined(is_wanted: bool = True) -> Iterator[None]:
     """Within it `jax.numpy` makes no `jit` of each call, which is a quarter of tracing.
 
-    A loop of a fixed length would be unrolled, so it belongs within `rolled`.
+    All operations also share one traceback. A loop of a fixed length would be unrolled,
+    so it belongs within `rolled`.
     """
-    return jax.disable_jit() if is_wanted else contextlib.nullcontext()
+    if not is_wanted:
+        yield
+        return
+    with (
+        jax.disable_jit(),
+        source_info_util.user_context(source_info_util.current().traceback),
+    ):
+        yield
 
 
 def rolled() -> contextlib.AbstractContextManager:
@@ -188,6 +198,11 @@ def reduce_together(axis: int, *parts: tuple[Callable, float, Array]) -> list[Ar
 def sums(*arrays: Array, axis: int = -1) -> list[Array]:
     """Those of arrays of one shape, by `reduce_together`. They have no derivatives."""
     return reduce_together(axis % arrays[0].ndim, *((jax.lax.add, 0, a) for a in arrays))
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, in a form that XLA fuses with its neighbours."""
+    return jnp.sum(matrix * vector[None], axis=1)
 
 
 def short_sum(rows: Array) -> Array:

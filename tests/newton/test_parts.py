@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vral_jax._newton.barriers import Bounds, Semidefinite
-from vral_jax._newton.factor import Factor, basis_of
+from vral_jax._newton.factor import Factor
 from vral_jax._newton.line_search import line_search
 from vral_jax._newton.penalty import InteriorPenalty
 
@@ -98,11 +98,11 @@ def test_rates_and_duals_follow_a_short_step(build, seed):
 def test_renewed_factors_resolve_columns_that_agree_to_eleven_digits(seed):
     columns = np.random.default_rng(seed).standard_normal((30, 3))
     columns[:, 1] = columns[:, 0] + 1e-11 * columns[:, 1]
-    upper, fixed = jnp.eye(3), jnp.zeros(3, bool)
+    basis = jnp.eye(3)
     for _ in range(3):
-        scores = columns @ basis_of(upper, fixed)
-        upper = factor_of(scores.T @ scores).lower.T @ upper
-    scores = columns @ basis_of(upper, fixed)
+        scores = columns @ basis
+        basis = factor_of(scores.T @ scores).whitened(basis)
+    scores = columns @ basis
     np.testing.assert_allclose(scores.T @ scores, np.eye(3), atol=1e-3)
 
 
@@ -110,7 +110,7 @@ def test_renewed_factors_resolve_columns_that_agree_to_eleven_digits(seed):
 def test_only_a_negative_eigenvalue_makes_a_matrix_indefinite(least, is_indefinite):
     axes = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
     factor = factor_of(axes * [2, 1, least] @ axes.T)
-    assert np.isfinite(factor.lower).all() and factor.is_indefinite == is_indefinite
+    assert np.isfinite(factor.upper).all() and factor.is_indefinite == is_indefinite
 
 
 @jax.jit

@@ -82,8 +82,7 @@ def test_slopes_along_a_step_are_those_of_the_smoothed_measures(seed):
 def test_line_search_reads_no_rows():
     point, widths = jnp.zeros(4), jnp.ones(5)
     measured = DenseOracle(oracle()).along(point, point + 1, widths)
-    steps = jax.make_jaxpr(measured)(1.0).eqns
-    assert not any(step.primitive.name == "dot_general" for step in steps)
+    assert "dot_general" not in jax.jit(measured).lower(1.0).as_text()
 
 
 def test_a_score_that_two_measures_share_is_computed_once():

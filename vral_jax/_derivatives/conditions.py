@@ -29,7 +29,7 @@ from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
-from .._solution import Restart, Solution
+from .._solution import Restart
 from .krylov import solve_linear
 from .pseudoinverse import Pseudoinverse
 from .rules import CANCELLED, known
@@ -83,12 +83,12 @@ class Conditions(eqx.Module):
     def at(
         cls,
         inputs: Inputs,
-        solution: Solution,
+        restart: Restart,
         most_samples: int,
         dense: bool,
         is_explicit: bool,
     ) -> "Conditions":
-        oracle, restart = inputs.oracle, solution._restart
+        oracle = inputs.oracle
         point, multipliers = restart.point, restart.multipliers
         weights, reach = with_objective(multipliers), restart.reach
         count = oracle.reader.choose(restart.samples).count

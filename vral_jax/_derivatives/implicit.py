@@ -1,5 +1,6 @@
 """Derivatives from the optimality conditions, in memory that does not grow with K."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._duality.lagrangian import with_objective
+from .._loop.members import by_turns, gains_by_turns
 from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
 from .._numbers import Flag, Scalar, freeze, graft, inlined
 from .._oracle.dense import fits_dense
@@ -112,9 +114,15 @@ def _silenced(tangents: PyTree, failed: Flag) -> PyTree:
 def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, tuple]:
     """Expressions that have the derivatives of the `results_of`, and their free moves."""
     oracle = inputs.oracle
-    conditions = Conditions.at(
-        freeze(inputs), solution, plan.most_samples, plan.dense, plan.is_explicit
+    at = functools.partial(
+        Conditions.at,
+        most_samples=plan.most_samples,
+        dense=plan.dense,
+        is_explicit=plan.is_explicit,
     )
+    if plan.is_explicit and gains_by_turns(oracle):
+        at = functools.partial(by_turns, at)
+    conditions = at(freeze(inputs), solution._restart)
     unknown = _root(inputs, conditions)
     point = conditions.split(unknown)[0]
     measures = differentiable_measures(oracle, conditions.sample(oracle), point)

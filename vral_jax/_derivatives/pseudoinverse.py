@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numbers import Scalar, finite_or, sums
+from .._numbers import Scalar, finite_or, sums, times
 from .._problem.projections import Vector
 from .krylov import ACCEPTED
 
@@ -33,7 +33,7 @@ class Pseudoinverse(eqx.Module):
         return cls(matrix, left, jnp.where(is_kept, 1 / values, 0), right.T, allowed)
 
     def null_part(self, v: Vector) -> Vector:
-        return self.right @ jnp.where(self.inverses == 0, v @ self.right, 0)
+        return times(self.right, jnp.where(self.inverses == 0, times(self.right.T, v), 0))
 
     def solve(self, matrix: Matrix, rhs: Vector) -> Vector:
         """The shortest solution, or NaN if there is none.
@@ -42,10 +42,10 @@ class Pseudoinverse(eqx.Module):
         """
 
         def between(source: Matrix, target: Matrix, rhs: Vector) -> Vector:
-            parts = rhs @ source
+            parts = times(source.T, rhs)
             solution = self.inverses * parts
             lost, size = sums(abs(jnp.where(self.inverses == 0, parts, 0)), abs(solution))
-            return jnp.where(lost <= self.allowed * size, target @ solution, jnp.nan)
+            return jnp.where(lost <= self.allowed * size, times(target, solution), jnp.nan)
 
         return jax.lax.custom_linear_solve(
             lambda v: matrix @ v,

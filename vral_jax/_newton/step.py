@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._numbers import FLOAT, Flag, Scalar, choose, sums
+from .._numbers import FLOAT, Flag, Scalar, choose, sums, times
 from .._oracle.dense import DenseOracle, Matrix
 from .._oracle.integrands import AllDuals
 from .._oracle.limits import PerConstraint
@@ -26,7 +26,7 @@ from .._problem.projections import Vector
 from .._smoothing.duals import toward
 from .._smoothing.interpreter import PerKink
 from .barriers import Barrier
-from .factor import Factor, basis_of
+from .factor import Factor
 from .line_search import line_search
 from .penalty import InteriorPenalty
 
@@ -45,10 +45,11 @@ class Iterate(NamedTuple):
     kink_duals: AllDuals
     barrier_duals: list[Array]
     multipliers: PerConstraint
-    factor: Matrix  # U, of the last step's matrix
+    basis: Matrix  # in which the last step's matrix is I; it moves no fixed variable
+    inverse: Matrix  # of the basis
     curvatures: Vector  # the diagonal of that step's H,
     hessian: Matrix  # and all of it in the coordinates of
-    basis: Matrix
+    earlier_basis: Matrix
 
 
 class Merit(NamedTuple):
@@ -102,8 +103,7 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
 def _step(
     merit: Merit, at: Iterate, taken: Array
 ) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
-    point, penalty, barriers = at.point, merit.penalty, merit.barriers
-    basis = basis_of(at.factor, merit.oracle.form.is_fixed)
+    point, basis, penalty, barriers = at.point, at.basis, merit.penalty, merit.barriers
     weights = jnp.append(merit.objective_weight, at.multipliers)
     narrowing, caution = merit.widths - at.widths, _CAUTION * _FADING ** taken.astype(FLOAT)
     model = merit.oracle.linearise(
@@ -124,18 +124,18 @@ def _step(
     )
     diagonal = merit.proximal + sum(each.diagonal for each in hessians)
     second = jnp.concatenate([diagonal, jnp.zeros(1, FLOAT), stiffness])
-    gradient = first @ rows
 
     # Far out, second derivatives can overflow before the first do.
-    curvatures = jnp.abs(jnp.sum(at.factor * model.products, axis=0))
+    curvatures = jnp.abs(jnp.sum(at.inverse * model.products, axis=0))
     is_finite = jnp.isfinite(jnp.max(curvatures))
     hessian = jnp.where(is_finite, model.products @ basis, 0)
     matrix = hessian + rows.T @ (second[:, None] * rows)
     matrix += jnp.where(merit.oracle.form.is_fixed[None], np.eye(point.size), 0)
     factor = Factor.of(matrix + sum(each.in_basis for each in hessians))
-    coordinates = -factor.solve(gradient)
-    step, changes = jnp.split(rows @ coordinates, [point.size])
-    decrement = -gradient @ coordinates
+    rows = factor.whitened(rows)
+    gradient = times(rows.T, first)
+    step, changes = jnp.split(-times(rows, gradient), [point.size])
+    decrement = gradient @ gradient
     decrement = jnp.where(jnp.isfinite(decrement + model.measures[0]), decrement, jnp.nan)
 
     length, rounds = _search(merit, point, step, decrement)
@@ -154,10 +154,11 @@ def _step(
             for barrier, dual in zip(barriers, at.barrier_duals, strict=True)
         ],
         multipliers=jnp.maximum(multipliers, least),
-        factor=factor.lower.T @ at.factor,
+        basis=rows[: point.size],
+        inverse=factor.upper @ at.inverse,
         curvatures=jnp.where(is_finite, curvatures, 0),
         hessian=hessian,
-        basis=basis,
+        earlier_basis=basis,
     )
     return moved, decrement, length, rounds, factor.is_indefinite
 

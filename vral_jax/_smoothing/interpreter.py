@@ -110,6 +110,8 @@ class _Interpreter:
         return self.memo[key][1]
 
     def exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
+        if step.is_short_product:
+            return [jnp.sum(jnp.multiply(*operands))]
         if step.chain is None:
             return bind(step.equation, operands)
         return dataclasses.replace(self, given={}, memo=None).block(

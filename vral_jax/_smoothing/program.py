@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.extend.source_info_util import SourceInfo, summarize
 
-from .._numbers import is_floating
+from .._numbers import FLOAT, is_floating
 from . import primitives
 
 # Names of the two jitted functions by which `with_smoothing` marks a user's own kink.
@@ -28,6 +28,9 @@ PIECEWISE = "piecewise"
 
 # The multiple of an absolute value that each of these holds.
 ABSOLUTE_SHARE = {"abs": 1.0, "max": 0.5, "min": -0.5}
+
+# XLA makes several kernels of a longer sum.
+_SHORT = 32
 
 Slots = tuple[int, ...]
 Type = jax.core.ShapedArray
@@ -109,6 +112,16 @@ class Step:
         """Whether it is a shared kink that holds an absolute value of each entry."""
         is_corner = self.name in ABSOLUTE_SHARE and not self.has_complex_operand
         return self.is_shared and self.site is not None and is_corner
+
+    @property
+    def is_short_product(self) -> bool:
+        """Whether it is a shared product of two vectors, which XLA would fuse as a sum."""
+        if self.name != "dot_general" or not self.is_shared or self.result_types[0].ndim:
+            return False
+        return all(
+            kind.ndim == 1 and kind.size <= _SHORT and kind.dtype == FLOAT
+            for kind in self.operand_types
+        )
 
     @property
     def inflates(self) -> bool:

@@ -22,9 +22,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._newton.factor import Factor, basis_of
+from .._newton.factor import Factor
 from .._newton.step import Iterate, Merit
-from .._numbers import FLOAT, Flag, Scalar, sums
+from .._numbers import FLOAT, Flag, Scalar, sums, times
 from .._oracle.dense import Jacobian
 from .._oracle.limits import PerMeasure
 from .._problem.domain import Domain
@@ -87,15 +87,13 @@ def lower_bounds(
     slacks = [barrier.complementarity(point, dual) for barrier, dual in pairs]
     form, force, slack = merit.oracle.form, sum(forces), sum(slacks)
     cone_force, cone_slack = (sum(each[form.has_bounds :]) for each in (forces, slacks))
-    basis = basis_of(at.factor, merit.oracle.form.is_fixed)
     # The squared rounding error of each residual, over that of one number.
     sizes = jnp.abs(jnp.append(1, at.multipliers))
     noise = jnp.sum(sizes[:, None] * jnp.abs(jacobian), axis=0) ** 2
     noise += sizes @ levels * at.curvatures
     change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
-    factor = Factor.of(
-        (1 + 64 * ROUNDING) * np.eye(point.size) + basis.T @ (change[:, None] * basis)
-    )
+    matrix = (1 + 64 * ROUNDING) * np.eye(point.size)
+    basis = Factor.of(matrix + at.basis.T @ (change[:, None] * at.basis)).whitened(at.basis)
 
     penalty, duals = merit.penalty, at.multipliers
     yielding = jnp.where(penalty.is_equality, 0, -penalty.curvature(duals, duals) / duals)
@@ -109,7 +107,7 @@ def lower_bounds(
         height, level = sums(weights * heights, jnp.where(is_given, weights * heights, 0))
         gradient, slope = sums(weights[:, None] * jacobian, own[:, None] * jacobian, axis=0)
         residual, unblocked = gradient - force, gradient - cone_force
-        direction = -basis @ factor.solve(residual @ basis)
+        direction = -(basis @ (residual @ basis))
         room = jnp.where(unblocked > 0, point - form.lower, form.upper - point)
         here, drop, decrement = sums(
             slope * point + ROUNDING * jnp.abs(slope * point),
@@ -117,7 +115,7 @@ def lower_bounds(
             -residual * direction,
         )
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
-        rates.append(yielding * (jacobian @ direction)[1:])
+        rates.append(yielding * times(jacobian[1:], direction))
         return Bound(
             proven=level - here - domain.support(-slope),
             height=height - slack,

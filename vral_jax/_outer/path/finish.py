@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._numbers import FLOAT, Flag, finite_or
+from ..._numbers import FLOAT, Flag, finite_or, times
 from ..._oracle.dense import DenseOracle
 from ..._oracle.limits import PerMeasure
 from ..._oracle.oracle import Oracle
@@ -85,7 +85,7 @@ def solution_of(
             samples=rows,
             reach=reach,
             on_bounds=on_bounds,
-            gradient=jnp.append(1, multipliers) @ best.linearised[0][: dense.given],
+            gradient=times(best.linearised[0][: dense.given].T, jnp.append(1, multipliers)),
             is_blurred=options.sharpens
             & (best.error * options.rtol > _BLURRED)
             & (options.floor is None),
@@ -144,7 +144,7 @@ def _bent(
 ) -> Bool[Array, " measures"]:
     """The measures that are not convex, along the start, at random, or where Newton's
     Hessian is most negative."""
-    if not may_bend(oracle).any():
+    if not (is_suspect := may_bend(oracle)).any():
         return jnp.zeros(dense.given, bool)
     at, point, start = state.iterate, state.best.point, state.origin.iterate.point
     for block in dense.form.blocks:
@@ -152,8 +152,9 @@ def _bent(
         point += jnp.where(np.isin(np.arange(point.size), block), _INWARD, 0) * (
             start - point
         )
-    move = finite_or(at.basis @ jnp.linalg.eigh(at.hessian)[1][:, 0], 0)
+    axes = jnp.linalg.eigh(at.hessian.T, symmetrize_input=False)[1]
+    move = finite_or(times(at.earlier_basis, axes[:, 0]), 0)
     move = finite_or(move / jnp.max(jnp.abs(move) / reach), 0)
     ends = jnp.stack([start, point + move, point - move])
     bent = above_chords(oracle, dense.values_at, point, ends, reach, state.origin.sizes)
-    return bent & may_bend(oracle)
+    return bent & is_suspect

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._newton.barriers import Barrier, Bounds
-from ..._newton.factor import basis_of
 from ..._newton.step import Iterate
-from ..._numbers import Flag, epsilon, finite_or, ratio, rolled
+from ..._numbers import Flag, epsilon, finite_or, ratio, rolled, times
 from ..._oracle.dense import DenseOracle
 from ..._oracle.functions import HAIRLINE
 from ..._oracle.limits import PerConstraint, PerMeasure
@@ -44,8 +43,7 @@ def on_bounds(dense: DenseOracle, at: Iterate, is_active: Sides) -> Vector:
     if not form.has_bounds:
         return point
     below, above = jnp.where(is_active, at.barrier_duals[0], 0)
-    basis = basis_of(at.factor, form.is_fixed)
-    point += basis @ ((above - below) @ basis)
+    point += times(at.basis, times(at.basis.T, above - below))
     return jnp.where(is_active[0], form.lower, jnp.where(is_active[1], form.upper, point))
 
 

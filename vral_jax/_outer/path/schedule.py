@@ -17,7 +17,7 @@ import numpy as np
 from ..._newton.barriers import Barrier
 from ..._newton.penalty import InteriorPenalty
 from ..._newton.step import Merit, Progress
-from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or, times
 from ..._oracle.dense import DenseOracle, Minorant
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
@@ -139,7 +139,7 @@ def next_stage(
     bias = minorant.bias[1:] @ (widths / stage.widths) if floors is None else 0 * excess
 
     reach = _next_reach(stage, seen)
-    responses = jnp.abs(minorant.jacobian) @ reach
+    responses = times(jnp.abs(minorant.jacobian), reach)
     typical = finite_or((stage.objective_weight * responses[0] + target) / responses[1:], 0)
     # If ρ fell with τ, an equality whose multiplier tends to 0 would never be met.
     typical = jnp.maximum(typical, stage.typical * (target / stage.target) ** 0.6)

@@ -109,6 +109,7 @@ def origin_of(
         target, shrink, target, multipliers, typical, none, none, widths, reach, one
     )
     barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
+    units = lengths / jnp.sqrt(response)
     iterate = Iterate(
         point=point,
         widths=widths,
@@ -117,10 +118,11 @@ def origin_of(
             each.central(point, per_bound(barriers, target)) for each in barriers
         ],
         multipliers=multipliers,
-        factor=np.eye(point.size) * (jnp.sqrt(response) / lengths)[None],
+        basis=np.eye(point.size) * jnp.where(form.is_fixed, 0, units)[None],
+        inverse=np.eye(point.size) / units[None],
         curvatures=square[0],
         hessian=square,
-        basis=square,
+        earlier_basis=square,
     )
     return Origin(
         iterate,
