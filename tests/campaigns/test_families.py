@@ -36,6 +36,14 @@ def test_family_in_float32(family):
     check(family, 20, np.float32)
 
 
+@pytest.mark.parametrize("index", [3, 6, 7, 42])
+def test_ray_on_the_edge_of_a_limit_is_found_long_before_an_overflow(index):
+    case = case_of("leveraged", 0, index)
+    solution = vral.solve(case.problem, case.start.astype(np.float32), throw=False)
+    assert truth_of(case).status == "unbounded"
+    assert solution.status == vral.Status.unbounded and solution.num_steps <= 15
+
+
 def test_campaign_notices_a_wrong_optimum():
     case = case_of("minimax", 0, 0)
     truth = truth_of(case)

@@ -47,6 +47,7 @@ class Examination(NamedTuple):
     farkas: Scalar  # a bound on the weighted limits: if positive, they cannot all hold
     is_active: polish.Sides
     is_feasible: Flag
+    is_deep: Flag  # whether the objective has fallen far enough for a ray to count
     has_ray: Flag
     is_lost_in_rounding: Flag
 
@@ -133,6 +134,8 @@ def examine(
         is_felt=jnp.append(1, multipliers) @ minorant.bias != 0,
         linearised=(minorant.jacobian, values_there),
     )
+    bottom = jnp.minimum(origin.objective, 0) - _DEPTH * jnp.maximum(origin.sizes[0], 1)
+    is_deep = exact[0] < bottom
     return Examination(
         answer=answer,
         minorant=minorant,
@@ -147,7 +150,8 @@ def examine(
         is_feasible=jnp.all(
             oracle.limits.violations(values[_PLAIN, 1:]) <= allowed.constraints
         ),
-        has_ray=_is_ray(dense, state, exact, found.measures[_FAR:], responses),
+        is_deep=is_deep,
+        has_ray=is_deep & _is_ray(dense, exact, found.measures[_FAR:], responses),
         is_lost_in_rounding=(errors[_MINIMISER] <= 1) & (answer.error > 1),
     )
 
@@ -163,18 +167,13 @@ def _ray(dense: DenseOracle, state: PathState, point: Vector) -> Vector:
 
 
 def _is_ray(
-    dense: DenseOracle,
-    state: PathState,
-    exact: PerMeasure,
-    far: Array,
-    responses: PerMeasure,
+    dense: DenseOracle, exact: PerMeasure, far: Array, responses: PerMeasure
 ) -> Flag:
     """Whether the objective keeps falling out to the `far` values, and no limit rises."""
-    rises, origin = far - exact[None], state.origin
+    rises = far - exact[None]
     violations = jnp.where(dense.is_equality[None], jnp.abs(rises[:, 1:]), rises[:, 1:])
     holds = jnp.all(violations <= _RAY_ERROR * _RAY[:, None] * responses[None, 1:])
-    bottom = jnp.minimum(origin.objective, 0) - _DEPTH * jnp.maximum(origin.sizes[0], 1)
-    return holds & (rises[1, 0] < rises[0, 0]) & (rises[0, 0] < 0) & (exact[0] < bottom)
+    return holds & (rises[1, 0] < rises[0, 0]) & (rises[0, 0] < 0)
 
 
 def claim_of(

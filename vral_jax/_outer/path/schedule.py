@@ -56,7 +56,7 @@ class Stage(NamedTuple):
     multipliers: PerConstraint  # λ
     typical: PerConstraint  # the size of an equality's multiplier, which itself may be 0
     violation: PerConstraint  # that the last step left
-    bias: PerConstraint  # by which smoothing raises each limit's measure
+    bias: PerConstraint  # by which each limit is relaxed
     widths: PerKink  # η
     reach: Vector  # how far each variable can move for a price of τ
     objective_weight: Scalar  # 0 while only a feasible point is sought
@@ -73,6 +73,7 @@ class Outcome(NamedTuple):
     bound: Bound  # on the Lagrangian, with Newton's step free of the proximal term
     least_target: Scalar  # below which rounding takes over
     allowed: Scalar  # the objective's tolerance
+    seeks_ray: Flag
     is_polishing: Flag
     lacks_only_proof: Flag
 
@@ -150,6 +151,8 @@ def next_stage(
         0,
     )
     multipliers = jnp.where(dense.is_equality, multipliers, jnp.maximum(multipliers, least))
+    # A violation that grows with the point hides a ray. This undoes Polyak's shift.
+    inside = -per_limit(dense, target) / multipliers
     share = jnp.where(target <= _IN_SIGHT * seen.allowed, _ESTIMATING, 1)
     return Stage(
         target=target,
@@ -158,7 +161,7 @@ def next_stage(
         multipliers=multipliers,
         typical=typical,
         violation=violation,
-        bias=positive_or(bias, 0),
+        bias=jnp.where(seen.seeks_ray, inside, positive_or(bias, 0)),
         widths=widths,
         reach=reach,
         objective_weight=stage.objective_weight,

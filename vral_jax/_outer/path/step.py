@@ -157,6 +157,7 @@ class PathStep:
             bound=seen.bounds.pick(False),
             least_target=jnp.maximum(least, jnp.minimum(enough, stage.target)),
             allowed=allowed,
+            seeks_ray=seen.is_deep,
             is_polishing=answer.error <= 1,
             lacks_only_proof=answer.is_polished
             & (answer.error <= jnp.minimum(aim / rtol, 1)),
