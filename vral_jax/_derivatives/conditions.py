@@ -62,6 +62,13 @@ class _Model(NamedTuple):
     hessian: Matrix | None
 
 
+class _Step(NamedTuple):
+    """The gradient step from the face that an interior point nears."""
+
+    target: Vector
+    landing: Vector
+
+
 class Conditions(eqx.Module):
     """What stays fixed while the conditions are differentiated."""
 
@@ -69,9 +76,7 @@ class Conditions(eqx.Module):
     gradient: Vector  # of the Lagrangian
     is_active: Bool[Array, " constraints"]
     metric: Vector
-    target: (
-        Vector | None
-    )  # of the gradient step, from the face that an interior point nears
+    step: _Step | None  # if the answer is an interior point
     units: Unknown  # in which the linearised conditions have entries of about 1
     factors: Pseudoinverse | tuple[Array, Array] | None  # the pair only preconditions
     free: Unknown  # a random direction in which the answer is not unique, or 0
@@ -106,7 +111,7 @@ class Conditions(eqx.Module):
         flat = jnp.where(flat > 0, flat, 1)
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
         lengths = jnp.sqrt(at.jacobian**2 @ (1 / metric))[1:]
-        gradient, target = weights @ at.jacobian, None
+        gradient, step = weights @ at.jacobian, None
         if not (restart.on_bounds is None or oracle.domain.is_whole_space):
             assert restart.gradient is not None
             gradient = finite_or(restart.gradient, gradient)
@@ -115,13 +120,13 @@ class Conditions(eqx.Module):
             long = oracle.domain.usable(jnp.sqrt(flat * jnp.maximum(bend, flat)) / reach**2)
             far = restart.on_bounds - gradient / long
             face = oracle.domain.project(far, long)
-            target = face + long * (far - face) / metric
+            step = _Step(face + long * (far - face) / metric, face)
         conditions = cls(
             unknown=jnp.concatenate([point, multipliers]),
             gradient=gradient,
             is_active=(multipliers > 0) | oracle.limits.is_equality,
             metric=metric,
-            target=target,
+            step=step,
             units=jnp.concatenate([1 / jnp.sqrt(metric), ratio(1, lengths, 1)]),
             factors=None,
             free=jnp.zeros(size),
@@ -188,9 +193,10 @@ class Conditions(eqx.Module):
     def landing(self, oracle: Oracle, point: Vector, gradient: Vector) -> Vector:
         """Where a gradient step lands. Linearised here, a bound that holds has slope 0."""
         target = point - gradient / self.metric
-        if self.target is not None:
-            target = graft(self.target, target)
-        return oracle.domain.project(target, self.metric)
+        if self.step is None:
+            return oracle.domain.project(target, self.metric)
+        target = graft(self.step.target, target)
+        return oracle.domain.project_again(target, self.metric, self.step.landing)
 
     def residual(self, inputs: Inputs, unknown: Unknown) -> Unknown:
         oracle = inputs.oracle

@@ -174,10 +174,12 @@ class DenseOracle:
         self, points: Array, widths: PerKink | None = None
     ) -> tuple[Array, Array]:
         """The user's own measures at any batch of points, and their levels."""
-        found = self.values(points.reshape(-1, points.shape[-1]), widths)
+        own = copy.copy(self)
+        own.form = self.form._replace(sums=[], balls=[])
+        own.limits = self.limits[: self.given]
+        found = own.values(points.reshape(-1, points.shape[-1]), widths)
         shape = *points.shape[:-1], self.given
-        measures, levels = (each[:, : self.given].reshape(shape) for each in found[:2])
-        return measures, levels
+        return found.measures.reshape(shape), found.levels.reshape(shape)
 
     def along(
         self, point: Vector, step: Vector, widths: PerKink

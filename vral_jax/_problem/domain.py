@@ -86,6 +86,11 @@ class Domain(eqx.Module):
         weights = jnp.ones_like(v) if metric is None else metric
         return self._joined(lambda region, span: region.project(v[span], weights[span]))
 
+    def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
+        return self._joined(
+            lambda region, span: region.project_again(v[span], metric[span], nearest[span])
+        )
+
     def restore(self, v: Vector) -> Vector:
         return self._joined(lambda region, span: region.restore(v[span]))
 

@@ -4,6 +4,8 @@ Loops only find which bounds hold. The result is then a closed formula, so deriv
 of both modes are exact, and an entry on its bound has slope 0 and not clip's ½.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -57,16 +59,17 @@ def onto_simplex(
 @onto_simplex.defjvp
 def _onto_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     nearest = onto_simplex(*primals)
-    low, high = nearest <= primals[3], nearest >= primals[4]
+    return nearest, jax.jvp(functools.partial(onto_face, nearest), primals, tangents)[1]
 
-    def shifted(
-        v: Vector, metric: Vector, total: Scalar, lower: Vector, upper: Vector
-    ) -> Vector:
-        y = jnp.where(low, lower, jnp.where(high, upper, v))
-        give = jnp.where(low | high, 0, 1 / metric)
-        return y - give * safe_ratio(jnp.sum(y) - total, jnp.sum(give))
 
-    return nearest, jax.jvp(shifted, primals, tangents)[1]
+def onto_face(
+    inside: Vector, v: Vector, metric: Vector, total: Scalar, lower: Vector, upper: Vector
+) -> Vector:
+    """Onto the plane of that face of a simplex in which a point lies `inside`."""
+    low, high = inside <= lower, inside >= upper
+    y = jnp.where(low, lower, jnp.where(high, upper, v))
+    give = jnp.where(low | high, 0, 1 / metric)
+    return y - give * safe_ratio(jnp.sum(y) - total, jnp.sum(give))
 
 
 def onto_l1_ball(v: Vector, metric: Vector, radius: Scalar) -> Vector:

@@ -26,6 +26,10 @@ class Region(eqx.Module):
     @abc.abstractmethod
     def support(self, direction: Vector) -> Scalar: ...
 
+    def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
+        """`project`, for the sake of its derivatives, where the result is known."""
+        return self.project(v, metric)
+
     def is_empty(self) -> Flag:
         """For traced numbers. Known ones have been checked already."""
         return jnp.array(False)
@@ -82,6 +86,10 @@ class SimplexRegion(Region):
     def project(self, v: Vector, metric: Vector) -> Vector:
         box = self.box
         return projections.onto_simplex(v, metric, self.total, box.lower, box.upper)
+
+    def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
+        box = self.box
+        return projections.onto_face(nearest, v, metric, self.total, box.lower, box.upper)
 
     def support(self, direction: Vector) -> Scalar:
         box = self.box

@@ -15,6 +15,7 @@ certificate: no point is feasible. Its residual is the objective's gradient, whi
 only beside the multipliers, so an estimated one must also hold out to a far horizon.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -62,9 +63,9 @@ class Bound(NamedTuple):
         level = jnp.minimum(self.height - self.decrement / TRUST, nearby)
         return jnp.where(self.is_undecided, -jnp.inf, level)
 
-    def pick(self, is_farkas: Flag | bool) -> "Bound":
-        """One of the stacked pair."""
-        return Bound(*(jnp.where(is_farkas, both[1], both[0]) for both in self))
+    def pair(self) -> Iterator["Bound"]:
+        """The stacked ones apart."""
+        return map(Bound, *map(jnp.unstack, self))
 
 
 def lower_bounds(

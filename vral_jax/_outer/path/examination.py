@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._duality.lagrangian import Penalty
 from ..._newton.step import Iterate, Merit
-from ..._numbers import FLOAT, Flag, Scalar, finite_or, noise
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, noise, select
 from ..._oracle.dense import DenseOracle, Minorant
 from ..._oracle.limits import PerMeasure
 from ..._oracle.oracle import Oracle
@@ -43,7 +43,8 @@ class Examination(NamedTuple):
     sizes: PerMeasure  # of the terms
     responses: PerMeasure  # the part of those that holds no constant
     rounding: PerMeasure
-    bounds: Bound
+    bound: Bound  # with the objective,
+    bound_on_limits: Bound  # and without
     farkas: Scalar  # a bound on the weighted limits: if positive, they cannot all hold
     is_active: polish.Sides
     is_feasible: Flag
@@ -136,6 +137,7 @@ def examine(
     )
     bottom = jnp.minimum(origin.objective, 0) - _DEPTH * jnp.maximum(origin.sizes[0], 1)
     is_deep = exact[0] < bottom
+    with_objective, without = bounds.pair()
     return Examination(
         answer=answer,
         minorant=minorant,
@@ -144,7 +146,8 @@ def examine(
         sizes=sizes,
         responses=responses,
         rounding=rounding,
-        bounds=bounds,
+        bound=with_objective,
+        bound_on_limits=without,
         farkas=jnp.max(levels[:, 1]),
         is_active=is_active,
         is_feasible=jnp.all(
@@ -187,7 +190,7 @@ def claim_of(
 ) -> Claim:
     dense, answer, origin = merit.oracle, seen.answer, state.origin
     given, floors, limits = dense.given, dense.floors(options.floor), oracle.limits
-    bound = seen.bounds.pick(is_conflict)
+    bound = select(is_conflict, seen.bound_on_limits, seen.bound)
 
     def values_at(points: Array, widths: Array | None) -> tuple[Array, Array]:
         return dense.values_at(points, floors if widths is None else widths)

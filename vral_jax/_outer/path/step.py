@@ -154,7 +154,7 @@ class PathStep:
             sizes=seen.sizes,
             move=found.iterate.point - state.iterate.point,
             rise=seen.exact[0] - state.objective,
-            bound=seen.bounds.pick(False),
+            bound=seen.bound,
             least_target=jnp.maximum(least, jnp.minimum(enough, stage.target)),
             allowed=allowed,
             seeks_ray=seen.is_deep,

@@ -58,7 +58,7 @@ def best_of(state: PathState, new: Judgement, seen: Examination, rtol: Scalar) -
 def is_finished(best: Answer, seen: Examination, aim: Scalar, rtol: Scalar) -> Flag:
     """Whether a solved problem has its digits, its exact bounds and any proof in reach."""
     allowed = best.tolerances.objective(best.values[0])
-    left = seen.bounds.pick(False).decrement / allowed * rtol
+    left = seen.bound.decrement / allowed * rtol
     unproven = (best.values[0] - best.proven) / allowed
     has_digits = (best.error * rtol <= aim) & ((aim > _EXACT) | (left <= _EXACT_DECREMENT))
     return has_digits & best.is_polished & ((unproven <= 1) | (unproven > _PROVABLE))
