@@ -84,7 +84,7 @@ def smooth_without_data(rows):
 
 @pytest.mark.parametrize(
     ("solve", "ceiling"),
-    [(portfolio, 4200), (hinge_under_a_limit, 4900), (smooth_without_data, 2500)],
+    [(portfolio, 3900), (hinge_under_a_limit, 4700), (smooth_without_data, 2400)],
 )
 def test_program_stays_below_its_ceiling_of_equations(solve, ceiling):
     """The first call's wait is about proportional to their number."""

@@ -10,7 +10,7 @@ from ._inner.newton.solvers import Newton, NewtonCG
 from ._inner.stochastic import Accelerated, Stochastic
 from ._layer import Layer
 from ._oracle.oracle import Oracle
-from ._outer.adaptive.schedule import AdaptiveSchedule
+from ._outer.options import AdaptiveSchedule
 from ._outer.paper.schedule import PaperSchedule
 from ._outer.proximal import Proximal
 from ._outer.vral import VRAL

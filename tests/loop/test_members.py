@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import vral_jax as vral
-from tests.cases import loss
+from tests.cases import HALVES, cash_and_risky, loss
 from vral_jax._loop import members
 
 
@@ -29,3 +29,12 @@ def test_batch_agrees_with_single_solves(monkeypatch, least):
     objectives, solved = jax.vmap(solve)(limits)
     assert solved.tolist() == [True, False, True]
     np.testing.assert_allclose(objectives[::2], [solve(v)[0] for v in limits[::2]], 2e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("least", [0, np.inf], ids=["in turn", "together"])
+def test_batch_has_the_slopes_of_the_closed_form(monkeypatch, least):
+    monkeypatch.setattr(members, "_LEAST_NUMBERS", least)
+    slope = jax.grad(lambda limit: vral.solve(cash_and_risky(limit), HALVES).x[1])
+    slopes = jax.jit(jax.vmap(slope))(np.array([0.02, 0.07, 0.2]))
+    np.testing.assert_allclose(slopes, [10, 10, 0], atol=1e-4)

@@ -269,7 +269,7 @@ class DenseOracle:
             self.limits.size > point.size + widths.size
         )
         jacobian, bias = differentiate(
-            lambda *at: self._summed(parts(*at, zero)[0]), (0, 1)
+            lambda point, factors: self._summed(parts(point, factors, zero)[0]), (0, 1)
         )(point, ones)
         jacobian = self._without_fixed(jacobian)
         return Minorant(smoothed + fall, jacobian, smoothed, bias, arguments)

@@ -18,8 +18,8 @@ from .._solution import History, Solution
 from .._verdict.comparison import certify, of_fixed_length
 from .adaptive import state as adaptive
 from .adaptive.finish import finish
-from .adaptive.schedule import AdaptiveSchedule
 from .adaptive.step import AdaptiveStep
+from .options import AdaptiveSchedule, Options
 from .paper import step as paper
 from .paper.schedule import PaperSchedule, sample_counts
 from .path.finish import solution_of
@@ -160,13 +160,13 @@ class VRAL(AbstractSolver):
             return finish(oracle, state, self._options(oracle), history)
         return judge_by_default(self, oracle, state, history)
 
-    def _options(self, oracle: Oracle) -> adaptive.Options:
+    def _options(self, oracle: Oracle) -> Options:
         assert isinstance(self.schedule, AdaptiveSchedule)
         rtol, confidence, _, most_samples, floor, _ = self._remit(oracle)
         # The solves of `Proximal`, which have a pull, are too many to sharpen.
         may = oracle.reader.is_exact and oracle.functions.pull is None
         sharpens = jnp.asarray(may and oracle.is_differentiated)
-        return adaptive.Options(
+        return Options(
             self.schedule, rtol, confidence, floor, most_samples, self.max_steps, sharpens
         )
 

@@ -93,8 +93,8 @@ def lower_bounds(
     noise = jnp.sum(sizes[:, None] * jnp.abs(jacobian), axis=0) ** 2
     noise += sizes @ levels * at.curvatures
     change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
-    matrix = (1 + 64 * ROUNDING) * np.eye(point.size)
-    basis = Factor.of(matrix + at.basis.T @ (change[:, None] * at.basis)).whitened(at.basis)
+    matrix = at.basis.T @ (change[:, None] * at.basis)
+    basis = Factor.of(matrix + (1 + 64 * ROUNDING) * np.eye(point.size)).whitened(at.basis)
 
     penalty, duals = merit.penalty, at.multipliers
     yielding = jnp.where(penalty.is_equality, 0, -penalty.curvature(duals, duals) / duals)

@@ -12,8 +12,9 @@ from ..._numbers import epsilon, select
 from ..._oracle.oracle import Oracle
 from ..._solution import History, Restart, Solution
 from ..._verdict.report import Candidate, make_solution
+from ..options import Options
 from .schedule import leaps_needed, stage_after_leap, with_shared_bands
-from .state import AdaptiveState, Options, strength_of
+from .state import AdaptiveState, profile_of, strength_of, tolerance_met
 from .ties import Active, on_kinks
 
 # The leaps end at a relative error of this power of epsilon.
@@ -64,11 +65,11 @@ def finish(
         point=oracle.domain.restore(answer.point),
         multipliers=answer.multipliers,
         widths=answer.widths,
-        profile=options.profile(state.scales),
+        profile=profile_of(options, state.scales),
         penalty=strength_of(state.stage, state.scales) if last is None else last.penalty,
         samples=answer.samples,
         reach=state.scales.reach(answer.point),
-        is_blurred=options.is_blurred(state.sharpenings),
+        is_blurred=options.is_blurred(tolerance_met(options, state.sharpenings)),
     )
     best = Candidate(answer.point, answer.multipliers, answer.measures)
     widths = answer.widths

@@ -3,15 +3,15 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..._numbers import Flag, Scalar, Setting, as_setting, epsilon
+from ..._numbers import Flag, Scalar, epsilon
 from ..._oracle.limits import PerConstraint
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerSite
 from ..._verdict.shortfall import Shortfall
+from ..options import AdaptiveSchedule
 
 # The least and the greatest factor on the sample. Between them it is what the sampling
 # error asks for, times a margin.
@@ -64,27 +64,6 @@ class Progress(NamedTuple):
     inset_error: Scalar  # what the inset costs, as a multiple of the tolerance
     is_settled: Flag
     has_working_rows: bool
-
-
-class AdaptiveSchedule(eqx.Module):
-    """Follow the central path, or grow the sample and tighten what holds the gap open.
-
-    Args:
-        penalty: a factor on ρ. In a large problem it is the first ρ, for an objective and
-            constraints scaled to about 1.
-        smoothing: the first η, as a share of the size of each kink's argument.
-    """
-
-    penalty: ArrayLike
-    smoothing: ArrayLike
-
-    def __init__(self, penalty: Setting = 0.3, smoothing: Setting = 0.5):
-        self.penalty = as_setting(penalty, "penalty")
-        self.smoothing = as_setting(smoothing, "smoothing")
-
-
-def is_valid(schedule: AdaptiveSchedule) -> Flag:
-    return (jnp.asarray(schedule.penalty) > 0) & (jnp.asarray(schedule.smoothing) > 0)
 
 
 def first_stage(

@@ -1,7 +1,6 @@
 """What VR-AL carries from one outer step to the next under an `AdaptiveSchedule`."""
 
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,14 +26,9 @@ from ..._smoothing.interpreter import PerKink, PerSite
 from ..._solution import Solution, WarmStart
 from ..._status import Status
 from ..._verdict.decision import Verdict, opening_verdict
+from ..options import SHARP, Options
 from .leaps import Leaps
-from .schedule import (
-    AdaptiveSchedule,
-    Stage,
-    first_stage,
-    is_valid,
-    with_shared_bands,
-)
+from .schedule import Stage, first_stage, with_shared_bands
 from .settling import Settling
 
 # The first sample has this many rows for each variable, so that it is rarely degenerate.
@@ -43,52 +37,30 @@ _ROWS_PER_VARIABLE = 10
 _DEPTH = 1e13
 # A derivative is right only once the bands hold no row but those that are on a kink. So a
 # solve that is differentiated goes on: its tolerance falls by this factor until it is
-# below the second number. Each one that it meets leaves an answer to fall back on.
-SHARPER, _FOR_DERIVATIVES = 3e-3, 2e-9
-# Above this tolerance, the derivative of an exact answer may be off by over a percent.
-_BLURRED = 1e-6
+# below `SHARP`. Each one that it meets leaves an answer to fall back on.
+SHARPER = 3e-3
 # The tolerance leaves room to round results whose terms are this many times their size.
 _KEPT_BACK = 8.0
 
 
-class Options(NamedTuple):
-    schedule: AdaptiveSchedule
-    rtol: Scalar
-    confidence: Scalar
-    floor: Scalar | None  # the smoothing at which the user stops
-    most_samples: int
-    most_steps: int
-    sharpens: Flag  # whether to go beyond `rtol`, for the sake of derivatives
+def widths_of(options: Options, stage: Stage, scales: Scales) -> PerSite:
+    widths = stage.smoothing * scales.kink
+    return widths if options.floor is None else jnp.maximum(widths, options.floor)
 
-    def widths(self, stage: Stage, scales: Scales) -> PerSite:
-        widths = stage.smoothing * scales.kink
-        return widths if self.floor is None else jnp.maximum(widths, self.floor)
 
-    def profile(self, scales: Scales) -> PerKink | None:
-        """A user's smoothing is the same for every kink."""
-        return scales.profile if self.floor is None else None
+def profile_of(options: Options, scales: Scales) -> PerKink | None:
+    """A user's smoothing is the same for every kink."""
+    return scales.profile if options.floor is None else None
 
-    @property
-    def sharpenings(self) -> Count:
-        count = jnp.ceil(jnp.log(_FOR_DERIVATIVES / self.rtol) / math.log(SHARPER))
-        return jnp.where(self.sharpens & (count > 0), count, 0).astype(jnp.int32)
 
-    def is_blurred(self, left: Count) -> Flag:
-        """Whether a solve with these sharpenings `left` is too rough to differentiate."""
-        met = self.rtol * SHARPER ** (self.sharpenings - left - 1).astype(FLOAT)
-        return self.sharpens & (met > _BLURRED) & (self.floor is None)
+def _sharpenings(options: Options) -> Count:
+    count = jnp.ceil(jnp.log(SHARP / options.rtol) / math.log(SHARPER))
+    return jnp.where(options.sharpens & (count > 0), count, 0).astype(jnp.int32)
 
-    def may_finish(self, oracle: Oracle) -> bool:
-        """Whether an exact answer exists, and is what the user asked for."""
-        is_plain = self.floor is None and oracle.functions.pull is None
-        return is_plain and oracle.reader.is_exact
 
-    def has_bad_setting(self, oracle: Oracle) -> Flag:
-        """Options escape their checks when they are traced."""
-        shares = jnp.stack([self.rtol, self.confidence])
-        valid = jnp.all((shares > 0) & (shares < 1)) & is_valid(self.schedule)
-        valid &= self.floor is None or self.floor > 0
-        return ~valid | oracle.has_bad_setting()
+def tolerance_met(options: Options, left: Count) -> Scalar:
+    """By a solve with these sharpenings `left`."""
+    return options.rtol * SHARPER ** (_sharpenings(options) - left - 1).astype(FLOAT)
 
 
 class AdaptiveState(eqx.Module):
@@ -138,7 +110,7 @@ def first_state(
     cold, is_warm = (point, multipliers, stage), jnp.array(False)
     if isinstance(start, Solution):
         (point, multipliers, stage), is_warm = _resume(oracle, start, scales, cold)
-    at = Evaluation.blank(oracle, point, options.widths(stage, scales))
+    at = Evaluation.blank(oracle, point, widths_of(options, stage, scales))
     at = at.with_working_rows(oracle)
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     leaps = Leaps.blank(at, multipliers)
@@ -154,7 +126,7 @@ def first_state(
         stage=stage,
         scales=scales,
         tolerances=tolerances,
-        sharpenings=options.sharpenings,
+        sharpenings=_sharpenings(options),
         verdict=opening_verdict(at, stage.samples, tolerances, invalid, empty),
         first_point=point,
         bottom=jnp.minimum(objective, 0) - _DEPTH * scales.measure[0],

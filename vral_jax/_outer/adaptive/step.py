@@ -19,6 +19,7 @@ from ..._problem.domain import Domain, Inset
 from ..._solution import History
 from ..._status import Status
 from ..._verdict.decision import Standard, Verdict, judge
+from ..options import Options
 from .finish import with_leaps
 from .leaps import ITERATIONS
 from .schedule import (
@@ -29,7 +30,7 @@ from .schedule import (
     with_shared_bands,
 )
 from .settling import Settling
-from .state import SHARPER, AdaptiveState, Options, strength_of
+from .state import SHARPER, AdaptiveState, profile_of, strength_of, widths_of
 
 # Step 1 stops when its own error is this share of the outer step's other errors.
 _ACCURACY = 0.15
@@ -54,11 +55,11 @@ class AdaptiveStep:
         strength = strength_of(state.stage, state.scales)
         self.penalty = Penalty(state.multipliers, strength, oracle.limits.is_equality)
         self.subproblem = Subproblem(
-            oracle=oracle.with_functions(profile=self.options.profile(state.scales)),
+            oracle=oracle.with_functions(profile=profile_of(self.options, state.scales)),
             domain=self._domain(),
             sample=sample,
             penalty=self.penalty,
-            widths=self.options.widths(state.stage, state.scales),
+            widths=widths_of(self.options, state.stage, state.scales),
             floor=self.options.floor,
             start=state.at,
             knows_start=(sample.count == state.verdict.sampling.count) & state.knows_start,
@@ -143,7 +144,7 @@ class AdaptiveStep:
             stage, oracle.functions.held_sites & found.is_crowded, first
         )
         is_fresh |= found.is_crowded
-        widths = jnp.where(is_fresh, options.widths(stage, scales), at.widths)
+        widths = jnp.where(is_fresh, widths_of(options, stage, scales), at.widths)
         multipliers = jnp.where(is_reset, 0, multipliers)
         factor = jnp.where(verdict.is_met, SHARPER, 1)
         new = dataclasses.replace(

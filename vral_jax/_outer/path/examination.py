@@ -18,7 +18,7 @@ from ..._verdict.audit import Claim
 from ..._verdict.bounds import ROUNDING, Bound, lower_bounds
 from ..._verdict.promise import absolute_tolerances, error_of, tolerances, upper_bound
 from ..._verdict.rays import further_moves
-from ..adaptive.state import Options
+from ..options import Options
 from . import polish
 from .state import Answer, PathState
 

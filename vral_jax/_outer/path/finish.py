@@ -16,12 +16,10 @@ from ..._verdict.convexity import above_chords, may_bend
 from ..._verdict.promise import error_of
 from ..._verdict.report import diagnosis_of
 from ..._verdict.status import status_of
-from ..adaptive.state import Options
+from ..options import Options
 from .polish import on_kinks
 from .state import PathState
 
-# Above this relative error, the derivative of an exact answer may be off by over a percent.
-_BLURRED = 1e-6
 # Exact zeros may cost this share of the tolerance.
 _AS_GOOD = 0.1
 # Chords leave from this share of the way from a semidefinite answer back to the start.
@@ -86,9 +84,7 @@ def solution_of(
             reach=reach,
             on_bounds=on_bounds,
             gradient=times(best.linearised[0][: dense.given].T, jnp.append(1, multipliers)),
-            is_blurred=options.sharpens
-            & (best.error * options.rtol > _BLURRED)
-            & (options.floor is None),
+            is_blurred=options.is_blurred(best.error * options.rtol),
         ),
         _diagnosis=diagnosis_of(
             oracle,

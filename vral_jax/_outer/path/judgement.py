@@ -10,7 +10,7 @@ from ..._numbers import Flag, Scalar, only_if
 from ..._oracle.oracle import Oracle
 from ..._verdict.audit import audit
 from ..._verdict.status import Findings
-from ..adaptive.state import Options
+from ..options import Options
 from .examination import Examination, claim_of
 from .state import Answer, Faults, PathState
 

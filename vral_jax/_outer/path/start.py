@@ -22,7 +22,7 @@ from ..._problem.standard_form import StandardForm
 from ..._smoothing.interpreter import PerKink
 from ..._verdict.convexity import may_bend
 from ..._verdict.status import Findings
-from ..adaptive.state import Options
+from ..options import Options
 from .schedule import SHRINK, Stage, per_bound, per_limit
 from .state import Answer, Faults, Origin, PathState
 
@@ -118,8 +118,8 @@ def origin_of(
             each.central(point, per_bound(barriers, target)) for each in barriers
         ],
         multipliers=multipliers,
-        basis=np.eye(point.size) * jnp.where(form.is_fixed, 0, units)[None],
-        inverse=np.eye(point.size) / units[None],
+        basis=jnp.where(form.is_fixed, 0, units)[None] * np.eye(point.size),
+        inverse=jnp.divide(np.eye(point.size), units[None]),
         curvatures=square[0],
         hessian=square,
         earlier_basis=square,

@@ -12,7 +12,7 @@ from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._solution import History
 from ..._verdict.bounds import ROUNDING
-from ..adaptive.state import Options
+from ..options import Options
 from .examination import Examination, examine
 from .judgement import is_smoothed_as_asked, judge
 from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage

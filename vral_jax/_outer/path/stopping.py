@@ -6,13 +6,13 @@ from ..._numbers import Flag, Scalar, choose
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
-from ..adaptive.state import Options
+from ..options import SHARP, Options
 from .examination import Examination
 from .judgement import Judgement
 from .state import Answer, PathState
 
-# The relative errors at which polishing ends, and that a derivative needs.
-_EXACT, _SHARP = 1e-11, 2e-9
+# The relative error at which polishing ends.
+_EXACT = 1e-11
 # A minimiser has half as many digits as its value, so an exact one needs this decrement.
 _EXACT_DECREMENT = _EXACT**1.7
 # With more rows than this for each variable, the last digits cost as much as all others.
@@ -36,9 +36,7 @@ def aim_of(
     aim = jnp.maximum(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT)
     rows = oracle.reader.source.tracked
     is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
-    return jnp.where(
-        options.sharpens, jnp.minimum(aim, _SHARP), _EXACT if is_cheap else aim
-    )
+    return jnp.where(options.sharpens, jnp.minimum(aim, SHARP), _EXACT if is_cheap else aim)
 
 
 def best_of(state: PathState, new: Judgement, seen: Examination, rtol: Scalar) -> Answer:
