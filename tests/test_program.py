@@ -172,6 +172,8 @@ def test_progress_bar_reaches_its_end(capsys):
     output = capsys.readouterr()
     assert output.out == "" and output.err.endswith("\n")
     assert output.err.split("\r")[-1].startswith("100%")
+    vral.solve(capped_mean(1.0), 0.0, progress=True, max_seconds=1e-9, throw=False)
+    assert capsys.readouterr().err.endswith("\n")
 
 
 def test_import_changes_no_setting_and_loads_no_heavy_library():

@@ -18,6 +18,12 @@ def show_progress(
     jax.debug.callback(_draw, step, fraction, record, is_last)
 
 
+def end_bar() -> None:
+    """For a solve that the host cuts short."""
+    jax.effects_barrier()
+    print(file=sys.stderr, flush=True)
+
+
 def _draw(step: Int[Array, ""], fraction: Scalar, record: History, is_last: Flag) -> None:
     if record.samples == 0:
         return

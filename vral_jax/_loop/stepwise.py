@@ -18,6 +18,7 @@ from .._numbers import Flag, Scalar, replaced
 from .._oracle.derivable import explaining_failures
 from .._oracle.oracle import Oracle
 from .._solution import History, Solution, blank_history
+from .progress import end_bar
 from .solver import (
     AbstractSolver,
     Start,
@@ -58,6 +59,8 @@ def run_stepwise(
             is_over = bool(done) or int(work.steps) >= solver.max_steps
             spent = max(time.monotonic() - began, 1e-6)
             if is_over or spent >= seconds:
+                if progress and not is_over:
+                    end_bar()
                 return finish(_Kept(constants, run))
             growth = 1 + min(_MOMENT, seconds - spent) / spent
             run = run._replace(until=np.asarray(growth * float(work.rows_read)))
