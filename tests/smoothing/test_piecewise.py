@@ -172,3 +172,15 @@ def test_kink_under_a_mask_of_infinities_is_smoothed():
     smoothed, z = vral.smooth(largest_kept, 0.1), jnp.array([0.0, 3.0])
     assert smoothed(z) == pytest.approx(0.05)
     assert jax.hessian(smoothed)(z)[0, 0] == pytest.approx(10)
+
+
+@pytest.mark.parametrize(
+    "hinge", [jax.nn.relu, lambda z: jnp.abs(z * (z >= 0))], ids=["relu", "mask"]
+)
+def test_power_between_1_and_2_of_a_hinge_is_solved_where_the_hinge_is_flat(hinge):
+    """The second derivative is infinite at 0. Here 1.5 √(x − 1) = 3 gives the first x."""
+
+    def cost(x, sample, args):
+        return jnp.sum(hinge(x - 1) ** 1.5) - 3 * x[0] + (x[1] + 2) ** 2
+
+    np.testing.assert_allclose(vral.solve(vral.Problem(cost), np.zeros(2)).x, [5, -2], 1e-4)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or, rolled
+from .._numbers import finite_or, is_floating, is_traced, rolled
 from .duals import PLAIN, Smoother
 from .program import ABSOLUTE_SHARE, Block, Operand, Program, Step, bind
 from .rules.base import Smoothed
@@ -112,6 +112,8 @@ class _Interpreter:
     def exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
         if step.is_short_product:
             return [jnp.sum(jnp.multiply(*operands))]
+        if step.name == "pow" and _may_bend_without_bound(*operands):
+            return [_power(*operands)]
         if step.chain is None:
             return bind(step.equation, operands)
         return dataclasses.replace(self, given={}, memo=None).block(
@@ -184,6 +186,19 @@ class _Interpreter:
     ) -> tuple[list, _Sizes | None]:
         branches = [functools.partial(self.block, body) for body in step.bodies]
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
+
+
+def _may_bend_without_bound(base: Operand, exponent: Operand) -> bool:
+    if not (is_traced(base) and is_floating(base) and is_floating(exponent)):
+        return False
+    return is_traced(exponent) or bool(np.any((exponent > 1) & (exponent < 2)))
+
+
+def _power(base: Operand, exponent: Operand) -> Array:
+    """With no curvature at 0, where an infinite one would make NaN of a flat hinge."""
+    base, exponent = jnp.broadcast_arrays(base, exponent)
+    is_flat = (base == 0) & (exponent > 1) & (exponent < 2)
+    return jnp.where(is_flat, 0, jnp.where(is_flat, 1, base) ** exponent)
 
 
 def _tangent(
