@@ -53,7 +53,7 @@ def test_later_functions_share_the_first_ones_entry(folder, traces):
         return carried["x"] + x
 
     for _ in range(2):
-        first, later = CachedJit(double, then=[add]).bound(X)
+        first, later = CachedJit(double, then=[add]).bound(X).calls
         np.testing.assert_array_equal(later(first()), 3 * X)
     assert traces == ["first", "later"] and len(list(folder.iterdir())) == 1
 

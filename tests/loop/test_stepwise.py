@@ -55,13 +55,13 @@ def test_ctrl_c_begins_no_further_step(monkeypatch):
     bound, taken = stepwise._programs.bound, []
 
     def interrupted(*arguments):
-        begin, resume, finish = bound(*arguments)
+        (begin, resume, finish), _ = bound(*arguments)
 
         def step(kept):
             taken.append(resume(kept))
             signal.raise_signal(signal.SIGINT)
 
-        return begin, step, finish
+        return (begin, step, finish), {}
 
     monkeypatch.setattr(stepwise._programs, "bound", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -31,6 +31,11 @@ _LARGE = 4096
 _WATCHING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_enable_pgle")
 
 
+class Bound(NamedTuple):
+    calls: list[Callable]
+    notes: dict[str, Any]  # the caller's own, kept for as long as these programs are loaded
+
+
 class CachedJit(Generic[Result]):
     """`fn` belongs to this package, whose source is part of every key.
 
@@ -48,29 +53,31 @@ class CachedJit(Generic[Result]):
         self._fns, self._get_options = [fn, *then], compiler_options
         self._jitted = functools.cache(self._jit)
         # Hashing a call is much faster than its digest, which is made only once.
-        self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: [])
+        self._slot = functools.lru_cache(_MOST_LOADED)(lambda call: ([], {}))
         register_backend_cache(self._slot, fn.__qualname__)
 
     def _jit(self, **options: Any) -> list[Callable]:
         return [eqx.filter_jit(fn, compiler_options=options or None) for fn in self._fns]  # pyright: ignore
 
     def __call__(self, *arguments: PyTree) -> Result:
-        return self.bound(*arguments)[0]()
+        return self.bound(*arguments).calls[0]()
 
-    def bound(self, *arguments: PyTree) -> list[Callable]:
+    def bound(self, *arguments: PyTree) -> Bound:
         """Each function, with these as its first arguments."""
         settings = environment.settings()
         if is_transformed() or not _is_plain_context(settings):
             # JAX refuses compiler options on a `jit` inside another.
             options = {} if is_transformed() else self._get_options()
-            return [functools.partial(fn, *arguments) for fn in self._jitted(**options)]
+            fns = self._jitted(**options)
+            return Bound([functools.partial(fn, *arguments) for fn in fns], {})
         folder, (frame, arrays) = cache_folder(), split(arguments)
         kinds = tuple(map(type, frame.leaves))
-        slot = self._slot((folder, frame, kinds, array_types(arrays), *settings.values()))
-        if not slot:
-            slot[:] = self._fetch(folder, frame, arrays)
+        call = folder, frame, kinds, array_types(arrays), *settings.values()
+        executables, notes = self._slot(call)
+        if not executables:
+            executables[:] = self._fetch(folder, frame, arrays)
         arrays = [jax.device_put(v) if _is_large(v) else v for v in arrays]
-        return [functools.partial(executable, arrays) for executable in slot]
+        return Bound([functools.partial(each, arrays) for each in executables], notes)
 
     def _fetch(
         self, folder: Path | None, frame: Frame, arrays: list[Array]

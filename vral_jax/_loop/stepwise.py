@@ -37,7 +37,7 @@ _MOMENT = 0.1
 class _Run(NamedTuple):
     state: State
     history: History
-    until: Scalar  # no step begins once more rows than this have been read
+    until: Scalar  # no further step begins once this many rows have been read
 
 
 class _Kept(NamedTuple):
@@ -49,21 +49,21 @@ def run_stepwise(
     solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool, seconds: float
 ) -> Solution:
     """It takes at least one step, and begins none after that many `seconds`."""
-    begin, resume, finish = _programs.bound(solver, oracle, start, progress)
-    began = time.monotonic()
+    (begin, resume, finish), notes = _programs.bound(solver, oracle, start, progress)
+    began, spent, rows_read = time.monotonic(), 0.0, 0.0
     constants, run = begin()
     try:
         while True:
-            run = resume(_Kept(constants, run))
+            more = notes.get("rows a second", 0) * min(_MOMENT, seconds - spent)
+            run = resume(_Kept(constants, run._replace(until=np.asarray(rows_read + more))))
             done, work = run.state.done, run.state.work
             is_over = bool(done) or int(work.steps) >= solver.max_steps
-            spent = max(time.monotonic() - began, 1e-6)
+            spent, rows_read = max(time.monotonic() - began, 1e-6), float(work.rows_read)
+            notes["rows a second"] = rows_read / spent
             if is_over or spent >= seconds:
                 if progress and not is_over:
                     end_bar()
                 return finish(_Kept(constants, run))
-            growth = 1 + min(_MOMENT, seconds - spent) / spent
-            run = run._replace(until=np.asarray(growth * float(work.rows_read)))
     except KeyboardInterrupt:
         jax.block_until_ready(run)
         raise
@@ -84,7 +84,10 @@ def _resume(
 
     def goes_on(run: _Run) -> Flag:
         work = run.state.work
-        has_room = (work.steps < solver.max_steps) & (work.rows_read <= run.until)
+        is_first = work.steps == kept.run.state.work.steps
+        has_room = (work.steps < solver.max_steps) & (
+            is_first | (work.rows_read < run.until)
+        )
         return ~run.state.done & has_room
 
     def step(run: _Run) -> _Run:

@@ -62,7 +62,7 @@ class Oracle(eqx.Module):
     ):
         if not isinstance(problem, Problem):
             raise ValueError(f"problem must be a Problem, got {type(problem).__name__}.")
-        x0 = as_start(x0)
+        x0 = x0 if _caller else as_start(x0)
         caller = _caller or Caller.of(x0)
         x = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, FLOAT), x0)
         parts, is_explicit = in_float64(_parts, *renewed((problem, x, args, key)), caller)
