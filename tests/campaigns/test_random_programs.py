@@ -196,11 +196,19 @@ def test_structure_agrees_with_clarabel(seed):
 
 @pytest.mark.thorough
 def test_descent_without_end_beside_an_exponential_is_not_called_solved():
-    for index in 0, 2, 7:
+    for index in 0, 2, 4, 7, 143:
         program = program_of(structure_of(7039), index)
         reference = reference_of(program)
         assert reference.status == "unbounded"
         assert outcome_of(program, reference).status in ("unbounded", "stalled")
+
+
+@pytest.mark.thorough
+def test_vast_multiplier_of_a_hinge_that_is_limited_to_0_hides_no_descent():
+    for index in 118, 171:
+        program = program_of(structure_of(7039), index)
+        outcome = outcome_of(program, reference_of(program))
+        assert (outcome.status, outcome.fault) == ("solved", None)
 
 
 @pytest.mark.thorough

@@ -63,6 +63,7 @@ class Merit(NamedTuple):
     barrier: Scalar  # μ
     centre: Vector
     proximal: Vector  # P
+    caution: Scalar  # a factor on the kinks' least curvature
 
 
 class Progress(NamedTuple):
@@ -105,7 +106,8 @@ def _step(
 ) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
     point, basis, penalty, barriers = at.point, at.basis, merit.penalty, merit.barriers
     weights = jnp.append(merit.objective_weight, at.multipliers)
-    narrowing, caution = merit.widths - at.widths, _CAUTION * _FADING ** taken.astype(FLOAT)
+    narrowing = merit.widths - at.widths
+    caution = merit.caution * _CAUTION * _FADING ** taken.astype(FLOAT)
     model = merit.oracle.linearise(
         point, at.widths, narrowing, at.kink_duals, weights, basis, caution
     )

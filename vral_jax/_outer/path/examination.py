@@ -94,7 +94,11 @@ def examine(
     reach = jnp.maximum(state.stage.reach, jnp.abs(point))
     parts = heights, minorant.jacobian, reach, found.levels[_MINIMISER], state.stage.target
     bounds = lower_bounds(oracle.domain, merit, at, *parts)
-    levels = jnp.stack([bounds.proven, jnp.where(is_converged, bounds.estimated, -jnp.inf)])
+    allowed = tolerances(oracle, options.rtol, sizes[:given], origin.sizes)
+    # Newton's matrix has curvature in proportion to τ, which a runaway point inflates.
+    is_tight = state.stage.target <= jnp.fmax(allowed.objective(exact[0]), origin.sizes[0])
+    counts = is_converged & (is_tight | np.array([False, True]))
+    levels = jnp.stack([bounds.proven, jnp.where(counts, bounds.estimated, -jnp.inf)])
     unrounded = jnp.nanmax(levels[:, 0])
     if oracle.is_rounded:
         # The caller's numbers are rounded too, and that alone is no conflict.
@@ -102,7 +106,6 @@ def examine(
         levels -= oracle.rounding(jnp.where(np.c_[True, False], jnp.abs(levels), priced))
     (proven, _), (estimated, _) = levels = jnp.fmax(levels, -jnp.inf)
 
-    allowed = tolerances(oracle, options.rtol, sizes[:given], origin.sizes)
     bound = jnp.maximum(proven, estimated)
     least = jnp.append(sizes[0] + ROUNDING**0.5 * origin.sizes[0], sizes[1:])
     multipliers = polish.of_active_limits(dense, at.multipliers, exact, least)

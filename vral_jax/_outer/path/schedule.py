@@ -36,6 +36,8 @@ SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
 # which magnifies every residual, the second. They are in sight once τ is below the third
 # share of the tolerance.
 _ESTIMATING, _PROVING, _IN_SIGHT = 1e-2, 1e-6, 0.3
+# Multipliers are vast if the limits outweigh the objective by this factor.
+_INFLATED = 30.0
 # The factor on τ after a step 1 that did not converge.
 _RETREAT = 4.0
 # The reach runs at most this far ahead of a long move.
@@ -60,6 +62,7 @@ class Stage(NamedTuple):
     widths: PerKink  # η
     reach: Vector  # how far each variable can move for a price of τ
     objective_weight: Scalar  # 0 while only a feasible point is sought
+    caution: Scalar  # see `Merit`
 
 
 class Outcome(NamedTuple):
@@ -73,6 +76,8 @@ class Outcome(NamedTuple):
     bound: Bound  # on the Lagrangian, with Newton's step free of the proximal term
     least_target: Scalar  # below which rounding takes over
     allowed: Scalar  # the objective's tolerance
+    inflation: Scalar  # the limits' weight in the Lagrangian, over the objective's
+    is_feasible: Flag
     seeks_ray: Flag
     is_polishing: Flag
     lacks_only_proof: Flag
@@ -112,6 +117,7 @@ def merit_of(
         barrier=per_bound(barriers, stage.target),
         centre=centre,
         proximal=stage.target / stage.reach**2,
+        caution=stage.caution,
     )
 
 
@@ -153,7 +159,11 @@ def next_stage(
     multipliers = jnp.where(dense.is_equality, multipliers, jnp.maximum(multipliers, least))
     # A violation that grows with the point hides a ray. This undoes Polyak's shift.
     inside = -per_limit(dense, target) / multipliers
-    share = jnp.where(target <= _IN_SIGHT * seen.allowed, _ESTIMATING, 1)
+    is_in_sight = target <= _IN_SIGHT * seen.allowed
+    share = jnp.where(is_in_sight, _ESTIMATING, 1)
+    # A limit with no slack can have any multiplier. Under a vast one, the least curvature
+    # of its kinks would hide a residual from the estimate.
+    caution = jnp.fmin(_INFLATED / seen.inflation, 1)
     return Stage(
         target=target,
         shrink=shrink,
@@ -165,6 +175,7 @@ def next_stage(
         widths=widths,
         reach=reach,
         objective_weight=stage.objective_weight,
+        caution=jnp.where(is_in_sight | seen.is_feasible, caution, 1),
     )
 
 

@@ -106,7 +106,7 @@ def origin_of(
     reach = _REACH * jnp.maximum(lengths, jnp.minimum(form.extent, 1))
     shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
     stage = Stage(
-        target, shrink, target, multipliers, typical, none, none, widths, reach, one
+        target, shrink, target, multipliers, typical, none, none, widths, reach, one, one
     )
     barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
     units = lengths / jnp.sqrt(response)

@@ -143,7 +143,7 @@ class PathStep:
         least += (
             _FAR_BELOW**2 * seen.answer.tolerances.objective_floor * self.options.rtol**0.5
         )
-        answer, rtol = seen.answer, self.options.rtol
+        answer, rtol, sizes = seen.answer, self.options.rtol, state.origin.sizes
         allowed = answer.tolerances.objective(finite_or(answer.values[0], 0))
         # Narrower bands than a derivative needs would only make its matrix singular.
         is_sharpening = (answer.error <= 1) & self.options.sharpens
@@ -157,6 +157,8 @@ class PathStep:
             bound=seen.bound,
             least_target=jnp.maximum(least, jnp.minimum(enough, stage.target)),
             allowed=allowed,
+            inflation=weights[1 : sizes.size] @ sizes[1:] / (sizes[0] + seen.sizes[0]),
+            is_feasible=seen.is_feasible,
             seeks_ray=seen.is_deep,
             is_polishing=answer.error <= 1,
             lacks_only_proof=answer.is_polished
