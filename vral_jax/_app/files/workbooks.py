@@ -26,7 +26,7 @@ def read_zipped(content: bytes) -> Sheets:
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     for index, about in enumerate(book.sheets_metadata):
         if about.visible == SheetVisibleEnum.Visible:
-            sheet = book.get_sheet_by_index(index)
+            sheet = book.get_sheet_by_index(index, load_merged_cells=index not in spans)
             if (merged := spans.get(index)) is None:
                 merged = [(a[0], b[0], a[1]) for a, b in sheet.merged_cell_ranges or []]
             yield about.name, _unmerged(sheet.to_python(skip_empty_area=False), merged)
