@@ -1,4 +1,4 @@
-"""`solve`: one `lax.scan` over a solver's `init` and `step`."""
+"""`solve`: a solver's steps, as one `lax.scan` or, in a plain call, led by the host."""
 
 import math
 

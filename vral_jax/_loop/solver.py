@@ -153,18 +153,13 @@ def first_state(solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution
         return solver._init(oracle, cast_floats(start, FLOAT))
 
 
-def advance(
-    solver: AbstractSolver, oracle: Oracle, state: State, progress: bool
-) -> tuple[State, History]:
+def advance(solver: AbstractSolver, oracle: Oracle, state: State) -> tuple[State, History]:
     """One outer step from a state that is not done."""
     with jax.default_matmul_precision("highest"):
-        state, record = solver._advance(oracle, state)
-    if progress:
-        _report(solver, oracle, state, record)
-    return state, record
+        return solver._advance(oracle, state)
 
 
-def _report(solver: AbstractSolver, oracle: Oracle, state: State, record: History) -> None:
+def report(solver: AbstractSolver, oracle: Oracle, state: State, record: History) -> None:
     is_last = state.done | (state.work.steps == solver.max_steps)
     show_progress(state.work.steps, solver._fraction_done(oracle, state), record, is_last)
 
@@ -173,7 +168,7 @@ def _step(solver: AbstractSolver, oracle: Oracle, state: State) -> tuple[State, 
     def rest() -> tuple[State, History]:
         return state, blank_history()
 
-    return only_if(~state.done, lambda: advance(solver, oracle, state, False), rest)
+    return only_if(~state.done, lambda: advance(solver, oracle, state), rest)
 
 
 def solution_of(
@@ -245,7 +240,7 @@ def run_steps(
     def step(state: State, _: None) -> tuple[State, History]:
         state, record = _step(solver, oracle, state)
         if progress:
-            _report(solver, oracle, state, record)
+            report(solver, oracle, state, record)
         return state, record
 
     body = jax.checkpoint(step, prevent_cse=False) if oracle.reader.is_reversible else step

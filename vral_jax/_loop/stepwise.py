@@ -27,6 +27,7 @@ from .solver import (
     as_returned,
     first_state,
     folded,
+    report,
     solution_of,
 )
 
@@ -91,7 +92,9 @@ def _resume(
         return ~run.state.done & has_room
 
     def step(run: _Run) -> _Run:
-        state, record = advance(solver, oracle, run.state, progress)
+        state, record = advance(solver, oracle, run.state)
+        if progress:
+            report(solver, oracle, state, record)
         history = jax.tree.map(
             lambda column, entry: jax.lax.dynamic_update_index_in_dim(
                 column, entry, run.state.work.steps, 0, allow_negative_indices=False

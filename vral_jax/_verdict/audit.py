@@ -170,6 +170,7 @@ def _search(claim: Claim, is_due: Flag | Literal[True]) -> _Findings:
 
 def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
     oracle, multipliers = claim.oracle, claim.penalty.multipliers
+    # Otherwise XLA compiles the making of the moves into each kernel that reads them.
     moves = jax.lax.optimization_barrier(moves)
     points = jax.vmap(oracle.domain.restore)(claim.point[None] + moves)
     values, sizes = claim.values_at(points, None)
