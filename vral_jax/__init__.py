@@ -6,12 +6,12 @@ from ._baselines.multipliers import SLPMM, PMMSopt
 from ._check import Check, check
 from ._derivatives.implicit import Implicit
 from ._derivatives.unrolled import Unrolled
-from ._inner.newton.solvers import Newton, NewtonCG
-from ._inner.stochastic import Accelerated, Stochastic
 from ._layer import Layer
+from ._newton.solvers import Newton, NewtonCG
 from ._oracle.oracle import Oracle
 from ._outer.options import AdaptiveSchedule
 from ._outer.paper.schedule import PaperSchedule
+from ._outer.paper.stochastic import Accelerated, Stochastic
 from ._outer.proximal import Proximal
 from ._outer.vral import VRAL
 from ._plot import plot_history

@@ -25,10 +25,15 @@ Tree = TypeVar("Tree")
 
 # The dtype of all arithmetic in a solve.
 FLOAT = np.dtype(np.float64)
+# The rounding error of a sum, over the size of its terms.
+ROUNDING = 4 * float(np.finfo(FLOAT).eps)
 # A change below this many epsilons of a value is rounding, as on a set of one point.
-_ROUNDING = 16
+_UNSEEN = 16
 # The most terms of a sum that are written out.
 _SHORT = 8
+# The most numbers that are worked on at once, and how many each turn takes beyond that. On
+# a CPU a turn stays in the cache, and on an accelerator it waits for the host.
+_BATCH_NUMBERS = (2**20, 2**17), (2**26, 2**25)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -170,7 +175,7 @@ def epsilon(like: Array) -> float:
 
 
 def is_rounding(change: Array, value: Array) -> Bool[Array, "..."]:
-    return change <= _ROUNDING * epsilon(change) * value
+    return change <= _UNSEEN * epsilon(change) * value
 
 
 def ratio(numerator: Number, denominator: Array, otherwise: Number = 0.0) -> Array:
@@ -226,6 +231,26 @@ def select(condition: Flag | bool, if_true: Tree, if_false: Tree) -> Tree:
 def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     """`select` for large pytrees. A branch compiles no kernel for each leaf."""
     return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
+def fits_one_batch(numbers: int) -> bool:
+    return numbers <= _BATCH_NUMBERS[not is_on_cpu()][0]
+
+
+def in_batches(fn: Callable, inputs: PyTree, numbers: int) -> PyTree:
+    """`vmap` of a function that works on this many `numbers`, in batches if need be."""
+    count = len(jax.tree.leaves(inputs)[0])
+    if count == 1 or fits_one_batch(count * numbers):
+        return jax.vmap(fn)(inputs)
+    turns = -(-count // max(_BATCH_NUMBERS[not is_on_cpu()][1] // numbers, 1))
+
+    def batched(each: Array) -> Array:
+        padded = jnp.pad(each, [(0, -count % turns)] + [(0, 0)] * (each.ndim - 1))
+        return padded.reshape(turns, len(padded) // turns, *each.shape[1:])
+
+    with rolled():
+        results = jax.lax.map(jax.vmap(fn), jax.tree.map(batched, inputs))
+    return jax.tree.map(lambda each: jax.lax.collapse(each, 0, 2)[:count], results)
 
 
 def replaced(values: Sequence, places: Sequence[int], new: Sequence) -> list:

@@ -54,6 +54,7 @@ class Restart(NamedTuple):
     # An interior point does not show its face, so it comes with these.
     on_bounds: Float[Array, " n"] | None = None  # itself, put on the active ones
     gradient: Float[Array, " n"] | None = None  # the Lagrangian's
+    sizes: Float[Array, "2 measures"] | None = None  # of the terms, there and at the start
 
 
 class Solution(eqx.Module):

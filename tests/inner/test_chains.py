@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
+from vral_jax._inner.newton.banded import Banded, combs
+from vral_jax._oracle.evaluation import evaluate
 
 import vral_jax as vral
-from vral_jax._inner.newton.banded import Banded, combs
 from vral_jax._oracle.band import Band, band_of
-from vral_jax._oracle.evaluation import evaluate
 
 
 def rising(size):

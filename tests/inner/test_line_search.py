@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
 from vral_jax._inner.newton.line_search import line_search
 
 NOISE = 1e-6

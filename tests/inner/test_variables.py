@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 from sklearn.linear_model import Lasso, QuantileRegressor
-
-import vral_jax as vral
 from vral_jax._inner.newton.columns import by_columns
 from vral_jax._inner.newton.hessians import dense_hessian
 from vral_jax._inner.newton.model import System
 from vral_jax._inner.newton.systems import penalty_matrix
+
+import vral_jax as vral
 from vral_jax._loop.solver import run_steps
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import vral_jax as vral
 from benchmarks.problems import cvar
-from vral_jax._oracle.dense import DenseOracle
+from vral_jax._oracle.held import HeldOracle
 
 SEEDS = st.integers(0, 9999)
 ROWS = np.random.default_rng(0).standard_normal((40, 3))
@@ -36,12 +36,12 @@ def exact(x):
 
 @eqx.filter_jit
 def call(oracle, verb, *arguments):
-    return getattr(DenseOracle(oracle), verb)(*arguments)
+    return getattr(HeldOracle(oracle), verb)(*arguments)
 
 
 @eqx.filter_jit
 def along(oracle, point, step, widths, length):
-    return DenseOracle(oracle).along(point, step, widths)(length)
+    return HeldOracle(oracle).along(point, step, widths)(length)
 
 
 def drawn(seed):
@@ -81,12 +81,12 @@ def test_slopes_along_a_step_are_those_of_the_smoothed_measures(seed):
 
 def test_line_search_reads_no_rows():
     point, widths = jnp.zeros(4), jnp.ones(5)
-    measured = DenseOracle(oracle()).along(point, point + 1, widths)
+    measured = HeldOracle(oracle()).along(point, point + 1, widths)
     assert "dot_general" not in jax.jit(measured).lower(1.0).as_text()
 
 
 def test_a_score_that_two_measures_share_is_computed_once():
-    traced = jax.make_jaxpr(DenseOracle(oracle()).measures)(jnp.zeros(4))
+    traced = jax.make_jaxpr(HeldOracle(oracle()).measures)(jnp.zeros(4))
     shapes = [
         [v.aval.shape for v in step.invars]
         for step in traced.eqns

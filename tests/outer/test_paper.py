@@ -13,7 +13,7 @@ import vral_jax as vral
 from benchmarks.samplers import shortage
 from benchmarks.trace import iterates
 from tests.cases import capped_mean
-from vral_jax._duality.lagrangian import Penalty
+from vral_jax._oracle.lagrangian import Penalty
 
 KNOWN = shortage(1.0, 0.2)
 

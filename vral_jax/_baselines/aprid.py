@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._duality.lagrangian import with_objective
 from .._loop.solver import Iterate
 from .._numbers import FLOAT
+from .._oracle.lagrangian import with_objective
 from .._oracle.oracle import Oracle
 from .._problem.projections import Vector
 from .._rows.sample import Count

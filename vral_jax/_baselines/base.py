@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._duality.lagrangian import Penalty
 from .._loop.solver import (
     AbstractSolver,
     Iterate,
@@ -35,6 +34,7 @@ from .._numbers import (
     safe_ratio,
 )
 from .._oracle.batches import Batch
+from .._oracle.lagrangian import Penalty
 from .._oracle.oracle import Oracle
 from .._outer.vral import judge_by_default
 from .._problem.projections import Vector

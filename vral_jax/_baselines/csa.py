@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._duality.lagrangian import with_objective
 from .._loop.solver import Iterate
 from .._numbers import FLOAT
+from .._oracle.lagrangian import with_objective
 from .._oracle.oracle import Oracle
 from .._rows.sample import Count
 from .base import AbstractBaseline, Move

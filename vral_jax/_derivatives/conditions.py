@@ -15,21 +15,19 @@ import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._duality.lagrangian import with_objective
-from .._inner.newton.columns import hessian_matrix
-from .._inner.newton.hessians import probe_diagonal
-from .._numbers import epsilon, finite_or, graft, noise, ratio
+from .._numbers import epsilon, finite_or, graft, in_batches, noise, ratio
 from .._oracle.composites import centred_at
-from .._oracle.curvature.hessian import hessian_at
-from .._oracle.dense import Matrix
-from .._oracle.evaluation import evaluate
+from .._oracle.held import HeldOracle, Matrix
 from .._oracle.jacobians import Jacobian
+from .._oracle.lagrangian import with_objective
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
+from .._oracle.plan import plan_of
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
 from .._solution import Restart
+from .._working.verify import Query, first_restriction, random_probes, restricted
 from .krylov import solve_linear
 from .pseudoinverse import Pseudoinverse
 from .rules import CANCELLED, known
@@ -57,7 +55,6 @@ class _Model(NamedTuple):
     """The measures' derivatives at the answer."""
 
     jacobian: Jacobian
-    slopes: Jacobian  # which hold whatever the thresholds, as those of an exact CVaR do
     diagonal: Vector  # of the Lagrangian's Hessian
     hessian: Matrix | None
 
@@ -101,7 +98,7 @@ class Conditions(eqx.Module):
         if is_explicit:
             at = _whole_model(inputs, oracle.reader.whole(count, most_samples), restart)
         else:
-            at = _sampled_model(inputs, restart, dense)
+            at = _held_model(inputs, restart, dense)
         hessian = at.hessian
 
         # Where nothing is curved, the slopes give the metric its size.
@@ -110,8 +107,8 @@ class Conditions(eqx.Module):
         flat = jnp.where(slopes > 0, slopes, finite_or(1 / jnp.max(1 / bend), 1))
         flat = jnp.where(flat > 0, flat, 1)
         metric = oracle.domain.usable(jnp.maximum(bend, flat) / reach**2)
-        lengths = jnp.sqrt(at.jacobian**2 @ (1 / metric))[1:]
-        gradient, step = weights @ at.jacobian, None
+        lengths = jnp.sqrt(at.jacobian.map(jnp.square) @ (1 / metric))[1:]
+        gradient, step = at.jacobian.pull(weights), None
         if not (restart.on_bounds is None or oracle.domain.is_whole_space):
             assert restart.gradient is not None
             gradient = finite_or(restart.gradient, gradient)
@@ -134,18 +131,18 @@ class Conditions(eqx.Module):
             count=count,
             most_samples=most_samples,
         )
-        move = noise((size,), point)
+        move, variables = noise((size,), point), oracle.layout.size
         if hessian is None:
             linear = conditions._linearised(inputs, conditions.unknown)
             return conditions._with_free(
-                move - conditions._krylov(linear, linear(move)), at
+                move - conditions._krylov(linear, linear(move)), at, variables
             )
 
         def modelled(change: Unknown) -> Unknown:
             unknown = conditions.unknown + conditions.units * change
             step, multipliers = conditions.split(unknown)
             step = step - point
-            moved = with_objective(multipliers) @ at.jacobian + hessian @ step
+            moved = at.jacobian.pull(with_objective(multipliers)) + hessian @ step
             g = (at.jacobian @ step)[1:]
             return conditions._residual(oracle, unknown, graft(gradient, moved), g)
 
@@ -153,18 +150,19 @@ class Conditions(eqx.Module):
         if is_explicit:
             inverse = Pseudoinverse.of(matrix)
             conditions = dataclasses.replace(conditions, factors=inverse)
-            return conditions._with_free(inverse.null_part(move), at)
+            return conditions._with_free(inverse.null_part(move), at, variables)
         # Repeated constraints and idle thresholds make the matrix singular.
         shift = epsilon(point) ** 0.5 * jnp.eye(size, dtype=point.dtype)
         conditions = dataclasses.replace(conditions, factors=lu_factor(matrix + shift))
         found = conditions._krylov(lambda v: matrix @ v, matrix @ move)
-        return conditions._with_free(move - found, at)
+        return conditions._with_free(move - found, at, variables)
 
-    def _with_free(self, lost: Unknown, at: _Model) -> "Conditions":
+    def _with_free(self, lost: Unknown, at: _Model, variables: int) -> "Conditions":
         """What a solve cannot recover of a random move lies in the null space."""
         free = jnp.where(jnp.abs(lost) <= _UNIQUE, 0, lost * self.units)
-        slopes, step = at.slopes, self.split(free)[0]
-        changes, sizes = slopes @ step, abs(slopes) @ jnp.abs(step)
+        # An exact CVaR does not depend on its threshold.
+        step = jnp.where(np.arange(self.metric.size) < variables, self.split(free)[0], 0)
+        changes, sizes = at.jacobian @ step, abs(at.jacobian) @ jnp.abs(step)
         changes = jnp.where(jnp.abs(changes) <= CANCELLED * sizes, 0, changes)
         return dataclasses.replace(self, free=free, free_measures=changes)
 
@@ -287,23 +285,32 @@ def _whole_model(inputs: Inputs, sample: Sample, restart: Restart) -> _Model:
     hessian, jacobian = jax.jacfwd(
         lambda point: _lagrangian(inputs, sample, point, restart.multipliers)
     )(restart.point)
-    is_own = np.arange(restart.point.size) < inputs.oracle.layout.size
-    slopes = jnp.where(is_own[None], jacobian, 0)
-    return _Model(jacobian, slopes, jnp.diagonal(hessian), hessian)
+    return _Model(Jacobian([jacobian]), jnp.diagonal(hessian), hessian)
 
 
-def _sampled_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
-    """Its Hessian is from the curved rows alone, and serves only to precondition."""
+def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
+    """Its Hessian may be from working rows alone, and serves only to precondition."""
     oracle, point, reach = inputs.oracle, restart.point, restart.reach
-    sample, weights = (
-        oracle.reader.choose(restart.samples),
+    plan = plan_of(oracle, oracle.reader.source.tracked, dense)
+    weights, probes = (
         with_objective(restart.multipliers),
+        reach[None] * random_probes(point),
     )
-    probe = reach * noise(point.shape, point)
-    at = evaluate(oracle, sample, point, inputs.widths, jnp.abs(weights), probe)
-    curvature, same = hessian_at(oracle, sample, at, weights), 0 * inputs.widths
-    if not dense:
-        diagonal = probe_diagonal(curvature.products, reach, same)[0]
-        return _Model(at.jacobian, at.lower_jacobian, diagonal, None)
-    hessian = hessian_matrix(oracle, curvature, at, reach, same)[0]
-    return _Model(at.jacobian, at.lower_jacobian, jnp.diagonal(hessian), hessian)
+    widths = jnp.concatenate(
+        [p.kink_widths(inputs.widths) for p in oracle.functions.placed()]
+    )
+    held = HeldOracle(oracle, first_restriction(oracle, plan), plan.band).without_domain()
+    if plan.rows is not None:
+        query = Query(point[None], widths, None, weights, probes)
+        restriction, _ = restricted(
+            oracle, held, oracle.reader.choose(restart.samples), query
+        )
+        held = HeldOracle(oracle, restriction, plan.band).without_domain()
+    duals, zero = held.kink_slopes(point, widths), jnp.zeros((), point.dtype)
+    basis = jnp.eye(point.size) if dense else None
+    model = held.linearise(point, widths, 0 * widths, duals, weights, basis, zero)
+    if model.in_basis is not None:
+        hessian, rows = model.in_basis
+        return _Model(Jacobian([rows]), jnp.diagonal(hessian), hessian)
+    images = in_batches(model.hessian, probes, held.numbers) / probes
+    return _Model(held.jacobian(model.slopes), jnp.sqrt(jnp.mean(images**2, axis=0)), None)

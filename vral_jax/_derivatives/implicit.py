@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._duality.lagrangian import with_objective
 from .._loop.members import by_turns, gains_by_turns
 from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
 from .._numbers import Flag, Scalar, freeze, graft, inlined
-from .._oracle.dense import fits_dense
 from .._oracle.exact import differentiable_measures
+from .._oracle.lagrangian import with_objective
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
+from .._oracle.plan import is_small
 from .._solution import Solution
 from .._status import has_failed
 from .conditions import Conditions, Inputs, Unknown
@@ -61,7 +61,7 @@ def attach_derivatives(
         widths = jnp.full_like(widths, remit.smoothing)
     unknowns = oracle.size + oracle.limits.size
     dense = unknowns <= _DENSE_LIMIT if adjoint.dense is None else adjoint.dense
-    is_explicit = dense and unknowns <= _MOST_EXPLICIT and fits_dense(oracle)
+    is_explicit = dense and unknowns <= _MOST_EXPLICIT and is_small(oracle)
     plan = _Plan(dense, is_explicit, remit.most_samples, remit.smoothing is not None)
     results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
     solution = eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)

@@ -49,10 +49,13 @@ class Work(NamedTuple):
         return cls(jnp.int32(0), jnp.int32(0), jnp.zeros((), FLOAT))
 
     def plus_step(self, oracle: Oracle, drawn: Count | int, rows_read: Scalar) -> "Work":
+        return self.plus(oracle, drawn, rows_read)._replace(steps=self.steps + 1)
+
+    def plus(self, oracle: Oracle, drawn: Count | int, rows_read: Scalar) -> "Work":
         """The count of samples stops at a data set's size, and short of overflow."""
         room = (oracle.reader.source.size or 2**31 - 1) - self.samples
         samples = self.samples + jnp.minimum(drawn, room)
-        return Work(self.steps + 1, samples, self.rows_read + rows_read)
+        return Work(self.steps, samples, self.rows_read + rows_read)
 
 
 class Iterate(NamedTuple):

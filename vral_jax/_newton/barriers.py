@@ -15,19 +15,14 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar, short_sum
-from .._oracle.dense import Matrix
+from .._oracle.held import Matrix
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
+from .linear.system import Cone
+from .own_sets import SetPenalty
 
 # The direction in which each side's slack grows: the lower bound's, then the upper's.
 _SIDES = np.array([[1.0], [-1.0]])
-
-
-class Hessian(NamedTuple):
-    """A sum of two parts."""
-
-    diagonal: Vector | float = 0.0
-    in_basis: Matrix | float = 0.0
 
 
 class Barrier(Protocol):
@@ -46,7 +41,9 @@ class Barrier(Protocol):
 
     def complementarity(self, point: Vector, dual: Array) -> Scalar: ...
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian: ...
+    def hessian(self, point: Vector, dual: Array) -> Vector | Cone:
+        """A vector is its diagonal."""
+        ...
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         """The eigenvalues e of S⁻¹D. The barrier changes by −μ Σ log(1 + αe)."""
@@ -84,8 +81,12 @@ class Bounds(NamedTuple):
     def complementarity(self, point: Vector, dual: Array) -> Scalar:
         return jnp.sum(dual * self.slacks(point))
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian:
-        return Hessian(diagonal=short_sum(dual / self.slacks(point)))
+    def hessian(
+        self,
+        point: Vector,
+        dual: Array,
+    ) -> Vector:
+        return short_sum(dual / self.slacks(point))
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         return jnp.where(self.holds, _SIDES * step[None] / self.slacks(point), 0).ravel()
@@ -119,11 +120,18 @@ class Semidefinite(NamedTuple):
     def complementarity(self, point: Vector, dual: Array) -> Scalar:
         return jnp.sum(dual * point[self.entries])
 
-    def hessian(self, point: Vector, dual: Array, basis: Matrix) -> Hessian:
-        moves = _symmetric(basis.T[:, self.entries])
-        left, right = _inverse_root(self._matrices(point)), jnp.linalg.cholesky(dual)
-        scaled = (left[None] @ moves @ right[None]).reshape(len(basis), -1)
-        return Hessian(in_basis=scaled @ scaled.T)
+    def hessian(self, point: Vector, dual: Array) -> Cone:
+        left = _inverse_root(self._matrices(point))
+
+        def times(v: Vector) -> Vector:
+            return self.force(_symmetric(left.mT @ left @ self._matrices(v) @ dual), v.size)
+
+        def in_basis(basis: Matrix) -> Matrix:
+            moves, right = _symmetric(basis.T[:, self.entries]), jnp.linalg.cholesky(dual)
+            scaled = (left[None] @ moves @ right[None]).reshape(len(basis), -1)
+            return scaled @ scaled.T
+
+        return Cone(times, in_basis)
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         root = _inverse_root(self._matrices(point))
@@ -140,11 +148,12 @@ class Semidefinite(NamedTuple):
         return (axes * jnp.maximum(factors, keep)[:, None]) @ axes.mT
 
 
-def barriers_of(form: StandardForm) -> list[Barrier]:
+def barriers_of(form: StandardForm) -> list[Barrier | SetPenalty]:
     """The bounds, if any, come first."""
     return [
         *([Bounds.of(form)] if form.has_bounds else []),
         *map(Semidefinite, form.blocks),
+        *(SetPenalty(*other) for other in form.others),
     ]
 
 

@@ -3,8 +3,8 @@
     φ(x) = w fη(x) + Σ ψ(gη(x)) − μ log det S(x) + ‖x − centre‖²_P / 2,
 
 where ψ is the penalty, S the slack of the domain and P a diagonal proximal term. A step
-solves (H + JᵀCJ + the barrier's Hessian + P) d = −∇φ with one factorisation, and searches
-one line. Only the matrix depends on the duals of the kinks, bounds and limits, so d goes
+solves (H + JᵀCJ + the barrier's Hessian + P) d = −∇φ and searches one line.
+ Only the matrix depends on the duals of the kinks, bounds and limits, so d goes
 downhill whatever they are.
 
 The first step is a path-following predictor: its model is taken at the last widths, where
@@ -15,19 +15,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
-from .._numbers import FLOAT, Flag, Scalar, choose, sums, times
-from .._oracle.dense import DenseOracle, Matrix
+from .._numbers import FLOAT, Flag, Scalar, choose, sums
+from .._oracle.held import HeldOracle, Linearised, Matrix
 from .._oracle.integrands import AllDuals
+from .._oracle.jacobians import Linear
 from .._oracle.limits import PerConstraint
 from .._problem.projections import Vector
 from .._smoothing.duals import toward
 from .._smoothing.interpreter import PerKink
 from .barriers import Barrier
-from .factor import Factor
 from .line_search import line_search
+from .linear.system import Cone, NewtonMatrix, System
+from .own_sets import SetPenalty
 from .penalty import InteriorPenalty
 
 # The share of its distance from its bound that a multiplier keeps, and a point.
@@ -45,21 +46,17 @@ class Iterate(NamedTuple):
     kink_duals: AllDuals
     barrier_duals: list[Array]
     multipliers: PerConstraint
-    basis: Matrix  # in which the last step's matrix is I; it moves no fixed variable
-    inverse: Matrix  # of the basis
-    curvatures: Vector  # the diagonal of that step's H,
-    hessian: Matrix  # and all of it in the coordinates of
-    earlier_basis: Matrix
+    matrix: NewtonMatrix
 
 
 class Merit(NamedTuple):
     """φ."""
 
-    oracle: DenseOracle
+    oracle: HeldOracle
     objective_weight: Scalar  # w
     widths: PerKink  # η
     penalty: InteriorPenalty
-    barriers: list[Barrier]
+    barriers: list[Barrier | SetPenalty]
     barrier: Scalar  # μ
     centre: Vector
     proximal: Vector  # P
@@ -84,7 +81,7 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
         return ~now.is_converged & ~is_stuck & (now.steps < most_steps)
 
     def advance(now: Progress) -> Progress:
-        iterate, decrement, length, rounds, is_indefinite = _step(
+        iterate, decrement, length, passes, is_indefinite = _step(
             merit, now.iterate, now.steps
         )
         # A short step shows that the model is wrong, and its decrement with it.
@@ -92,7 +89,7 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
             length > 0.5, 1, 1e-3
         )
         iterate = choose(jnp.isnan(decrement), now.iterate, iterate)
-        counts = now.steps + 1, now.passes + 1 + rounds
+        counts = now.steps + 1, now.passes + passes
         return Progress(iterate, decrement, length, *counts, is_converged, is_indefinite)
 
     one, none, no = jnp.ones((), FLOAT), jnp.int32(0), jnp.array(False)
@@ -101,50 +98,53 @@ def minimise(merit: Merit, start: Iterate, accuracy: Scalar, most_steps: Array) 
     )
 
 
+def hessian_at(merit: Merit, at: Iterate) -> Linear:
+    """H and the cones' Hessians, as a late step from this iterate would have them."""
+    caution = merit.caution * _CAUTION * _FADING**2
+    model, (_, cones) = _model(merit, at, None, caution), _barrier_hessians(merit, at)
+    return lambda v: sum((cone.times(v) for cone in cones), model.hessian(v))
+
+
+def _model(merit: Merit, at: Iterate, basis: Matrix | None, caution: Scalar) -> Linearised:
+    weights = jnp.append(merit.objective_weight, at.multipliers)
+    narrowing = merit.widths - at.widths
+    return merit.oracle.linearise(
+        at.point, at.widths, narrowing, at.kink_duals, weights, basis, caution
+    )
+
+
+def _barrier_hessians(merit: Merit, at: Iterate) -> tuple[Vector, list[Cone]]:
+    """With the proximal term's."""
+    pairs = zip(merit.barriers, at.barrier_duals, strict=True)
+    hessians = [barrier.hessian(at.point, dual) for barrier, dual in pairs]
+    diagonal = sum(
+        (each for each in hessians if not isinstance(each, Cone)), merit.proximal
+    )
+    return diagonal, [each for each in hessians if isinstance(each, Cone)]
+
+
 def _step(
     merit: Merit, at: Iterate, taken: Array
 ) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
-    point, basis, penalty, barriers = at.point, at.basis, merit.penalty, merit.barriers
-    weights = jnp.append(merit.objective_weight, at.multipliers)
-    narrowing = merit.widths - at.widths
+    point, penalty, barriers = at.point, merit.penalty, merit.barriers
     caution = merit.caution * _CAUTION * _FADING ** taken.astype(FLOAT)
-    model = merit.oracle.linearise(
-        point, at.widths, narrowing, at.kink_duals, weights, basis, caution
-    )
+    model = _model(merit, at, at.matrix.basis, caution)
     slopes = penalty.slope(model.measures[1:])
     stiffness = penalty.curvature(slopes, at.multipliers)
     pull = merit.proximal * (point - merit.centre)
     push = sum(b.force(b.central(point, merit.barrier), point.size) for b in barriers)
-    hessians = [
-        barrier.hessian(point, dual, basis)
-        for barrier, dual in zip(barriers, at.barrier_duals, strict=True)
-    ]
-    # φ is a separable function of the point and the measures, whose Jacobian is `rows`.
-    rows = jnp.concatenate([basis, model.jacobian])
-    first = jnp.concatenate(
-        [pull - push + model.predictor, merit.objective_weight[None], slopes]
-    )
-    diagonal = merit.proximal + sum(each.diagonal for each in hessians)
-    second = jnp.concatenate([diagonal, jnp.zeros(1, FLOAT), stiffness])
-
-    # Far out, second derivatives can overflow before the first do.
-    curvatures = jnp.abs(jnp.sum(at.inverse * model.products, axis=0))
-    is_finite = jnp.isfinite(jnp.max(curvatures))
-    hessian = jnp.where(is_finite, model.products @ basis, 0)
-    matrix = hessian + rows.T @ (second[:, None] * rows)
-    matrix += jnp.where(merit.oracle.form.is_fixed[None], np.eye(point.size), 0)
-    factor = Factor.of(matrix + sum(each.in_basis for each in hessians))
-    rows = factor.whitened(rows)
-    gradient = times(rows.T, first)
-    step, changes = jnp.split(-times(rows, gradient), [point.size])
-    decrement = gradient @ gradient
+    diagonal, cones = _barrier_hessians(merit, at)
+    first = pull - push + model.predictor, jnp.append(merit.objective_weight, slopes)
+    second = diagonal, jnp.pad(stiffness, (1, 0))
+    solved = at.matrix.solve(merit.oracle, System(model, first, second, cones))
+    step, decrement = solved.step, solved.decrement
     decrement = jnp.where(jnp.isfinite(decrement + model.measures[0]), decrement, jnp.nan)
 
     length, rounds = _search(merit, point, step, decrement)
-    multipliers = slopes + stiffness * changes[1:]
+    multipliers = slopes + stiffness * solved.changes[1:]
     least = jnp.where(penalty.is_equality, -jnp.inf, _DUAL_KEEP * at.multipliers)
     moved = Iterate(
-        point=point + length * step,
+        point=(reached := point + length * step),
         widths=merit.widths,
         kink_duals=jax.tree.map(
             lambda old, new: toward(old, new, _KINK_KEEP),
@@ -152,17 +152,15 @@ def _step(
             model.duals_after(step),
         ),
         barrier_duals=[
-            barrier.dual_after(point, step, dual, merit.barrier, _DUAL_KEEP)
-            for barrier, dual in zip(barriers, at.barrier_duals, strict=True)
+            each.central(reached, None)
+            if isinstance(each, SetPenalty)
+            else each.dual_after(point, step, dual, merit.barrier, _DUAL_KEEP)
+            for each, dual in zip(barriers, at.barrier_duals, strict=True)
         ],
         multipliers=jnp.maximum(multipliers, least),
-        basis=rows[: point.size],
-        inverse=factor.upper @ at.inverse,
-        curvatures=jnp.where(is_finite, curvatures, 0),
-        hessian=hessian,
-        earlier_basis=basis,
+        matrix=solved.matrix,
     )
-    return moved, decrement, length, rounds, factor.is_indefinite
+    return moved, decrement, length, solved.passes + rounds, solved.is_indefinite
 
 
 def _search(
@@ -180,6 +178,9 @@ def _search(
         slope += (
             first + length * second - merit.barrier * ((1 / (1 + length * rates)) @ rates)
         )
+        for each in merit.barriers:
+            if isinstance(each, SetPenalty):
+                slope += each.slope(point + length * step, step)
         return jnp.where(jnp.isfinite(slope + total), slope, jnp.inf)
 
     longest = (1 - _PRIMAL_KEEP) / jnp.abs(jnp.min(rates))

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Int
 
+from .._problem.standard_form import StandardForm
 from .._smoothing.patterns import Pattern, reads_of
 from .._smoothing.program import Program
 from .functions import Functions
@@ -31,19 +32,16 @@ class Columns(NamedTuple):
 class Band(NamedTuple):
     order: Int[np.ndarray, " n"]
     width: int  # the furthest that two joined variables are apart in it
-    columns: tuple[Columns | None, ...]  # of each term whose Jacobian is sparse
+    # Of each term, and then of each group of the domain's sums, if its Jacobian is sparse.
+    columns: tuple[Columns | None, ...]
     holds_hessian: bool  # whether all curvature lies within it too
 
     @property
     def places(self) -> Int[np.ndarray, " n"]:
         return np.argsort(self.order).astype(np.int32)
 
-    @property
-    def has_sparse_terms(self) -> bool:
-        return any(self.columns)
 
-
-def band_of(functions: Functions) -> Band | None:
+def band_of(functions: Functions, form: StandardForm) -> Band | None:
     terms, layout = functions.terms, functions.layout
     if layout.size < _LEAST_VARIABLES or layout.symmetric:
         return None
@@ -56,14 +54,15 @@ def band_of(functions: Functions) -> Band | None:
         (term.fn.program for term in terms),
         (t.thresholds for t in terms),
     )
+    sums = tuple(tuple(map(tuple, each.entries.tolist())) for each in form.sums)
     return _search(
-        tuple(programs), tuple(layout.sizes), sum(thresholds), may_be_sparse, all(is_plain)
+        tuple(programs),
+        tuple(layout.sizes),
+        sum(thresholds),
+        may_be_sparse,
+        all(is_plain),
+        sums,
     )
-
-
-def sparse_columns(functions: Functions) -> tuple[Columns | None, ...]:
-    band = band_of(functions)
-    return (None,) * len(functions.terms) if band is None else band.columns
 
 
 @functools.lru_cache(64)
@@ -73,6 +72,7 @@ def _search(
     thresholds: int,
     may_be_sparse: tuple[bool, ...],
     is_plain: bool,
+    sums: tuple[tuple[tuple[int, ...], ...], ...],
 ) -> Band | None:
     """The band holds both the Hessian and the sparse terms, or else either."""
     size, reads = sum(sizes), [reads_of(program, sizes) for program in programs]
@@ -85,6 +85,14 @@ def _search(
         each.result if may and is_short(each.result) else None
         for each, may in zip(reads, may_be_sparse, strict=True)
     ]
+    for entries in map(np.array, sums):
+        starts = np.arange(0, entries.size + 1, entries.shape[1])
+        pattern = scipy.sparse.csr_array(
+            (np.ones(entries.size, bool), entries.ravel(), starts), (len(entries), size)
+        )
+        own.append(
+            pattern if len(entries) >= _LEAST_ENTRIES and is_short(pattern) else None
+        )
     bends = [each.bends for each in reads]
     bends = bends if is_plain and all(map(is_short, bends)) else []
     for curved, results in ((bends, own), ([], own), (bends, [None] * len(own))):

@@ -19,17 +19,30 @@ def centred_at(
     has that of a term with a condition, which is given its share of this sample.
     """
     oracle = normalised(oracle, sample)
-    placed = [p for p in oracle.functions.placed() if p.term.outer is not None]
-    if not placed:
+    if all(term.outer is None for term in oracle.functions.terms):
         return oracle
+    centres = oracle.reader.mean(
+        sample, lambda chunk: (_centres(oracle, chunk, point, widths), None)
+    )
+    return _with_centres(oracle, centres[0])
 
-    def summarise(chunk: Chunk) -> tuple[list[Centres], None]:
-        means = [[p.inner_mean(point, w, chunk) for w in (widths, None)] for p in placed]
-        return [Centres(*pair) for pair in means], None
 
-    centres = iter(oracle.reader.mean(sample, summarise)[0])
-    terms = [
-        term if term.outer is None else dataclasses.replace(term, centres=next(centres))
-        for term in oracle.functions.terms
+def centred_on(oracle: Oracle, chunk: Chunk, point: Vector) -> Oracle:
+    """The same from one `chunk`, whose weights add up to 1."""
+    return _with_centres(oracle, _centres(oracle, chunk, point, None))
+
+
+def _centres(
+    oracle: Oracle, chunk: Chunk, point: Vector, widths: PerSite | None
+) -> list[Centres | None]:
+    return [
+        p.term.outer and Centres(*(p.inner_mean(point, w, chunk) for w in (widths, None)))
+        for p in oracle.functions.placed()
     ]
-    return oracle.with_functions(terms=terms)
+
+
+def _with_centres(oracle: Oracle, centres: list[Centres | None]) -> Oracle:
+    pairs = zip(oracle.functions.terms, centres, strict=True)
+    return oracle.with_functions(
+        terms=[dataclasses.replace(t, centres=c) for t, c in pairs]
+    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._numbers import FLOAT, Scalar, finite_or, safe_ratio
 from .._problem.layout import Layout, spans
@@ -96,9 +97,17 @@ class Functions(eqx.Module):
         return jnp.full(len(self.entries), HAIRLINE, FLOAT)
 
     @property
-    def held_sites(self) -> Bool[np.ndarray, " sites"]:
-        """Those whose kinks all rows share, and a Newton step's model keeps whole."""
-        return np.concatenate([term.held_sites for term in self.terms])
+    def means(self) -> int:
+        """How many means over rows the terms take."""
+        return sum(math.prod(term.inner_shape) for term in self.terms)
+
+    @property
+    def row_width(self) -> int:
+        return max(term.row_width for term in self.terms)
+
+    @property
+    def row_width_to_necks(self) -> int:
+        return max(1 if term.has_neck else term.row_width for term in self.terms)
 
     def differentiate(self, is_tall: bool = False) -> Callable:
         """The Jacobian in reverse mode, unless it `is_tall` or a loop forbids that."""
@@ -108,11 +117,6 @@ class Functions(eqx.Module):
         """The leaves of x, flattened, and then any thresholds."""
         rest = point.size - self.layout.size
         return list(jax.lax.split(point, self.layout.sizes + [rest] * (rest > 0)))
-
-    def gradient_in_pieces(self, fn: Callable[[Vector], Scalar]) -> Callable:
-        """For a gradient of each row, since XLA is slow to join many small vectors."""
-        gradient = self.differentiate()(lambda pieces: fn(jnp.concatenate(pieces)))
-        return lambda point: gradient(self.in_pieces(point))
 
     def placed(self) -> Iterator["Placed"]:
         terms = self.terms
@@ -181,6 +185,11 @@ class Placed(NamedTuple):
     kinks: slice
     number: int  # among the terms
 
+    @property
+    def last_kinks(self) -> slice:
+        """Those of `outer`, or of the thresholds."""
+        return slice(self.kinks.start + sum(self.term.fn.program.entries), self.kinks.stop)
+
     def kink_widths(self, widths: PerSite) -> PerKink:
         entries, profile = self.term.entries, self.functions.profile
         own = widths[self.sites]
@@ -190,15 +199,6 @@ class Placed(NamedTuple):
 
     def _own(self, widths: PerSite | None) -> PerKink | None:
         return None if widths is None else self.kink_widths(widths)
-
-    def shared_part(
-        self, point: Vector, widths: PerSite, example: PyTree, lift: PerKink | None = None
-    ) -> tuple[list[Array], PerKink]:
-        """`Term.shared_part`, which needs only the shapes of an `example` row."""
-        f = self.functions
-        arguments = f.layout.unflatten(point), example, f.args
-        own = None if lift is None else lift[self.kinks]
-        return self.term.shared_part(arguments, self.kink_widths(widths), f.style, own)
 
     def inner_mean(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
         """The weighted sum over the rows of a composite's inner function."""
@@ -210,7 +210,7 @@ class Placed(NamedTuple):
     def _inner(self, point: Vector, widths: PerSite | None, chunk: Chunk) -> Array:
         f, own = self.functions, self._own(widths)
         x = f.layout.unflatten(point)
-        return chunk.map(lambda row: self.term.inner(x, row, f.args, own, f.style)[0])
+        return chunk.map(lambda row: self.term.inner(x, row, f.args, own, f.style))
 
     def _relative(self, chunk: Chunk) -> Array:
         return chunk.map(lambda row: self.term.relative(row, self.functions.args))
@@ -226,13 +226,7 @@ class Placed(NamedTuple):
         return jnp.broadcast_to(relative, (rows, term.size))
 
     def outer(self, mean: Array, widths: PerSite | None) -> Entries:
-        return self.term.of_mean(mean, self._own(widths), self.functions.style)[0]
-
-    def inner_size(self) -> Entries:
-        """What a composite's inner mean is worth in the measure's units; else 0."""
-        if (centres := self.term.centres) is None:
-            return jnp.zeros(self.term.size, FLOAT)
-        return self.worth(centres.exact)
+        return self.term.of_mean(mean, self._own(widths), self.functions.style)
 
     def worth(self, mean: Array) -> Entries:
         change = jax.jvp(lambda mean: self.outer(mean, None), (mean,), (mean,))[1]

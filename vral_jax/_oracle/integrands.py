@@ -4,7 +4,8 @@ Under `vmap` the steps that read no sample run once, and a product with a row is
 product for all rows. So a Hessian costs ZᵀWZ in the scores, and the shared part once.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._numbers import FLOAT, ratio, sums
+from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
 from .._rows.sample import Chunk
@@ -25,6 +27,8 @@ AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
 # Those of each term, with the rows on axis 0.
 Scores = list[dict[int, Array]]
+# One entry for each of the terms' means over rows. A composite's are its inner function's.
+PerMean = Float[Array, " means"]
 
 
 class Part(NamedTuple):
@@ -41,7 +45,7 @@ class Part(NamedTuple):
         return jnp.tensordot(self.weights, self.values, 1)
 
     def weighted(self) -> Float[Array, "rows ..."]:
-        return _by_row(self.weights, self.values.ndim - 1) * self.values
+        return by_row(self.weights, self.values.ndim - 1) * self.values
 
 
 class Integrands(NamedTuple):
@@ -51,18 +55,46 @@ class Integrands(NamedTuple):
     worths: dict[int, Array]  # by part: what a composite's inner mean is worth in its units
 
 
+class Envelope(NamedTuple):
+    """A CVaR is the largest mean over weights in [0, 1] that average its tail.
+
+    Such weights give a minorant in which the threshold does not appear. If the rows stand
+    for others, each moves only the share of its weight that is its `own`, and the others
+    add `slopes` in the point. What these rows cannot balance stays as a slope.
+    """
+
+    own: Float[Array, " rows"] | None = None
+    slopes: Vector | None = None
+
+    def balanced(self, placed: Placed, duals: Array, weights: Array, tail: Array) -> Array:
+        mass, rest = _masses(duals, weights)
+        if self.own is None or self.slopes is None:
+            is_heavy = mass > tail
+            end = jnp.where(is_heavy, 0, 1)
+            return end + (duals - end) * ratio(tail - end, jnp.where(is_heavy, mass, -rest))
+        slopes = self.slopes[placed.thresholds].reshape(tail.shape)
+        short, own = tail * (mass + rest + slopes) - mass, by_row(self.own, duals.ndim - 1)
+        below, above = _masses(duals, own * weights)
+        share = jnp.minimum(ratio(jnp.abs(short), jnp.where(short < 0, below, above)), 1)
+        return duals + own * share * (jnp.where(short < 0, 0, 1) - duals)
+
+
 class Evaluation:
     """It hands each part its duals, and collects what they note. It serves once.
 
-    With `balances`, a CVaR's duals are first given the mean of a risk envelope, and so
+    With an `envelope`, a CVaR's duals are first given the mean of a risk envelope, and so
     it has no slope in its threshold.
     """
 
     def __init__(
-        self, chunk: Chunk, duals: AllDuals | None, make: MakeSmoother, balances: bool
+        self,
+        chunk: Chunk,
+        duals: AllDuals | None,
+        make: MakeSmoother,
+        envelope: Envelope | None = None,
     ):
         self._chunk, self._duals, self._make = chunk, duals or {}, make
-        self._balances = balances
+        self._envelope = envelope
         self._noted: AllDuals = {}
         self._arguments: list[PerKink] = [jnp.zeros(0, FLOAT)]
         self._worths: dict[int, Array] = {}
@@ -74,17 +106,25 @@ class Evaluation:
         point: Vector,
         widths: PerKink | None,
         scores: Scores | None,
+        offsets: PerMean | None,
     ) -> Integrands:
-        """Any `scores` must be those of the point."""
+        """Any `scores` must be those of the point. The means gain the `offsets`."""
 
         def own(span: slice) -> PerKink | None:
             return None if widths is None else widths[span]
 
-        rows = self._rows(functions, functions.layout.unflatten(point), widths, scores)
-        parts = [
-            self._term(placed, point, own(placed.kinks), *found)
-            for placed, found in zip(functions.placed(), rows, strict=True)
-        ]
+        parts, places = [], spans(math.prod(t.inner_shape) for t in functions.terms)
+        means = self._means(functions, point, widths, scores)
+        for (placed, part), span in zip(means, places, strict=True):
+            if offsets is not None:
+                shift = offsets[span].reshape(1, *part.values.shape[1:])
+                part = Part(part.weights, part.values + shift)
+            if placed.term.outer is not None:
+                part = Part.evenly(self._outer(placed, part.total(), widths)[None])
+            if functions.pull is not None and placed.term.role == "objective":
+                pull = functions.pull.at(point[: functions.layout.size])
+                part = Part(jnp.append(part.weights, 1), jnp.append(part.values, pull))
+            parts.append(part)
         used = sum(functions.entries)
         for number, ball in enumerate(form.balls):
             v = point[ball.span]
@@ -93,11 +133,31 @@ class Evaluation:
                 parts.append(Part.evenly(self._absolute(f"ball {number}", v, own(span))))
             else:
                 parts.append(Part.evenly(v * v))
-        for each in form.sums:
-            is_member = each.members(point.size)
-            parts.append(Part.evenly(jnp.where(is_member, point[:, None], 0)))
+        parts += [Part.evenly(each.terms(point)) for each in form.sums]
         arguments = jnp.concatenate(self._arguments)
         return Integrands(parts, arguments, self._noted, self._worths)
+
+    def means(
+        self,
+        functions: Functions,
+        point: Vector,
+        widths: PerKink | None,
+        scores: Scores | None = None,
+    ) -> Integrands:
+        """Only what adds up over rows: of a composite, that is its inner function."""
+        parts = [part for _, part in self._means(functions, point, widths, scores)]
+        return Integrands(parts, self._arguments[0], self._noted, {})
+
+    def _means(
+        self,
+        functions: Functions,
+        point: Vector,
+        widths: PerKink | None,
+        scores: Scores | None,
+    ) -> Iterator[tuple[Placed, Part]]:
+        rows = self._rows(functions, functions.layout.unflatten(point), widths, scores)
+        for placed, found in zip(functions.placed(), rows, strict=True):
+            yield placed, self._term(placed, point, widths, *found)
 
     def _term(
         self,
@@ -105,37 +165,35 @@ class Evaluation:
         point: Vector,
         widths: PerKink | None,
         values: Array,
-        sizes: Float[Array, "rows kinks"] | None,
+        sizes: list[Float[Array, "rows kinks"]],
     ) -> Part:
         term, functions, chunk = placed.term, placed.functions, self._chunk
-        if sizes is not None and sizes.size:
-            self._arguments.append(chunk.weights @ sizes)
-        last = None if widths is None else widths[sum(term.fn.program.entries) :]
-        weights, relative = _by_row(chunk.weights, len(term.inner_shape)), None
+        for site, size in enumerate(sizes):
+            is_shared = site in term.fn.program.shared_sites
+            self._arguments.append(size[0] if is_shared else chunk.weights @ size)
+        if not term.reads_rows:
+            return Part(jnp.sum(chunk.weights, keepdims=True), values[:1])
+        weights, relative = by_row(chunk.weights, len(term.inner_shape)), None
         if term.given is not None:
             relative = chunk.map(lambda row: term.relative(row, functions.args))
             weights = weights * relative
         if term.tail is not None:
-            values = self._tail(placed, values, weights, point[placed.thresholds], last)
-        part = Part(chunk.weights, values if relative is None else relative * values)
-        if term.outer is not None:
-            part = Part.evenly(self._outer(placed, part.total(), last)[None])
-        if functions.pull is not None and term.role == "objective":
-            pull = functions.pull.at(point[: functions.layout.size])
-            part = Part(jnp.append(part.weights, 1), jnp.append(part.values, pull))
-        return part
+            values = self._tail(placed, values, weights, point[placed.thresholds], widths)
+        if term.given is not None:
+            values = jax.vmap(term.given.weighted)(values, relative)
+        return Part(chunk.weights, values)
 
     def _absolute(self, name: str, z: Vector, widths: PerKink | None) -> Vector:
         if widths is None:
             return jnp.abs(z)
         smoother = self._make(self._duals.get(name))
         values = smoother.at(True).absolute(z, widths)
-        self._keep(name, smoother, jnp.abs(z))
+        self._keep(name, smoother, [jnp.abs(z)])
         return values
 
     def _rows(
         self, functions: Functions, x: PyTree, widths: PerKink | None, scores: Scores | None
-    ) -> list[tuple[Array, Array | None]]:
+    ) -> list[tuple[Array, list[Array]]]:
         """Each function's values, and the sizes of its kinks' arguments."""
         names = [f"rows {number}" for number in range(len(functions.terms))]
 
@@ -186,17 +244,20 @@ class Evaluation:
         assert term.tail is not None
         shape, zero = (1, *term.shape), jnp.zeros((1,) * losses.ndim, FLOAT)
         threshold, tail = threshold.reshape(shape), term.tail.reshape(shape)
-        threshold = jax.lax.stop_gradient(threshold) if self._balances else threshold
+        if self._envelope and self._envelope.own is None:
+            threshold = jax.lax.stop_gradient(threshold)
         excess = losses - threshold
         if widths is None:
             return threshold + jnp.maximum(excess, zero) * (1 / tail)
-        duals, widths = self._duals.get(name), widths.reshape(shape)
-        if self._balances and duals:
-            duals = Duals([], [_with_mean(duals.own[0], weights, tail)])
+        duals, widths = self._duals.get(name), widths[placed.last_kinks].reshape(shape)
+        if self._envelope and duals:
+            duals = Duals(
+                [], [self._envelope.balanced(placed, duals.own[0], weights, tail)]
+            )
         smoother = self._make(duals)
         beyond = smoother.at(False).maximum(excess, zero, widths)
         size = jnp.sum(weights * jnp.abs(jax.lax.stop_gradient(excess)), axis=0)
-        self._keep(name, smoother, size.ravel())
+        self._keep(name, smoother, [size.ravel()])
         if not placed.functions.style.centred:
             beyond -= kinks.MAXIMUM_BETA * widths
         return threshold + beyond * (1 / tail)
@@ -207,15 +268,16 @@ class Evaluation:
         smoother = self._make(self._duals.get(name))
         if widths is None:
             self._worths[placed.number] = placed.worth(mean)
+        widths = None if widths is None else widths[placed.last_kinks]
         value, sizes = outer(
             mean, widths=widths, style=placed.functions.style, smoother=smoother
         )
         self._keep(name, smoother, sizes)
         return value.astype(FLOAT)
 
-    def _keep(self, name: str, smoother: Smoother, sizes: PerKink | None) -> None:
+    def _keep(self, name: str, smoother: Smoother, sizes: list[Array]) -> None:
         self._noted[name] = smoother.noted
-        self._arguments += [] if sizes is None else [sizes]
+        self._arguments += sizes
 
 
 def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
@@ -225,16 +287,9 @@ def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
     )
 
 
-def _by_row(weights: Array, axes: int) -> Array:
+def by_row(weights: Array, axes: int) -> Array:
     return weights.reshape(-1, *[1] * axes)
 
 
-def _with_mean(duals: Array, weights: Array, tail: Array) -> Array:
-    """A CVaR is the largest mean over weights in [0, 1] that average `tail`.
-
-    Such weights give a minorant in which the threshold does not appear.
-    """
-    mass, rest = (v[None] for v in sums(weights * duals, weights * (1 - duals), axis=0))
-    is_heavy = mass > tail
-    end = jnp.where(is_heavy, 0, 1)
-    return end + (duals - end) * ratio(tail - end, jnp.where(is_heavy, mass, -rest))
+def _masses(duals: Array, weights: Array) -> list[Array]:
+    return [v[None] for v in sums(weights * duals, weights * (1 - duals), axis=0)]

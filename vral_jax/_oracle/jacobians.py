@@ -1,95 +1,186 @@
-"""A Jacobian is an array or, if some terms are sparse, stands in for one."""
+"""The Jacobian of the measures, whose rows are dense or each hold a few entries."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numbers import short_sum
+from .._numbers import FLOAT, in_batches, short_sum, times
 from .._problem.layout import spans
 from .._problem.projections import Vector
-from .band import Columns
+from .band import Band, Columns
 
 PerRow = Float[Array, " rows"]
+Linear = Callable[[Vector], Array]
+# How many rows each part has, and what they read if they are sparse.
+Structure = list[tuple[int, Columns | None]]
 
 
-class Mixed(eqx.Module):
-    """Dense rows, the first among them, and rows that hold a few `values` each."""
+class Sparse(NamedTuple):
+    values: Float[Array, "length rows"]
+    columns: Int[Array, "length rows"]
 
-    dense: Float[Array, "dense n"]
-    values: Float[Array, "length sparse"]
-    columns: Int[Array, "length sparse"]
-    runs: tuple[tuple[int, bool], ...] = eqx.field(static=True)  # rows, and if sparse
+
+Block = Float[Array, "rows n"] | Sparse
+
+
+class Jacobian(eqx.Module):
+    """Blocks of consecutive rows. The first is dense."""
+
+    blocks: list[Block]
+
+    @property
+    def objective(self) -> Vector:
+        return self.blocks[0][0]
+
+    def _placed(self) -> Iterator[tuple[Block, slice]]:
+        counts = (
+            block.values.shape[1] if isinstance(block, Sparse) else len(block)
+            for block in self.blocks
+        )
+        return zip(self.blocks, spans(counts), strict=True)
 
     def __matmul__(self, v: Vector) -> PerRow:
-        own, runs = (self.dense @ v, self._sparse_times(v)), self.runs
-        places = [
-            spans([n for n, is_sparse in runs if is_sparse == kind]) for kind in (0, 1)
-        ]
-        return jnp.concatenate([own[kind][next(places[kind])] for _, kind in runs])
+        return jnp.concatenate(
+            [
+                short_sum(b.values * v[b.columns]) if isinstance(b, Sparse) else times(b, v)
+                for b in self.blocks
+            ]
+        )
 
-    def __rmatmul__(self, weights: PerRow) -> Vector:
-        dense, sparse = self.apart(weights)
-        return dense @ self.dense + self._pulled_back(sparse)
+    def pull(self, weights: PerRow) -> Vector:
+        """Jᵀ weights."""
+        total = None
+        for block, span in self._placed():
+            if isinstance(block, Sparse):
+                assert total is not None
+                total = total.at[block.columns].add(weights[None, span] * block.values)
+            else:
+                part = jnp.sum(weights[span, None] * block, axis=0)
+                total = part if total is None else total + part
+        assert total is not None
+        return total
 
-    def __abs__(self) -> "Mixed":
-        return dataclasses.replace(self, dense=abs(self.dense), values=abs(self.values))
+    def __abs__(self) -> "Jacobian":
+        return self.map(jnp.abs)
 
-    def __pow__(self, power: int) -> "Mixed":
-        return dataclasses.replace(self, dense=self.dense**power, values=self.values**power)
+    def map(self, fn: Callable[..., Array], *by_column: Array) -> "Jacobian":
+        """Of each entry, with its column's entries of some vectors."""
+        return Jacobian(
+            [
+                Sparse(fn(b.values, *(v[b.columns] for v in by_column)), b.columns)
+                if isinstance(b, Sparse)
+                else fn(b, *(v[None] for v in by_column))
+                for b in self.blocks
+            ]
+        )
 
-    def apart(self, per_row: PerRow) -> tuple[PerRow, PerRow]:
-        parts: tuple[list, list] = [jnp.zeros(0, per_row.dtype)], []
-        places = spans(count for count, _ in self.runs)
-        for (_, is_sparse), span in zip(self.runs, places, strict=True):
-            parts[is_sparse].append(per_row[span])
-        return jnp.concatenate(parts[0]), jnp.concatenate(parts[1])
+    def map_dense(self, fn: Callable[[Array, slice], Array]) -> "Jacobian":
+        return Jacobian(
+            [b if isinstance(b, Sparse) else fn(b, span) for b, span in self._placed()]
+        )
 
-    def sparse_gram(self, weights: PerRow, v: Vector) -> Vector:
-        """Jᵀ diag(weights) J v, over the sparse rows alone."""
-        return self._pulled_back(self.apart(weights)[1] * self._sparse_times(v))
+    def by_row(self, reduce: Callable[..., Array]) -> PerRow:
+        return jnp.concatenate(
+            [
+                reduce(b.values, axis=0) if isinstance(b, Sparse) else reduce(b, axis=1)
+                for b in self.blocks
+            ]
+        )
 
-    def _sparse_times(self, v: Vector) -> PerRow:
-        return short_sum(self.values * v[self.columns])
+    def least_ratios(self, numerators: PerRow) -> Vector:
+        """The least in each column of a row's numerator over its entry."""
+        least = np.inf
+        for block, span in self._placed():
+            if isinstance(block, Sparse):
+                ratios = numerators[None, span] / block.values
+                least = jnp.asarray(least).at[block.columns].min(ratios)
+            else:
+                least = jnp.minimum(least, jnp.min(numerators[span, None] / block, axis=0))
+        return jnp.asarray(least)
 
-    def _pulled_back(self, weights: PerRow) -> Vector:
-        zero = jnp.zeros(self.dense.shape[1], self.values.dtype)
-        return zero.at[self.columns].add(weights[None] * self.values)
+    def head(self, count: int) -> "Jacobian":
+        """Its first rows, which end with a sparse block or within a dense one."""
+        return Jacobian(
+            [
+                block if isinstance(block, Sparse) else block[: count - span.start]
+                for block, span in self._placed()
+                if span.start < count
+            ]
+        )
+
+    def apart(self, per_row: PerRow) -> tuple[Array, PerRow, PerRow]:
+        """The dense rows and their numbers, and the numbers with 0 in those places."""
+        dense = [(b, span) for b, span in self._placed() if not isinstance(b, Sparse)]
+        is_dense = np.isin(np.arange(per_row.size), np.r_[*(span for _, span in dense)])
+        return (
+            jnp.concatenate([block for block, _ in dense]),
+            jnp.concatenate([per_row[span] for _, span in dense]),
+            jnp.where(is_dense, 0, per_row),
+        )
+
+    @property
+    def entries(self) -> list[Array]:
+        return [b.values if isinstance(b, Sparse) else b for b in self.blocks]
+
+    def with_entries(self, entries: list[Array]) -> "Jacobian":
+        pairs = zip(self.blocks, entries, strict=True)
+        return Jacobian(
+            [Sparse(v, b.columns) if isinstance(b, Sparse) else v for b, v in pairs]
+        )
 
 
-Jacobian = Float[Array, "rows n"] | Mixed
+class Bias(NamedTuple):
+    """A matrix with a row for each measure and a column for each kink, by its products."""
+
+    times: Linear
+    pull: Linear
+
+    @classmethod
+    def of(cls, matrix: Float[Array, "measures kinks"]) -> "Bias":
+        return cls(lambda v: times(matrix, v), lambda weights: times(matrix.T, weights))
 
 
-def stacked(parts: Sequence[Array], columns: Sequence[Columns | None]) -> Jacobian:
-    """From each term's rows, which hold only its `columns` if it has those."""
-    pairs = list(zip(parts, columns, strict=True))
-    dense = jnp.concatenate([part for part, own in pairs if own is None])
-    sparse = [(part, own.variables) for part, own in pairs if own is not None]
-    if not sparse:
-        return dense
-    length = max(index.shape[1] for _, index in sparse)
-    values, index = (
-        jnp.concatenate([jnp.pad(a, ((0, 0), (0, length - a.shape[1]))) for a in side])
-        for side in zip(*sparse, strict=True)
-    )
-    runs = tuple((len(part), own is not None) for part, own in pairs)
-    return Mixed(dense, values.T, index.T, runs)
+class Differentiator(NamedTuple):
+    """Finds Jacobians in as few derivatives as their structure allows."""
 
+    band: Band | None
+    numbers: int  # that one derivative works on
+    is_forward: bool  # whether reverse mode is ruled out, or the dearer
 
-def split_first(
-    jacobian: Jacobian, on_dense: Callable[[Array], Array] = lambda rows: rows
-) -> tuple[Vector, Jacobian]:
-    """The objective's row and the others, once `on_dense` has changed the dense ones."""
-    if not isinstance(jacobian, Mixed):
-        rows = on_dense(jacobian)
-        return rows[0], rows[1:]
-    rows = on_dense(jacobian.dense)
-    return rows[0], dataclasses.replace(jacobian, dense=rows[1:], runs=jacobian.runs[1:])
+    def __call__(self, linear: Linear, size: int, structure: Structure) -> Jacobian:
+        """That of a `linear` function of this many variables."""
+        counts = [count for count, _ in structure]
+        rows = np.flatnonzero(np.repeat([own is None for _, own in structure], counts))
+        if self.is_forward or rows.size > size:
+            own = rows if rows.size < sum(counts) else slice(None)
+            dense = self._of_units(lambda v: linear(v)[own], np.arange(size), size).T
+        else:
+            pull = jax.linear_transpose(linear, jax.ShapeDtypeStruct((size,), FLOAT))
+            dense = self._of_units(lambda w: pull(w)[0], rows, sum(counts))
+        if rows.size == sum(counts):
+            return Jacobian([dense])
 
+        # No sparse row reads two variables of one colour.
+        assert self.band is not None
+        colours = self.band.places % (self.band.width + 1)
+        combs = jax.nn.one_hot(colours, self.band.width + 1, dtype=FLOAT, axis=0)
+        images, blocks, used = in_batches(linear, combs, self.numbers), [], 0
+        for (count, own), span in zip(structure, spans(counts), strict=True):
+            if own is None:
+                blocks.append(dense[used : (used := used + count)])
+            else:
+                found = jnp.take_along_axis(images[:, span], colours[own.variables.T], 0)
+                values = jnp.where(own.is_read.T, found, 0)
+                blocks.append(Sparse(values, jnp.asarray(own.variables.T)))
+        return Jacobian(blocks)
 
-def dense_part(jacobian: Jacobian, per_row: PerRow) -> tuple[Array, PerRow]:
-    if isinstance(jacobian, Mixed):
-        return jacobian.dense, jacobian.apart(per_row)[0]
-    return jacobian, per_row
+    def _of_units(self, linear: Linear, places: np.ndarray, size: int) -> Array:
+        def image(place: Array) -> Array:
+            return linear((jnp.arange(size) == place).astype(FLOAT))
+
+        return in_batches(image, jnp.asarray(places), self.numbers)

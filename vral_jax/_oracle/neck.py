@@ -1,90 +1,68 @@
-"""Derivatives of a term whose many entries are functions of a few numbers a row.
+"""Derivatives of a term whose many entries are functions of one score of each row.
 
-Either mode of autodiff would carry rows × entries × variables numbers. Forward mode from
-the neck on, and reverse mode up to it, carry rows × entries and end in a matrix product.
+Either mode of autodiff would carry rows × entries × variables numbers. The term's expansion
+in that score has the same first two derivatives, and they are matrix products.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array
 
-from .._numbers import Scalar
+from .._numbers import FLOAT, Scalar
 from .._problem.projections import Vector
-from .._rows.sample import Chunk
-from .._smoothing.interpreter import PerSite
-from .functions import Placed
-from .terms import Entries
-
-AtNeck = Float[Array, " neck"]
+from .._smoothing.duals import Duals
+from .._smoothing.interpreter import PerKink
+from .functions import Functions, Placed
+from .integrands import Evaluation, Part, Scores, by_row, scores_at
 
 
-class Neck(NamedTuple):
-    """One term on some rows."""
+class ThroughNecks(Evaluation):
+    def _means(
+        self,
+        functions: Functions,
+        point: Vector,
+        widths: PerKink | None,
+        scores: Scores | None,
+    ) -> Iterator[tuple[Placed, Part]]:
+        if not any(term.has_neck for term in functions.terms):
+            yield from super()._means(functions, point, widths, scores)
+            return
+        live = scores or scores_at(functions, self._chunk, point)
 
-    placed: Placed
-    chunk: Chunk
+        def held_at(shift: Scalar | float) -> Scores:
+            return [
+                {
+                    slot: jax.lax.stop_gradient(own[slot]) + shift
+                    for slot in t.fn.program.neck
+                }
+                if t.has_neck
+                else own
+                for t, own in zip(functions.terms, live, strict=True)
+            ]
 
-    def _call(self, fn: Callable, row: PyTree, point: Vector, widths: PerSite, **more):
-        f, own = self.placed.functions, self.placed.kink_widths(widths)
-        row = self.placed.term.admitted(row, f.args)
-        return fn(f.layout.unflatten(point), row, f.args, widths=own, style=f.style, **more)
+        def rates(shift: Scalar) -> tuple[list[Array], dict[str, Duals]]:
+            def values(shift: Scalar) -> tuple[list[Array], dict[str, Duals]]:
+                plain = Evaluation(self._chunk, self._duals, self._make, self._envelope)
+                found = plain.means(functions, point, widths, held_at(shift))
+                return [part.values for part in found.parts], found.noted
 
-    def _head(self, point: Vector, widths: PerSite) -> Float[Array, "rows neck"]:
-        to_neck = self.placed.term.fn.to_neck
-        return self.chunk.map(
-            lambda row: ravel_pytree(self._call(to_neck, row, point, widths))[0]
-        )
+            return jax.jvp(values, (shift,), (np.ones((), FLOAT),))[1]
 
-    def _tail(self, row: PyTree, point: Vector, widths: PerSite, z: AtNeck) -> Entries:
-        fn = self.placed.term.fn
-        _, unravel = ravel_pytree(self._call(fn.to_neck, row, point, widths))
-        given = dict(zip(fn.program.neck, unravel(z), strict=True))
-        value, _ = self._call(fn, row, point, widths, given=given)
-        value = self.placed.term.weighted(value, row, self.placed.functions.args)
-        return jnp.ravel(value).astype(point.dtype)
-
-    def slopes(
-        self, point: Vector, widths: PerSite, entries: Array | slice = slice(None)
-    ) -> tuple[Entries, Array, Array]:
-        """The weighted sum over the rows, its Jacobian, and η times its slope in η."""
-
-        def total(widths: PerSite) -> tuple[Entries, Entries]:
-            values = self.placed.rowwise(point, widths, self.chunk).integrand[:, entries]
-            value = self.chunk.weights @ values
-            return value, value
-
-        by_width, value = jax.jacfwd(total, has_aux=True)(widths)
-        z, pull_back = jax.vjp(lambda point: self._head(point, widths), point)
-        slope = jax.jacfwd(lambda *at: self._tail(*at)[entries], 3)
-        slopes = self.chunk.map(lambda row, z: slope(row, point, widths, z), z)
-        weighted = (self.chunk.weights[:, None, None] * slopes).astype(z.dtype)
-        return value, jax.vmap(pull_back, 1)(weighted)[0], by_width * widths[None]
-
-    def quadratic(
-        self, point: Vector, widths: PerSite, multipliers: Entries
-    ) -> Callable[[Vector, PerSite], Scalar]:
-        """A cheap function with the second derivatives of Σ multipliers · entries."""
-
-        def expand(row: PyTree, z: AtNeck) -> tuple[tuple[Array, Array], AtNeck]:
-            def slope(z: AtNeck, widths: PerSite) -> tuple[AtNeck, AtNeck]:
-                weighted = jax.jacfwd(
-                    lambda z: self._tail(row, point, widths, z) @ multipliers
-                )
-                return (weighted(z),) * 2
-
-            return jax.jacfwd(slope, (0, 1), has_aux=True)(z, widths)
-
-        z = self._head(point, widths)
-        (bend, drift), slope = self.chunk.map(expand, z)
-
-        def model(new_point: Vector, new_widths: PerSite) -> Scalar:
-            move = self._head(new_point, new_widths) - z
-            mean_slope = slope + drift @ (new_widths - widths)
-            mean_slope += jnp.sum(bend * move[:, None], axis=2) / 2
-            return self.chunk.weights @ jnp.sum(mean_slope * move, axis=1)
-
-        return model
+        zero = jnp.zeros((), FLOAT)
+        (slopes, noted), (bends, _) = jax.jvp(rates, (zero,), (zero + 1,))
+        for placed, part in super()._means(functions, point, widths, held_at(0)):
+            if placed.term.has_neck:
+                number, name = placed.number, f"rows {placed.number}"
+                score = live[number][placed.term.fn.program.neck[0]].ravel()
+                move, weights = score - jax.lax.stop_gradient(score), part.weights
+                total = part.total() + jnp.tensordot(weights * move, slopes[number], 1)
+                bend = jax.lax.stop_gradient(bends[number])
+                total += jnp.tensordot(weights * move**2 / 2, bend, 1)
+                pairs = zip(self._noted[name].own, noted[name].own, strict=True)
+                own = [dual + by_row(move, rate.ndim - 1) * rate for dual, rate in pairs]
+                self._noted[name] = self._noted[name]._replace(own=own)
+                part = Part.evenly(total[None])
+            yield placed, part

@@ -142,9 +142,10 @@ def _parts(
     layout = layout_in(problem.domain, x)
     functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
 
-    derivatives = max(term.footprint(layout.size) for term in terms)
     constants = jax.tree.leaves(([term.fn for term in terms], functions.args))
-    reader = Reader.of(source, derivatives, sum(map(np.size, constants)), layout.size)
+    reader = Reader.of(
+        source, functions.row_width, sum(map(np.size, constants)) + layout.size
+    )
     parts, mesh = (functions, limits, reader, domain), problem.data and problem.data.mesh
     is_explicit = mesh is not None and is_traced_on_mesh(parts)
     functions, limits, reader, domain = taken_in(mesh, parts)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._numbers import finite_or, ratio
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Sample
-from .composites import centred_at
+from .composites import centred_at, centred_on
 from .limits import PerMeasure
 from .oracle import Oracle
 from .shares import about, with_shares
@@ -21,6 +21,14 @@ Errors = Float[Array, " measures+rivals"]
 
 def _departures(oracle: Oracle, point: Vector, means: PerMeasure, chunk: Chunk) -> Array:
     return about(oracle, means).functions.integrands(point, None, chunk) - means[None]
+
+
+def deviations(
+    oracle: Oracle, chunk: Chunk, point: Vector, means: PerMeasure
+) -> PerMeasure:
+    """The standard error of each measure's estimate from one row, as `chunk` shows it."""
+    squares = _departures(centred_on(oracle, chunk, point), point, means, chunk) ** 2
+    return jnp.where(oracle.limits.value == jnp.inf, 0, jnp.sqrt(chunk.weights @ squares))
 
 
 def skewness(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from .._numbers import finite_or
 from .._rows.sample import Count, Sample, chunk_count
+from .condition import PerGroup
 from .limits import PerMeasure
 from .oracle import Oracle
 from .survey import shares_of
@@ -27,13 +28,15 @@ def with_shares(oracle: Oracle, sample: Sample) -> Sample:
 
 
 def normalised(oracle: Oracle, sample: Sample) -> Oracle:
-    """Make each condition's relative weights have mean 1 on `sample`.
-
-    A group that it misses is put at its limit, and so leaves its multiplier alone.
-    """
+    """Make each condition's relative weights have mean 1 on `sample`."""
     if oracle.survey is None:
         return oracle
-    shares, limits = with_shares(oracle, sample).shares, finite_or(oracle.limits.value, 0)
+    return with_these_shares(oracle, with_shares(oracle, sample).shares)
+
+
+def with_these_shares(oracle: Oracle, shares: list[PerGroup]) -> Oracle:
+    """A group with no share is put at its limit, and so leaves its multiplier alone."""
+    limits = finite_or(oracle.limits.value, 0)
     centres = [
         None
         if p.term.outer

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from .._numbers import Flag, Scalar, Setting, as_setting
 from .._oracle.oracle import Oracle
+from .._oracle.plan import Plan
 
 # Above this relative error, the derivative of an exact answer may be off by over a percent.
 _BLURRED = 1e-6
@@ -16,11 +17,10 @@ SHARP = 2e-9
 
 
 class AdaptiveSchedule(eqx.Module):
-    """Follow the central path, or grow the sample and tighten what holds the gap open.
+    """Follow the central path, on a sample that grows as the gap closes.
 
     Args:
-        penalty: a factor on ρ. In a large problem it is the first ρ, for an objective and
-            constraints scaled to about 1.
+        penalty: a factor on ρ.
         smoothing: the first η, as a share of the size of each kink's argument.
     """
 
@@ -39,6 +39,7 @@ class Options(NamedTuple):
     floor: Scalar | None  # the smoothing at which the user stops
     most_samples: int
     most_steps: int
+    plan: Plan
     sharpens: Flag  # whether to go beyond `rtol`, for the sake of derivatives
 
     def is_blurred(self, error: Scalar) -> Flag:

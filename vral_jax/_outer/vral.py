@@ -6,22 +6,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._inner.newton.solvers import AbstractNewton, Newton, default_for
-from .._inner.stochastic import AbstractStochastic
 from .._loop.solver import AbstractSolver, Remit, State, as_rtol, as_sample_count, remit_of
+from .._newton.solvers import AbstractNewton, Newton
 from .._numbers import FLOAT, Scalar, Setting, as_setting, check_count, inlined
-from .._oracle.dense import fits_dense
 from .._oracle.limits import PerConstraint
 from .._oracle.memory import check_memory
 from .._oracle.oracle import Oracle
+from .._oracle.plan import Plan, plan_of
 from .._solution import History, Solution
 from .._verdict.comparison import certify, of_fixed_length
-from .adaptive import state as adaptive
-from .adaptive.finish import finish
-from .adaptive.step import AdaptiveStep
 from .options import AdaptiveSchedule, Options
 from .paper import step as paper
 from .paper.schedule import PaperSchedule, sample_counts
+from .paper.stochastic import AbstractStochastic
 from .path.finish import solution_of
 from .path.start import first_state
 from .path.state import PathState
@@ -64,8 +61,8 @@ class VRAL(AbstractSolver):
         confidence: with a `Sampler`, the confidence at which `solved` holds.
         schedule: sets the samples, the smoothing and the penalty of each step. The
             default is `AdaptiveSchedule`, or `PaperSchedule` for a stochastic `inner`.
-        inner: the method for step 1. The default is whichever of `Newton` and `NewtonCG`
-            costs less on the problem, and `NewtonCG` beyond 1,000 variables.
+        inner: the method for step 1. The default is `Newton` up to 256 variables, and as a
+            rule `NewtonCG` beyond.
     """
 
     rtol: ArrayLike | None
@@ -123,42 +120,35 @@ class VRAL(AbstractSolver):
             return step.conclude(found, measured, multipliers)
 
     def _step(self, oracle: Oracle, state: State) -> Step:
+        inner = self.inner
         if isinstance(state, PathState):
             most = (
-                self.inner.max_iterations
-                if isinstance(self.inner, Newton)
-                else NEWTON_STEPS
+                inner.max_iterations if isinstance(inner, AbstractNewton) else NEWTON_STEPS
             )
             return PathStep(oracle, state, self._options(oracle), most)
-        inner = self.inner or default_for(oracle)
-        if isinstance(state, adaptive.AdaptiveState):
-            assert isinstance(inner, AbstractNewton)
-            return AdaptiveStep(oracle, state, self._options(oracle), inner)
-        assert isinstance(state, paper.PaperState) and isinstance(
-            self.schedule, PaperSchedule
-        )
-        counts = sample_counts(self.schedule, self.max_steps, self.max_samples)
-        return paper.PaperStep(oracle, state, self.schedule, inner, counts)
+        schedule = self.schedule
+        assert isinstance(state, paper.PaperState) and isinstance(schedule, PaperSchedule)
+        counts = sample_counts(schedule, self.max_steps, self.max_samples)
+        plan = self._plan(oracle, int(counts.max()))
+        return paper.PaperStep(oracle, state, schedule, inner or Newton(), counts, plan)
 
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:
-        is_dense = isinstance(self.inner, Newton | None) and fits_dense(oracle)
-        if is_dense and isinstance(self.schedule, AdaptiveSchedule):
-            with inlined():
-                return first_state(oracle, start, self._options(oracle))
-        inner = self.inner or default_for(oracle)
-        check_memory(oracle, isinstance(inner, Newton))
-        if isinstance(self.schedule, AdaptiveSchedule):
-            assert isinstance(inner, AbstractNewton)
-            return adaptive.first_state(oracle, start, self._options(oracle), inner)
-        return paper.first_state(oracle, start, is_dense)
+        check_memory(oracle, self._plan(oracle, self.max_samples))
+        if isinstance(self.schedule, PaperSchedule):
+            return paper.first_state(oracle, start)
+        with inlined():
+            return first_state(oracle, start, self._options(oracle))
 
     def _finish(self, oracle: Oracle, state: State, history: History | None) -> Solution:
-        if isinstance(state, PathState):
-            with inlined():
-                return solution_of(oracle, state, self._options(oracle), history)
-        if isinstance(state, adaptive.AdaptiveState):
-            return finish(oracle, state, self._options(oracle), history)
-        return judge_by_default(self, oracle, state, history)
+        if not isinstance(state, PathState):
+            return judge_by_default(self, oracle, state, history)
+        with inlined():
+            return solution_of(oracle, state, self._options(oracle), history)
+
+    def _plan(self, oracle: Oracle, most_samples: int) -> Plan:
+        inner = self.inner
+        is_dense = isinstance(inner, Newton) if isinstance(inner, AbstractNewton) else None
+        return plan_of(oracle, most_samples, is_dense)
 
     def _options(self, oracle: Oracle) -> Options:
         assert isinstance(self.schedule, AdaptiveSchedule)
@@ -167,7 +157,14 @@ class VRAL(AbstractSolver):
         may = oracle.reader.is_exact and oracle.functions.pull is None
         sharpens = jnp.asarray(may and oracle.is_differentiated)
         return Options(
-            self.schedule, rtol, confidence, floor, most_samples, self.max_steps, sharpens
+            self.schedule,
+            rtol,
+            confidence,
+            floor,
+            most_samples,
+            self.max_steps,
+            self._plan(oracle, most_samples),
+            sharpens,
         )
 
     def _remit(self, oracle: Oracle) -> Remit:
@@ -182,9 +179,8 @@ class VRAL(AbstractSolver):
         if isinstance(state, paper.PaperState):
             return jnp.where(state.done, 1, super()._fraction_done(oracle, state))
         # The share of the wanted digits of accuracy that the best answer has.
-        assert isinstance(state, PathState | adaptive.AdaptiveState)
-        best = state.best if isinstance(state, PathState) else state.verdict.answer
-        missing = jnp.log(best.error) / -jnp.log(self._remit(oracle).rtol)
+        assert isinstance(state, PathState)
+        missing = jnp.log(state.best.error) / -jnp.log(self._remit(oracle).rtol)
         return jnp.clip(jnp.nan_to_num(1 - missing), 0, 1)
 
 

@@ -1,11 +1,14 @@
-"""A domain as an interior method takes it: bounds, semidefinite blocks, sums and balls."""
+"""A domain as an interior method takes it: bounds, semidefinite blocks, sums and balls.
+
+A user's own set offers only a projection, and is left as it is.
+"""
 
 import math
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar
 from .domain import Domain
@@ -15,6 +18,8 @@ from .regions import BoxRegion, L1Region, L2Region, Region, SimplexRegion, Space
 from .semidefinite import PSDRegion
 from .slices import Slices
 
+_MOST_MASKED = 2**16
+
 
 class Sums(NamedTuple):
     """Each row of entries adds up to its total."""
@@ -22,8 +27,12 @@ class Sums(NamedTuple):
     entries: Int[np.ndarray, "sums terms"]
     totals: Float[Array, " sums"]
 
-    def members(self, size: int) -> Bool[np.ndarray, "n sums"]:
-        return np.any(np.arange(size)[:, None, None] == self.entries[None], axis=2)
+    def terms(self, point: Vector) -> Float[Array, "terms sums"]:
+        """The transpose of a mask is quicker to compile than that of an index."""
+        if point.size * self.entries.size > _MOST_MASKED:
+            return point[self.entries.T]
+        places = np.arange(point.size)[:, None, None]
+        return jnp.where(np.any(places == self.entries[None], axis=2), point[:, None], 0)
 
 
 class Ball(NamedTuple):
@@ -40,16 +49,16 @@ class StandardForm(NamedTuple):
     sums: list[Sums]
     balls: list[Ball]
     has_bounds: bool = False  # whether any may be finite, but for a fixed entry's
+    others: tuple[tuple[Region, slice], ...] = ()
 
     @property
     def is_fixed(self) -> Array:
         return self.lower == self.upper
 
-
-def has_standard_form(domain: Domain) -> bool:
-    """A user's own set offers only a projection."""
-    built_in = Space | BoxRegion | SimplexRegion | L1Region | L2Region | Slices
-    return all(isinstance(region, built_in) for region in domain.regions)
+    def onto_others(self, point: Vector) -> Vector:
+        for region, span in self.others:
+            point = point.at[span].set(region.restore(point[span]))
+        return point
 
 
 def standard_form(domain: Domain) -> StandardForm:
@@ -69,6 +78,7 @@ def _joined(parts: list[StandardForm]) -> StandardForm:
         sums=[sums for part in parts for sums in part.sums],
         balls=[ball for part in parts for ball in part.balls],
         has_bounds=any(part.has_bounds for part in parts),
+        others=tuple(other for part in parts for other in part.others),
     )
 
 
@@ -94,7 +104,9 @@ def _of_region(region: Region, entries: Int[np.ndarray, " n"]) -> StandardForm:
             places = spans(slicing.size for slicing in slicings)
             parts = zip(stacks, slicings, places, strict=True)
             return _joined([_of_stack(s, each.split(entries[at])) for s, each, at in parts])
-    return free
+        case Space():
+            return free
+    return free._replace(others=((region, slice(entries[0], entries[-1] + 1)),))
 
 
 def _of_stack(stack: Region, entries: Int[np.ndarray, "slices entries"]) -> StandardForm:

@@ -62,9 +62,6 @@ class Rows(eqx.Module):
         stride = jnp.maximum(self.size // jnp.asarray(count, jnp.int32), 1)
         return Sample((self.size + stride - 1) // stride, stride)
 
-    def keep(self, count: Count, chunk: int, most: int) -> Sample:
-        return self.choose(count)
-
     def whole(self, count: Count, chunk: int, most: int) -> Sample:
         """All rows, for derivatives. Laid out by chunk, their cotangents take one pass."""
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._numbers import anywhere, rolled, safe_ratio, select, zeros_from
+from .._numbers import anywhere, rolled, safe_ratio, zeros_from
 from .._precision.words import widened
 from .dataset import Rows
-from .sample import Chunk, Count, Positions, Sample, Weights, chunk_count, chunk_positions
+from .sample import Chunk, Count, Sample, chunk_count, chunk_positions
 from .spread import Part, Source, on_devices
 
 Summarise = Callable[[Chunk], tuple[PyTree, PyTree]]
@@ -33,28 +33,20 @@ def mean(
     return jax.tree.map(lambda total: share * total, sums), each
 
 
-def locate(source: Part, sample: Sample, places: Positions) -> tuple[Positions, Weights]:
-    """The rows at these places in the order of reading, and their weights."""
-    weights, picks = source.weights(sample, places), sample.picks
-    if picks is None:
-        return places, weights
-    ours, theirs = (a.at[places].get(mode="fill", fill_value=0) for a in picks[:2])
-    return select(picks.length > 0, (ours, theirs), (places, weights))
-
-
 def _totals(
     source: Part, sample: Sample, chunk: int, summarise: Summarise
 ) -> tuple[PyTree, PyTree]:
     @jax.jit
     def visit(index: Count, rows: PyTree) -> tuple[PyTree, PyTree]:
-        positions, weights = locate(source, sample, chunk_positions(index, chunk))
+        positions = chunk_positions(index, chunk)
+        weights = source.weights(sample, positions)
         rows = source.take(sample, positions) if rows is None else rows
         sums, each = summarise(Chunk(widened(rows), weights))
         return (sums, jnp.sum(weights)), each
 
     if source.size == chunk and isinstance(source, Rows):
         return visit(jnp.int32(0), jax.tree.map(lambda leaf: leaf[0], sample.chunks))
-    chunks = chunk_count(sample.length, chunk)
+    chunks = chunk_count(sample.count, chunk)
     with rolled():
         if sample.most is None:
             return _loop(visit, chunks, chunk_count(source.tracked, chunk))

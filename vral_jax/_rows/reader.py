@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -12,24 +12,12 @@ from jaxtyping import PyTree
 from .._numbers import Flag, is_on_cpu, only_if
 from . import passes
 from .dataset import Rows
-from .sample import Chunk, Count, Positions, Sample, chunk_count
+from .sample import Chunk, Count, Positions, Sample
 from .spread import Part, Source, Spread, on_devices
 
-
-class _Lengths(NamedTuple):
-    numbers: int  # in a chunk
-    rows: int  # the most in a chunk
-    block: int  # the most that a Hessian reads at a time
-    columns: int  # of a Hessian that are formed at a time
-
-
-# A chunk stays in the last cache between its two readings, and a block is enough for fast
-# matrix products, with little padding when few rows are curved.
-_ON_CPU = _Lengths(2**20, 2**12, 2**8, 2**5)
-# Each turn of a loop waits for the host, so there are as few as memory allows.
-_ON_ACCELERATOR = _Lengths(2**24, 2**16, 2**12, 2**10)
-# A block holds as many numbers as this many points.
-_POINTS_PER_BLOCK = 64
+# The most numbers and rows in a chunk. On a CPU it stays in the last cache between its
+# readings. On an accelerator each turn of a loop waits for the host, so there are few.
+_ON_CPU, _ON_ACCELERATOR = (2**20, 2**12), (2**24, 2**16)
 # Below this many rows, dispatch dominates.
 _LEAST_ROWS = 64
 # Streams of draws, apart from the first few, which are the solvers' own.
@@ -41,28 +29,19 @@ State = TypeVar("State")
 class Reader(eqx.Module):
     source: Source
     chunk: int = eqx.field(static=True)  # the rows that a pass reads at a time
-    block: int = eqx.field(static=True)  # and those that a Hessian does,
-    columns: int = eqx.field(static=True)  # for this many of its columns
     is_reversible: bool = eqx.field(static=True, default=False)  # loops have set lengths
 
     @classmethod
-    def of(cls, source: Source, workspace: int, shared: int, variables: int) -> "Reader":
+    def of(cls, source: Source, workspace: int, shared: int) -> "Reader":
         """Each row needs a `workspace`, and each chunk also reads `shared` numbers.
 
         Those may be the matrix of a quadratic term. A chunk is long enough that they do
-        not dominate, and a block of sparse rows that the `variables` do not.
+        not dominate.
         """
-        numbers, most, block, columns = _ON_CPU if is_on_cpu() else _ON_ACCELERATOR
+        numbers, most = _ON_CPU if is_on_cpu() else _ON_ACCELERATOR
         footprint = _size_of_row(source) + workspace
-        cached = min(max(numbers // footprint, _LEAST_ROWS), most)
-        rows = max(cached, min(shared // footprint, most))
-        block = max(block, _POINTS_PER_BLOCK * variables // footprint)
-        block, picks = min(cached, block), source.tracked + 2
-        # Equal blocks leave little padding if every row is picked.
-        block = (
-            chunk_count(picks, chunk_count(picks, block)) if picks > block + 2 else block
-        )
-        return cls(source, source.chunk_size(rows), block, columns)
+        rows = min(max(max(numbers, shared) // footprint, _LEAST_ROWS), most)
+        return cls(source, source.chunk_size(rows))
 
     @property
     def is_exact(self) -> bool:
@@ -74,12 +53,12 @@ class Reader(eqx.Module):
         return _size_of_row(self.source)
 
     @property
-    def per_row(self) -> tuple[int, ...]:
-        """The shape of a buffer with one entry for each tracked row of each device."""
-        source, devices = self.source, ()
-        if isinstance(source, Spread):
-            source, devices = source.part, (source.mesh.size,)
-        return *devices, chunk_count(source.tracked, self.chunk) * self.chunk
+    def devices(self) -> int:
+        return self.source.mesh.size if isinstance(self.source, Spread) else 1
+
+    def gathered(self, stacked: PyTree) -> PyTree:
+        """What `on_devices` keeps for a few rows of each, as one run on them all."""
+        return self.source.gathered(stacked) if isinstance(self.source, Spread) else stacked
 
     def has_bad_weight(self) -> Flag:
         source = self.source.source if isinstance(self.source, Spread) else self.source
@@ -89,10 +68,6 @@ class Reader(eqx.Module):
 
     def choose(self, count: Count | int) -> Sample:
         return self.source.choose(count)
-
-    def keep(self, count: Count, most: int) -> Sample:
-        """A sample that will be read many times. `most` bounds its `count`."""
-        return self.source.keep(count, self.chunk, most)
 
     def whole(self, count: Count, most: int) -> Sample:
         """The sample of an answer, fit for reverse mode."""
@@ -115,11 +90,6 @@ class Reader(eqx.Module):
             return fn(dataclasses.replace(self, source=part), *rest)
 
         return on_devices(self.source, sample, of_part, *own)
-
-    def with_chunks_within(self, rows: int) -> "Reader":
-        if (rows := max(rows, _LEAST_ROWS)) >= self.chunk:
-            return self
-        return dataclasses.replace(self, chunk=self.source.chunk_size(rows))
 
     def on_stream(self, use: int, step: Count | int) -> "Reader":
         """Samples that are independent of any other `use` or `step`."""

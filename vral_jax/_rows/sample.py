@@ -16,14 +16,6 @@ Integer = TypeVar("Integer", int, Array)
 KEY_KIND = "threefry2x32"
 
 
-class Picks(NamedTuple):
-    """Positions in a sample, and weights with which they stand for all of it."""
-
-    positions: Int[Array, "*devices capacity"]
-    weights: Float[Array, "*devices capacity"]
-    length: Count
-
-
 class Sample(eqx.Module):
     """`count` rows of a source.
 
@@ -35,14 +27,6 @@ class Sample(eqx.Module):
     most: int | None = eqx.field(static=True, default=None)
     chunks: PyTree = None  # the rows themselves, if they are laid out by chunk
     shares: PyTree = None  # the mean of each measure's `given` over them, once known
-    picks: Picks | None = None  # if it has a length, only these rows are read
-
-    @property
-    def length(self) -> Count:
-        """The number of rows to read."""
-        if self.picks is None:
-            return self.count
-        return jnp.where(self.picks.length > 0, self.picks.length, self.count)
 
 
 class Chunk(NamedTuple):

@@ -90,12 +90,15 @@ class Spread(eqx.Module):
     def _placed(self, tree: PyTree) -> PyTree:
         return jax.lax.with_sharding_constraint(tree, divided(self.mesh))
 
+    def gathered(self, stacked: PyTree) -> PyTree:
+        joined = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stacked)
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return jax.lax.with_sharding_constraint(joined, everywhere)
+
     def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
         """`each` for `fn(part, that part's sample, *own)`."""
         most = None if sample.most is None else self._most(sample.most)
-        return self.each(
-            fn, dataclasses.replace(sample.detail, most=most, picks=sample.picks), *own
-        )
+        return self.each(fn, dataclasses.replace(sample.detail, most=most), *own)
 
     def _share(self, count: Integer) -> Integer:
         return chunk_count(count, self.mesh.size)
@@ -121,10 +124,6 @@ class Spread(eqx.Module):
 
     def choose(self, count: Count | int) -> Sample:
         return self._sample(count, lambda part, share: part.choose(share))
-
-    def keep(self, count: Count, chunk: int, most: int) -> Sample:
-        most = self._most(most)
-        return self._sample(count, lambda part, share: part.keep(share, chunk, most))
 
     def whole(self, count: Count, chunk: int, most: int) -> Sample:
         each = self._most(most)

@@ -3,13 +3,11 @@
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from .._numbers import is_floating
 from . import primitives
-from .bends import count_bends
 from .dependence import Kind, Kinds, dependence, is_inexact, is_singular, reaching
 from .program import (
     CUSTOM_RULE,
@@ -24,6 +22,7 @@ from .program import (
 )
 from .rules.base import Uses
 from .rules.table import RULES
+from .scores import neck_of
 from .signs import is_clear_of_its_edge, signs_of
 
 _KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.DISCRETE
@@ -37,7 +36,7 @@ def mark_kinks(
     """Number the kinks through which `variables`, of that `kind`, reach the result."""
     kinds = dependence(program, variables, kind)
     block, entries = _numbered(program, kinds)
-    block, frontier = _share(block, sample, kinds)
+    block = _share(block, sample)
     varying = {slot for slot in kinds if kinds[slot]}
     felt = reaching(block, lambda _: True)
     on_path = [
@@ -52,7 +51,6 @@ def mark_kinks(
     rough = [step for step in on_path if step.site is not None]
     numbers = dict(zip(program.constants, constants, strict=True))
     signs = signs_of(block.walk(), numbers, varying)
-    neck, neck_size = _neck(block, variables)
     return dataclasses.replace(
         program,
         block=block,
@@ -74,13 +72,9 @@ def mark_kinks(
         unknown=tuple(sorted({name for name, _ in unknown})),
         rules=tuple(sorted(set(filter(None, map(_rule, on_path + pieces))))),
         rough=(*(step for _, step in unknown), *rough),
-        row_width=_widest(block, lambda slot: bool(kinds[slot])),
-        row_span=_widest(block, lambda _: True),
+        row_width=_widest(block, kinds),
         workspace=sum(s.bands.workspace for s in rough if s.bands and not s.is_shared),
-        bends=count_bends(block, kinds),
-        neck=neck,
-        neck_size=neck_size,
-        frontier=frontier,
+        neck=neck_of(block, variables),
     )
 
 
@@ -145,46 +139,22 @@ def _rule(step: Step) -> str | None:
     return "a rule given to with_smoothing" if step.name == OPAQUE_MARKER else None
 
 
-def _share(block: Block, sample: Slots, kinds: dict[int, Kind]) -> tuple[Block, Slots]:
-    """Mark the steps that read no sample, and find the frontier of their results."""
-    sampled, made, read = set(sample), set(), set(block.outputs)
-    steps = []
+def _share(block: Block, sample: Slots) -> Block:
+    """Mark the steps that read no sample."""
+    sampled, steps = set(sample), []
     for step in block.steps:
         is_shared = sampled.isdisjoint(step.inputs)
-        results = zip(step.outputs, step.result_types, strict=True)
-        made.update(slot for slot, kind in results if is_shared and is_floating(kind))
         sampled.update(() if is_shared else step.outputs)
-        read.update(() if is_shared else step.inputs)
         steps.append(dataclasses.replace(step, is_shared=is_shared))
-    frontier = tuple(slot for slot in sorted(made & read) if kinds[slot])
-    return dataclasses.replace(block, steps=tuple(steps)), frontier
+    return dataclasses.replace(block, steps=tuple(steps))
 
 
-def _widest(block: Block, counts: Callable[[int], bool]) -> int:
+def _widest(block: Block, kinds: dict[int, Kind]) -> int:
     own = Block((), tuple(step for step in block.steps if not step.is_shared), ())
     sizes = [
         math.prod(kind.shape)
         for step in own.walk()
         for slot, kind in zip(step.outputs, step.result_types, strict=True)
-        if counts(slot)
+        if kinds[slot]
     ]
     return max([1, *sizes])
-
-
-def _neck(block: Block, variables: Slots) -> tuple[Slots, int]:
-    """The smallest set of floating values that, between two steps, stands for `variables`.
-
-    There is none if the variables themselves are read until the end.
-    """
-    last_read = {slot: i for i, step in enumerate(block.steps) for slot in step.inputs}
-    last_read |= dict.fromkeys(block.outputs, len(block.steps))
-    sizes = dict.fromkeys(variables, math.inf)
-    best: tuple[Slots, float] = (), math.inf
-    for index, step in enumerate(block.steps):
-        if sizes.keys() & step.inputs:
-            for slot, kind in zip(step.outputs, step.result_types, strict=True):
-                sizes[slot] = math.prod(kind.shape) if is_floating(kind) else math.inf
-        sizes = {s: size for s, size in sizes.items() if last_read.get(s, 0) > index}
-        if sum(sizes.values()) < best[1]:
-            best = tuple(sizes), sum(sizes.values())
-    return (best[0], int(best[1])) if best[0] else ((), 0)

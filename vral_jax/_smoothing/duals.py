@@ -164,6 +164,13 @@ class WithCurvature(Local):
         return jnp.maximum(doubt, self._caution * width * inverse) * inverse
 
 
+class WithRowCurvature(WithCurvature):
+    """The same, but the corners that all rows share have none."""
+
+    def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
+        return (WithCurvature if self._side else Local)._corner(self, z, width, rise)
+
+
 class WithDualSlopes(Local):
     """Its slopes are the duals. Its tangent at η = 0 and `progress` = 1 is their minorant.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 
 from .._numbers import finite_or, is_floating, is_traced, rolled
 from .duals import PLAIN, Smoother
-from .program import ABSOLUTE_SHARE, Block, Operand, Program, Step, bind
-from .rules.base import Smoothed
+from .program import Block, Operand, Program, Step, bind
 from .rules.table import RULES
 
 # A site is one step of a program. It has a kink for each entry of its result.
@@ -43,17 +42,13 @@ def run(
     *,
     style: Style = _PLAIN,
     given: dict[int, Array] | None = None,
-    lift: PerKink | None = None,
     smoother: Smoother = PLAIN,
     memo: Memo | None = None,
-) -> tuple[list[Array], PerKink | None]:
-    """The outputs, and the size of each kink's argument.
+) -> tuple[list[Array], list[Array]]:
+    """The outputs, and for each site the size of each kink's argument.
 
     Without `widths` the kinks stay as they are and there are no sizes. Values `given` for
     some slots take the place of those that the program would compute there.
-
-    With a `lift`, each held kink is replaced by its tangent, and its absolute value is
-    raised by that much. Its argument itself then takes the place of its size.
 
     The `smoother` serves the kinks outside control flow. Programs that are given one
     `memo` compute a step that they have in common, such as a score, only once.
@@ -61,15 +56,14 @@ def run(
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
     interpreter = _Interpreter(
-        values, given or {}, program.entries, widths, style, lift, smoother, memo
+        values, given or {}, program.entries, widths, style, smoother, memo
     )
     with rolled():
         if widths is None:
-            return interpreter.block(program.block, inputs, None)[0], None
+            return interpreter.block(program.block, inputs, None)[0], []
         zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
         results, sizes = interpreter.block(program.block, inputs, cast(_Sizes, zeros))
-    rest = np.zeros(widths.size - sum(program.entries), widths.dtype)
-    return results, jnp.concatenate([*(sizes or {}).values(), rest])
+    return results, list((sizes or {}).values())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +73,6 @@ class _Interpreter:
     entries: tuple[int, ...]
     widths: PerKink | None
     style: Style
-    lift: PerKink | None
     smoother: Smoother
     memo: Memo | None
 
@@ -128,21 +121,15 @@ class _Interpreter:
         shape, dtype = step.bands.shape, jnp.finfo(step.result_types[0].dtype).dtype
         width = self.widths[span].reshape(shape).astype(dtype)
         operands = list(map(jnp.asarray, operands))
-
-        def smooth(operands: list[Array], width: Array) -> Smoothed:
-            exact = functools.partial(self.exact, step)
-            smoother = self.smoother.at(step.is_shared)
-            return RULES[step.name].smooth(step, operands, width, exact, smoother)
-
-        results, size, beta = smooth(operands, width)
-        if self.lift is not None and step.is_held:
-            lift = self.lift[span].reshape(shape).astype(dtype)
-            results = [_tangent(smooth, operands, width) + ABSOLUTE_SHARE[step.name] * lift]
-            size = jnp.ravel(size).astype(self.widths.dtype)
-            width = jax.lax.stop_gradient(width)
-        else:
-            size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
-            size = jnp.maximum(sizes[site], jnp.ravel(size).astype(self.widths.dtype))
+        exact, smoother = (
+            functools.partial(self.exact, step),
+            self.smoother.at(step.is_shared),
+        )
+        results, size, beta = RULES[step.name].smooth(
+            step, operands, width, exact, smoother
+        )
+        size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
+        size = jnp.maximum(sizes[site], jnp.ravel(size).astype(self.widths.dtype))
         sizes = sizes | {site: size}
         is_lowered = beta and not self.style.centred
         return [results[0] - beta * width] if is_lowered else results, sizes
@@ -199,13 +186,3 @@ def _power(base: Operand, exponent: Operand) -> Array:
     base, exponent = jnp.broadcast_arrays(base, exponent)
     is_flat = (base == 0) & (exponent > 1) & (exponent < 2)
     return jnp.where(is_flat, 0, jnp.where(is_flat, 1, base) ** exponent)
-
-
-def _tangent(
-    smooth: Callable[[list[Array], Array], Smoothed], at: list[Array], width: Array
-) -> Array:
-    """A smoothed kink's value, with its slope and with no curvature."""
-    here, width = jax.lax.stop_gradient((at, width))
-    moves = [finite_or(z - fixed, 0) for z, fixed in zip(at, here, strict=True)]
-    value, change = jax.jvp(lambda z: smooth(z, width).results[0], (here,), (moves,))
-    return value + change

@@ -11,7 +11,6 @@ import scipy  # whose parts load only when they are used
 from jaxtyping import Int
 
 from . import primitives
-from .bends import is_linear
 from .dependence import dependence
 from .program import Program, Step, bind
 
@@ -61,7 +60,7 @@ def reads_of(program: Program, sizes: tuple[int, ...]) -> Reads:
         patterns.update(zip(step.outputs, results, strict=False))
         if results and _is_inner_product(step, operands):
             bends.append(operands[0].pattern + operands[1].pattern)
-        elif not is_linear(step, kinds):
+        elif not primitives.is_linear(step.name, [bool(kinds[s]) for s in step.inputs]):
             bends.append(patterns.get(step.outputs[0]))
     is_known = all(pattern is not None for pattern in bends)
     joined = scipy.sparse.vstack(bends, format="csr") if is_known else None

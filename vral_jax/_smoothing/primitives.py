@@ -92,3 +92,10 @@ POINTWISE |= _names("""
     logistic max min mul name neg not or pow rem rsqrt select_n sin sinh sqrt square
     stop_gradient sub tan tanh xor
 """)
+
+
+def is_linear(name: str, varies: list[bool]) -> bool:
+    """In the operands that vary."""
+    if name in PRODUCTS:
+        return not all(varies)
+    return name in LINEAR or name == "div" and not varies[1]

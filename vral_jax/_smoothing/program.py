@@ -26,9 +26,6 @@ OPAQUE_MARKER = "vral_smoothed_by_user"
 JAX_FUNCTION, CUSTOM_RULE = "jax_function", "custom_rule"
 PIECEWISE = "piecewise"
 
-# The multiple of an absolute value that each of these holds.
-ABSOLUTE_SHARE = {"abs": 1.0, "max": 0.5, "min": -0.5}
-
 # XLA makes several kernels of a longer sum.
 _SHORT = 32
 
@@ -108,9 +105,9 @@ class Step:
         return self.name in primitives.SWITCHES or bool(self.hides) or is_search
 
     @property
-    def is_held(self) -> bool:
+    def is_shared_corner(self) -> bool:
         """Whether it is a shared kink that holds an absolute value of each entry."""
-        is_corner = self.name in ABSOLUTE_SHARE and not self.has_complex_operand
+        is_corner = self.name in ("abs", "max", "min") and not self.has_complex_operand
         return self.is_shared and self.site is not None and is_corner
 
     @property
@@ -182,11 +179,12 @@ class Program:
     )  # kinks, unknowns
     workspace: int = 0  # the numbers that rules hold for each row
     row_width: int = 1  # the largest array that depends on both variable and sample
-    row_span: int = 1  # and the largest that is made from the sample
-    bends: int = 0  # the most directions in which the steps that read a sample bend
-    neck: Slots = ()  # the fewest numbers through which the variable reaches the result
-    neck_size: int = 0
-    frontier: Slots = ()  # the varying results of shared steps that the others read
+    neck: Slots = ()  # a score of one number, if the variable reaches the result through it
+
+    @property
+    def shared_sites(self) -> set[int | None]:
+        shared = Block((), tuple(step for step in self.block.steps if step.is_shared), ())
+        return {step.site for step in shared.walk()}
 
     @property
     def sites(self) -> int:

@@ -3,30 +3,62 @@
 Along a line they are affine too, so a line search need not read the rows again.
 """
 
+import math
+from collections.abc import Iterator
+
 from .._numbers import is_floating
 from . import primitives
 from .dependence import reaching
-from .program import Block, Slots
+from .program import Block, Slots, Step
+
+# The steps that make a few numbers of a row's many.
+_CONTRACTIONS = "dot_general", "scatter-add"
 
 
-def score_block(block: Block, variables: Slots) -> Block:
-    """The steps that lead to the scores, which are its outputs."""
-    varying, affine, scores = set(variables), set(variables), []
+def score_block(block: Block, variables: Slots, neck: Slots) -> Block:
+    """The steps that lead to the scores, which are its outputs. Any `neck` is one."""
+    scores = [
+        slot
+        for step in _affine_steps(block, variables)
+        for slot in step.outputs
+        if step.name in _CONTRACTIONS and not step.is_shared or slot in neck
+    ]
+    needed = reaching(Block(block.inputs, block.steps, tuple(scores)), None)
+    steps = tuple(step for step in block.steps if needed.intersection(step.outputs))
+    return Block(block.inputs, steps, tuple(scores))
+
+
+def neck_of(block: Block, variables: Slots) -> Slots:
+    """One affine number of the row that, between two steps, stands for the `variables`."""
+    last_read = {slot: i for i, step in enumerate(block.steps) for slot in step.inputs}
+    last_read |= dict.fromkeys(block.outputs, len(block.steps))
+    affine, live = set(map(id, _affine_steps(block, variables))), set(variables)
+    for index, step in enumerate(block.steps):
+        live.update(step.outputs if live.intersection(step.inputs) else ())
+        live = {slot for slot in live if last_read.get(slot, 0) > index}
+        is_score = id(step) in affine and not step.is_shared
+        if (
+            is_score
+            and live == {step.outputs[0]}
+            and math.prod(step.result_types[0].shape) == 1
+        ):
+            return tuple(live)
+    return ()
+
+
+def _affine_steps(block: Block, variables: Slots) -> Iterator[Step]:
+    varying, affine = set(variables), set(variables)
     for step in block.steps:
         if not (moving := [slot for slot in step.inputs if slot in varying]):
             continue
         varying.update(step.outputs)
-        is_product = step.name in primitives.PRODUCTS and len(moving) == 1
-        is_linear = is_product or step.name in primitives.LINEAR
+        is_linear = primitives.is_linear(
+            step.name, [slot in moving for slot in step.inputs]
+        )
         if (
             is_linear
             and affine.issuperset(moving)
             and all(map(is_floating, step.result_types))
         ):
             affine.update(step.outputs)
-            scores += (
-                step.outputs if step.name == "dot_general" and not step.is_shared else ()
-            )
-    needed = reaching(Block(block.inputs, block.steps, tuple(scores)), None)
-    steps = tuple(step for step in block.steps if needed.intersection(step.outputs))
-    return Block(block.inputs, steps, tuple(scores))
+            yield step

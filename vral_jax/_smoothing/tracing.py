@@ -15,7 +15,7 @@ from .analysis import mark_kinks
 from .chains.search import with_chains
 from .dependence import Kind, Kinds, dependence
 from .flatten import flatten
-from .interpreter import PerKink, run
+from .interpreter import run
 from .precision import jaxpr_in_float64
 from .program import Block, Operand, Program, Slots, Step
 from .restatements import RANKINGS
@@ -35,36 +35,25 @@ class Traced(eqx.Module):
         """The shapes and dtypes of what the function returns."""
         return jax.tree.unflatten(self.result_tree, self.result_types)
 
-    def __call__(self, *arguments: PyTree, **options: Any) -> tuple[PyTree, PerKink | None]:
+    def __call__(self, *arguments: PyTree, **options: Any) -> tuple[PyTree, list[Array]]:
         """The result and, when smoothed with `widths`, the size of each kink's argument."""
         results, sizes = run(self.program, self.constants, _inputs(arguments), **options)
         return jax.tree.unflatten(self.result_tree, results), sizes
 
-    def to_neck(self, *arguments: PyTree, **options: Any) -> list[Array]:
-        """The values at the program's neck."""
-        program = self.program
-        return self._part(program.block.steps, program.neck, arguments, options)[0]
-
-    def to_frontier(
-        self, *arguments: PyTree, **options: Any
-    ) -> tuple[list[Array], PerKink | None]:
-        """The shared steps alone, for which the sample's shapes are enough."""
-        steps = tuple(step for step in self.program.block.steps if step.is_shared)
-        return self._part(steps, self.program.frontier, arguments, options)
-
     def scores(self, *arguments: PyTree) -> dict[int, Array]:
         """By their slots, as a call may be `given` them."""
         whole = self.program.block
-        block = score_block(whole, whole.inputs[: len(jax.tree.leaves(arguments[0]))])
-        values = self._part(block.steps, block.outputs, arguments, {})[0]
+        variables = whole.inputs[: len(jax.tree.leaves(arguments[0]))]
+        block = score_block(whole, variables, self.program.neck)
+        values = self._part(block.steps, block.outputs, arguments)
         return dict(zip(block.outputs, values, strict=True))
 
     def _part(
-        self, steps: tuple[Step, ...], outputs: Slots, arguments: PyTree, options: dict
-    ) -> tuple[list[Array], PerKink | None]:
+        self, steps: tuple[Step, ...], outputs: Slots, arguments: PyTree
+    ) -> list[Array]:
         block = Block(self.program.block.inputs, steps, outputs)
         program = dataclasses.replace(self.program, block=block)
-        return run(program, self.constants, _inputs(arguments), **options)
+        return run(program, self.constants, _inputs(arguments))[0]
 
     def folded(self, *arguments: PyTree) -> "Traced":
         """The same, with what follows from its last argument and constants worked out.
@@ -81,7 +70,7 @@ class Traced(eqx.Module):
             varying.update(() if is_fixed else step.outputs)
         read = {slot for step in kept for slot in step.inputs} | set(program.block.outputs)
         slots = tuple(o for s in fixed if not s.inflates for o in s.outputs if o in read)
-        values = self._part(tuple(fixed), slots, arguments, {})[0]
+        values = self._part(tuple(fixed), slots, arguments)
         block = dataclasses.replace(program.block, steps=tuple(kept))
         program = dataclasses.replace(
             program, block=block, constants=program.constants + slots

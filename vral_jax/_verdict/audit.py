@@ -6,28 +6,25 @@ values along a few rays from the point.
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._duality.lagrangian import Penalty, with_objective
 from .._numbers import (
     Flag,
     Scalar,
     epsilon,
     finite_or,
-    only_if,
     reduce_together,
     rolled,
-    select,
     sums,
 )
 from .._oracle.jacobians import Jacobian
+from .._oracle.lagrangian import Penalty, with_objective
 from .._oracle.limits import PerMeasure
 from .._oracle.oracle import Oracle
-from .._oracle.probes import Points, Values
 from .._problem.projections import Vector
 from .._rows.sample import Count
 from .rays import Moves, first_moves, group_moves
@@ -46,6 +43,7 @@ _FIRST_FALL, _UNCANCELLED = 1 / 16, 1e-2
 _RULE_WIDTH = 1e-3
 
 PerMeasureFlag = Bool[Array, " measures"]
+Points, Values = Float[Array, "*points n"], Float[Array, "*points measures"]
 
 
 class Claim(NamedTuple):
@@ -56,7 +54,7 @@ class Claim(NamedTuple):
     values_at: Callable[[Points, Array | None], tuple[Values, Values]]
     # The smoothed measures at the point, and their Jacobian, at other widths.
     tangent_at: Callable[[Array], tuple[PerMeasure, Jacobian]]
-    rows: Count | int  # that each of those reads
+    rows: int  # that each of those reads
     point: Vector
     exact: PerMeasure
     heights: PerMeasure
@@ -68,23 +66,20 @@ class Claim(NamedTuple):
     rounding: PerMeasure
     reach: Vector
     is_conflict: Flag
-    is_smoothed: bool  # whether it is about the problem at a smoothing that the user chose
     objective: Scalar  # from which the gap is measured
     gap: Scalar
     is_proven: Flag
     allowed: Scalar  # the objective's tolerance
     height: Scalar  # of the Farkas certificate
     residual: Vector  # the part of the Lagrangian's gradient that the domain does not block
-    further: Moves | None = None
+    further: Moves
 
 
 class Audit(NamedTuple):
-    was_held: Flag
-    is_sound: Flag  # true unless the audit was held and found fault
+    is_sound: Flag
     is_hopeless: Flag  # whether a rule of the user's is at fault, which nothing mends
     contradicted: PerMeasureFlag  # the measures with a value below their plane
     gap: Scalar  # the claimed one, widened to cover every value seen; infinite if unsound
-    best: Vector
 
 
 class _Tangent(NamedTuple):
@@ -95,34 +90,32 @@ class _Tangent(NamedTuple):
 
 class _Findings(NamedTuple):
     least: Scalar  # of `_merit`, with its rounding error added
-    best: Vector  # where that was seen
     contradicted: PerMeasureFlag
     has_faulty_rule: PerMeasureFlag
     is_feasible: Flag  # whether any point met the constraints, or their weighted sum
 
     def joined(self, other: "_Findings") -> "_Findings":
-        least, best = select(self.least <= other.least, self[:2], other[:2])
-        return _Findings(least, best, *map(jnp.logical_or, self[2:], other[2:]))
+        least = jnp.minimum(self.least, other.least)
+        return _Findings(least, *map(jnp.logical_or, self[1:], other[1:]))
 
 
-def audit(claim: Claim, is_due: Flag | Literal[True]) -> Audit:
+def audit(claim: Claim) -> Audit:
     """Test the claimed gap or, if a conflict is claimed, that no point is feasible."""
-    found = _search(claim, is_due)
+    found = _search(claim)
     weight = jnp.where(claim.is_conflict, 0, 1)
     is_used = with_objective(claim.penalty.multipliers, weight) != 0
     contradicted = (found.contradicted | found.has_faulty_rule) & is_used
     gain = claim.objective - found.least
     excused = jnp.where(claim.is_proven, -jnp.inf, _ESTIMATE_SLACK * claim.allowed)
     is_beaten = gain > jnp.maximum(claim.gap, excused)
-    is_met = found.is_feasible & (not claim.is_smoothed)
-    is_sound = ~(jnp.any(contradicted) | jnp.where(claim.is_conflict, is_met, is_beaten))
+    is_sound = ~(
+        jnp.any(contradicted) | jnp.where(claim.is_conflict, found.is_feasible, is_beaten)
+    )
     return Audit(
-        was_held=jnp.asarray(is_due),
         is_sound=is_sound,
         is_hopeless=jnp.any(found.has_faulty_rule & is_used),
         contradicted=contradicted,
         gap=jnp.where(is_sound, jnp.maximum(claim.gap, gain), jnp.inf),
-        best=jnp.where(found.least < _merit(claim, claim.exact), found.best, claim.point),
     )
 
 
@@ -135,37 +128,30 @@ def _merit(claim: Claim, values: PerMeasure) -> Scalar:
     return values[0] + claim.penalty.value(values[1:])
 
 
-def _search(claim: Claim, is_due: Flag | Literal[True]) -> _Findings:
+def _search(claim: Claim) -> _Findings:
     functions, reach = claim.oracle.functions, claim.reach
     traits, none = functions.traits, jnp.zeros(claim.exact.shape, bool)
-    infinity = jnp.full((), jnp.inf, reach.dtype)
-    nothing = _Findings(infinity, claim.point, none, none, jnp.array(False))
+    nothing = _Findings(jnp.full((), jnp.inf, reach.dtype), none, none, jnp.array(False))
     # A proximal term excuses the problem, whose solver claims no optimum.
     if functions.pull is not None:
         return nothing
+    fall = jnp.where(claim.is_conflict, _FIRST_FALL * claim.height, claim.allowed)
+    first = jnp.concatenate([first_moves(claim.residual, fall, reach), claim.further])
+    if not (traits.has_unknown or traits.has_rules):
+        return _probe(claim, first, None)
+    wide = None
+    if traits.has_rules:
+        widths = jnp.maximum(claim.widths, _RULE_WIDTH * claim.arguments)
+        wide = _Tangent(widths, *claim.tangent_at(widths))
+    most = min((reach.size + 1) // 2, _MOST_ROUNDS)
+    rounds = jnp.int32(min(max(_MOST_NUMBERS // (claim.rows * reach.size), 1), most))
 
-    def search() -> _Findings:
-        fall = jnp.where(claim.is_conflict, _FIRST_FALL * claim.height, claim.allowed)
-        first, wide = first_moves(claim.residual, fall, reach), None
-        if claim.further is not None:
-            first = jnp.concatenate([first, claim.further])
-        if not (traits.has_unknown or traits.has_rules):
-            return _probe(claim, first, None)
-        if traits.has_rules:
-            widths = jnp.maximum(claim.widths, _RULE_WIDTH * claim.arguments)
-            wide = _Tangent(widths, *claim.tangent_at(widths))
-        numbers = jnp.asarray(claim.rows, reach.dtype) * reach.size
-        most = min((reach.size + 1) // 2, _MOST_ROUNDS)
-        rounds = jnp.clip(_MOST_NUMBERS / numbers, 1, most).astype(jnp.int32)
+    def probe(index: Count, found: _Findings) -> _Findings:
+        singly = jnp.resize(group_moves(reach, index, rounds), first.shape)
+        return found.joined(_probe(claim, jnp.where(index < rounds, singly, first), wide))
 
-        def probe(index: Count, found: _Findings) -> _Findings:
-            singly = jnp.resize(group_moves(reach, index, rounds), first.shape)
-            moves = jnp.where(index < rounds, singly, first)
-            return found.joined(_probe(claim, moves, wide))
-
+    with rolled():
         return jax.lax.fori_loop(jnp.int32(0), rounds + 1, probe, nothing)
-
-    return search() if is_due is True else only_if(is_due, search, lambda: nothing)
 
 
 def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
@@ -195,8 +181,7 @@ def _probe(claim: Claim, moves: Moves, wide: _Tangent | None) -> _Findings:
     least, is_feasible = reduce_together(
         0, (jax.lax.min, jnp.inf, merits), (jax.lax.max, False, is_met | (weighted < 0))
     )
-    best, contradicted = points[jnp.argmin(merits)], exceeds_blur(planes - values)
-    return _Findings(least, best, contradicted, is_faulty, is_feasible)
+    return _Findings(least, exceeds_blur(planes - values), is_faulty, is_feasible)
 
 
 def _along(jacobian: Jacobian, moves: Moves) -> Values:

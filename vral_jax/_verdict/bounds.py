@@ -23,10 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._newton.factor import Factor
-from .._newton.step import Iterate, Merit
-from .._numbers import FLOAT, Flag, Scalar, sums, times
-from .._oracle.dense import Jacobian
+from .._newton.step import Iterate, Merit, hessian_at
+from .._numbers import FLOAT, ROUNDING, Flag, Scalar, rolled, sums
+from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerMeasure
 from .._problem.domain import Domain
 from .._problem.projections import Vector
@@ -38,8 +37,8 @@ _HORIZON = 1e4
 # If Newton's step takes this multiple of a multiplier or a slack away, its matrix is no
 # guide: the active set is still to change.
 _MOST_RELEASE = 2.0
-# The rounding error of a sum, over the size of its terms.
-ROUNDING = 4 * float(np.finfo(FLOAT).eps)
+# The share of its energy that K⁻¹r may leave, if a verdict may rest on it and if not.
+_CLOSELY, _ROUGHLY = 1e-6, 0.1
 _WITH_OBJECTIVE = np.array([True, False])
 
 
@@ -47,6 +46,7 @@ class Bound(NamedTuple):
     proven: Scalar
     height: Scalar  # ℓ(x) − zᵀs
     decrement: Scalar  # rᵀK⁻¹r
+    is_resolved: Flag  # whether that was found
     nearby: Scalar  # the least of ℓ within the horizon
     residual: Vector
     direction: Vector  # −K⁻¹r
@@ -61,7 +61,7 @@ class Bound(NamedTuple):
         """Of the stacked pair."""
         nearby = jnp.where(_WITH_OBJECTIVE, jnp.inf, self.nearby)
         level = jnp.minimum(self.height - self.decrement / TRUST, nearby)
-        return jnp.where(self.is_undecided, -jnp.inf, level)
+        return jnp.where(self.is_undecided | ~self.is_resolved, -jnp.inf, level)
 
     def pair(self) -> Iterator["Bound"]:
         """The stacked ones apart."""
@@ -77,10 +77,12 @@ def lower_bounds(
     reach: Vector,
     levels: PerMeasure,
     target: Scalar,
+    enough: Scalar,
 ) -> Bound:
     """Two, stacked: that with the objective, and that without.
 
-    `levels` are the sizes of the integrands. Rounding may add `target` to an estimate.
+    `levels` are the sizes of the integrands. Rounding may add `target` to an estimate. A
+    bound on the objective can give a verdict only if it is above `enough`.
     """
     point, given = at.point, merit.oracle.given
     pairs = list(zip(merit.barriers, at.barrier_duals, strict=True))
@@ -90,11 +92,10 @@ def lower_bounds(
     cone_force, cone_slack = (sum(each[form.has_bounds :]) for each in (forces, slacks))
     # The squared rounding error of each residual, over that of one number.
     sizes = jnp.abs(jnp.append(1, at.multipliers))
-    noise = jnp.sum(sizes[:, None] * jnp.abs(jacobian), axis=0) ** 2
-    noise += sizes @ levels * at.curvatures
+    noise = abs(jacobian).pull(sizes) ** 2
+    noise += sizes @ levels * at.matrix.curvatures
     change = ROUNDING**2 * noise / (TRUST * target) - merit.proximal
-    matrix = at.basis.T @ (change[:, None] * at.basis)
-    basis = Factor.of(matrix + (1 + 64 * ROUNDING) * np.eye(point.size)).whitened(at.basis)
+    divide = at.matrix.inverse(merit.oracle, change, lambda: hessian_at(merit, at))
 
     penalty, duals = merit.penalty, at.multipliers
     yielding = jnp.where(penalty.is_equality, 0, -penalty.curvature(duals, duals) / duals)
@@ -106,25 +107,32 @@ def lower_bounds(
         # The support function takes the place of the domain's own limits.
         own = jnp.where(is_given, weights, 0)
         height, level = sums(weights * heights, jnp.where(is_given, weights * heights, 0))
-        gradient, slope = sums(weights[:, None] * jacobian, own[:, None] * jacobian, axis=0)
+        gradient, slope = jacobian.pull(weights), jacobian.pull(own)
         residual, unblocked = gradient - force, gradient - cone_force
-        direction = -(basis @ (residual @ basis))
         room = jnp.where(unblocked > 0, point - form.lower, form.upper - point)
-        here, drop, decrement = sums(
+        here, drop = sums(
             slope * point + ROUNDING * jnp.abs(slope * point),
             jnp.abs(unblocked) * jnp.minimum(room, horizon),
-            -residual * direction,
         )
+        nearby = height - cone_slack - drop
+        matters = jnp.where(objective_weight > 0, height - slack > enough, nearby > 0)
+        share = jnp.where(matters, _CLOSELY, jnp.where(objective_weight > 0, _ROUGHLY, 1))
+        direction, is_resolved = divide(-residual, share)
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
-        rates.append(yielding * times(jacobian[1:], direction))
+        rates.append(yielding * (jacobian @ direction)[1:])
         return Bound(
             proven=level - here - domain.support(-slope),
             height=height - slack,
-            decrement=decrement,
-            nearby=height - cone_slack - drop,
+            decrement=-residual @ direction,
+            is_resolved=jnp.asarray(is_resolved),
+            nearby=nearby,
             residual=residual,
             direction=direction,
             release=jnp.max(jnp.concatenate(rates), initial=0),
         )
 
-    return jax.vmap(bound)(jnp.asarray(_WITH_OBJECTIVE, FLOAT))
+    both = jnp.asarray(_WITH_OBJECTIVE, FLOAT)
+    if at.matrix.basis is not None:
+        return jax.vmap(bound)(both)
+    with rolled():
+        return jax.lax.map(bound, both)

@@ -6,18 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._duality.lagrangian import with_objective
-from .._duality.tolerances import Tolerances
 from .._loop.solver import AbstractSolver, Iterate, Remit, Work, remit_of, run
 from .._numbers import FLOAT, Flag, Scalar, freeze
 from .._oracle.exact import Moments, moments, with_best_thresholds
+from .._oracle.lagrangian import with_objective
 from .._oracle.oracle import Oracle
-from .._oracle.pilot import own_sizes
 from .._oracle.ratios import skewness
 from .._problem.projections import Vector
 from .._solution import History, Solution
 from .._status import Status
 from .confidence import constraint_bounds, margins, unseen_chance
+from .promise import tolerances
 
 # Draws on which an answer is judged. They resolve 1% of a measure 3 times its own noise.
 _JUDGING_DRAWS = 2**21
@@ -82,10 +81,10 @@ def certify(
     best = run(reference, oracle.unrounded(), x)
     found = examine(oracle, point, best, confidence, noisy=not given.reader.is_exact)
 
-    sizes = own_sizes(oracle, point, best._restart.reach)
-    tolerances = Tolerances.at(given, rtol, *sizes)
+    assert best._restart.sizes is not None
+    allowed = tolerances(given, rtol, *best._restart.sizes)
     gap = jnp.maximum(found.gap, found.undershoot)
-    error = tolerances.error(found.at.mean[0], gap, found.bounds)
+    error = allowed.error(found.at.mean[0], gap, found.bounds)
     status = Status.where(error <= 1, Status.solved, Status.out_of_budget)
     status = Status.where(_is_final(best, given), best.status, status)
     return dataclasses.replace(

@@ -1,25 +1,20 @@
 """What solving a sample, and not the whole expectation, adds to the error."""
 
-import dataclasses
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array
 
-from .._duality.lagrangian import with_objective
-from .._duality.tolerances import Tolerances
-from .._inner.subproblem import InnerResult, Subproblem
-from .._numbers import FLOAT, Flag, Number, Scalar, anywhere
-from .._oracle.composites import centred_at
-from .._oracle.evaluation import Evaluation
+from .._numbers import FLOAT, Flag, Number, Scalar, anywhere, finite_or, select
 from .._oracle.exact import Moments, moments, with_best_thresholds
+from .._oracle.lagrangian import with_objective
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
-from .._oracle.ratios import with_ratio_errors
 from .._problem.projections import Vector
 from .._rows.sample import Count
+from .promise import IN_SAMPLE_SHARE, Tolerances
 
 # Normal margins need this many draws, and this many in each condition and CVaR's tail.
 _LEAST_DRAWS = 10_000
@@ -34,89 +29,50 @@ _SAMPLING_SHARE = 0.85
 _OBJECTIVE_SHARE = 0.25
 
 
-class Sampling(eqx.Module):
-    """The standing of one outer step's sample. A whole data set has no error."""
+class Sampling(NamedTuple):
+    """The standing of a sample."""
 
-    count: Count
-    is_representative: Flag  # whether margins from it can be trusted
-    error: Scalar  # at most 1 if the sample is large enough for the tolerance
+    before: PerMeasure  # on it, the measures at an answer that had not seen it
+    improvement: Scalar  # of its own answer over that one
     gap: Scalar  # what it adds to the gap
-    improvement: Scalar
-    margins: PerConstraint
-    checked: Count  # the fresh draws on which the step's answer was checked,
+    error: Scalar  # at most 1 if it is large enough for the tolerance
+    checked: Count  # the fresh draws on which its answer was checked,
     fresh: Moments  # and what they showed
 
     @classmethod
-    def unknown(cls, like: PerConstraint) -> "Sampling":
-        inf = jnp.full((), jnp.inf, like.dtype)
-        none, fresh = jnp.int32(0), Moments.blank(with_objective(like))
-        return cls(none, jnp.array(False), inf, inf, inf, jnp.zeros_like(like), none, fresh)
-
-    @property
-    def is_enough(self) -> Flag:
-        return self.error <= 1
-
-    def may_suffice(self, count: Count) -> Flag:
-        """Whether a sample of `count` draws can be expected to be large enough."""
-        growth = count.astype(self.error.dtype) / self.count.astype(self.error.dtype)
-        return self.error**2 <= growth
+    def unknown(cls, like: PerMeasure) -> "Sampling":
+        inf = jnp.full((), jnp.inf, FLOAT)
+        return cls(inf + like, inf, inf, inf, jnp.int32(0), Moments.blank(like))
 
 
-def assess_sample(
-    before: Sampling,
-    subproblem: Subproblem,
-    result: InnerResult,
-    tolerances: Tolerances,
-    confidence: Scalar,
-    most_samples: int,
+def assessed(
+    sampling: Sampling,
+    oracle: Oracle,
+    count: Count,
+    values: PerMeasure,
+    multipliers: PerConstraint,
+    margins: PerMeasure,
+    allowed: Tolerances,
 ) -> Sampling:
-    oracle, at, count = subproblem.oracle, result.last, subproblem.sample.count
-    if oracle.reader.is_exact:
-        whole, zero = count == most_samples, jnp.zeros_like(before.gap)
-        error = jnp.where(whole, zero, jnp.inf)
-        return dataclasses.replace(
-            before, count=count, is_representative=whole, error=error, gap=zero
-        )
-
-    errors = at.deviation / jnp.sqrt(count.astype(confidence.dtype))
-    if oracle.survey is not None:
-        sample, limits = subproblem.sample, oracle.limits.value
-        own = centred_at(oracle, sample, at.point, None), at.point, at.exact + limits
-        errors = jnp.where(
-            limits == jnp.inf, 0, with_ratio_errors(errors, sample, own, None)
-        )
-    margin = margins(errors, confidence, errors.size)
-
-    # What this sample's answer gains over that of an independent, smaller sample
-    # overstates the loss from fitting this one (Bayraksan and Morton).
-    multipliers = result.certificate.multipliers
-    gained = jnp.abs(with_objective(multipliers) @ (result.first - at.exact))
-    gained = jnp.where(before.count == 0, jnp.inf, gained)
-    improvement = jnp.where(count == before.count, before.improvement, gained)
-
-    gap = improvement + jnp.abs(multipliers) @ margin[1:]
-    allowed = tolerances.objective(at.exact[0])
-    exposed = (jnp.minimum(at.exact[1:], 0) + margin[1:]) / tolerances.constraints
-    error = jnp.maximum(gap / allowed, margin[0] / _allowed_noise(tolerances, at))
-    error = jnp.maximum(error, jnp.max(exposed, initial=0)) / _SAMPLING_SHARE
-    representative = _is_representative(oracle, count)
-    error = jnp.where(representative, error, jnp.inf)
-    return Sampling(
-        count,
-        representative,
-        error,
-        gap,
-        improvement,
-        margin[1:],
-        jnp.int32(0),
-        before.fresh,
+    """What a sample's answer gains over that of an independent, smaller sample overstates
+    the loss from fitting this one (Bayraksan and Morton)."""
+    gained = finite_or(
+        jnp.abs(with_objective(multipliers) @ (sampling.before - values)), jnp.inf
     )
+    gap = gained + jnp.abs(multipliers) @ margins[1:]
+    exposed = (jnp.minimum(values[1:], 0) + margins[1:]) / allowed.constraints
+    error = jnp.maximum(
+        gap / allowed.objective(values[0]), margins[0] / _noise(allowed, values[0])
+    )
+    error = jnp.maximum(error, jnp.max(exposed, initial=0)) / _SAMPLING_SHARE
+    error = jnp.where(is_representative(oracle, count), finite_or(error, jnp.inf), jnp.inf)
+    return sampling._replace(improvement=gained, gap=gap, error=error)
 
 
-def _allowed_noise(tolerances: Tolerances, at: Evaluation) -> Scalar:
-    """In the objective that is reported."""
-    least = tolerances.rtol * _OBJECTIVE_SHARE * tolerances.sizes[0]
-    return jnp.maximum(tolerances.objective(at.exact[0]), least)
+def _noise(allowed: Tolerances, objective: Scalar) -> Scalar:
+    """That which the reported objective may have."""
+    least = allowed.rtol * _OBJECTIVE_SHARE * allowed.sizes[0]
+    return jnp.maximum(allowed.objective(objective), least)
 
 
 def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag) -> Moments:
@@ -139,29 +95,44 @@ def on_fresh_draws(oracle: Oracle, point: Vector, count: Count, is_wanted: Flag)
 def confirmed(
     sampling: Sampling,
     oracle: Oracle,
-    solved: Evaluation,
-    tolerances: Tolerances,
+    answer: tuple[Vector, Scalar, PerConstraint],
+    count: Count,
+    allowed: Tolerances,
     confidence: Scalar,
     most_samples: int,
     is_candidate: Flag,
 ) -> Sampling:
-    """A sample is enough only if fresh draws, enough to meet rare events, confirm it."""
-    if oracle.reader.is_exact:
-        return sampling
+    """A sample is enough only if fresh draws, enough to meet rare events, confirm it.
+
+    They also show the spread of the constraints better than the working rows did.
+    """
+    point, objective, multipliers = answer
     # The many solves of `Proximal`, which have a pull, claim no `solved`.
     least = min(_LEAST_FRESH_DRAWS, most_samples) if oracle.functions.pull is None else 0
-    count = jnp.maximum(sampling.count, least)
-    at = on_fresh_draws(oracle, oracle.rounded(solved.point), count, is_candidate)
+    checked = jnp.maximum(count, least)
+    at = on_fresh_draws(oracle, point, checked, is_candidate)
     # An infinite limit has a bound of −∞ and a tolerance of ∞.
     excess = jnp.maximum(constraint_bounds(oracle, at, confidence), 0)
-    error = jnp.max(excess / tolerances.constraints, initial=0)
+    error = jnp.max(excess / allowed.constraints, initial=0)
     # The two samples' objectives each have noise of their own.
-    surprise = jnp.abs(at.mean[0] - solved.exact[0]) / 2
-    noise = jnp.maximum(margins(at.error[0], confidence, at.mean.size), surprise)
-    error = jnp.maximum(error, noise / _allowed_noise(tolerances, solved))
-    error = jnp.where(is_candidate, jnp.maximum(sampling.error, error), sampling.error)
-    checked = jnp.where(is_candidate, count, 0)
-    return dataclasses.replace(sampling, error=error, checked=checked, fresh=at)
+    spreads, surprise = (
+        margins(at.error, confidence, at.mean.size),
+        jnp.abs(at.mean[0] - objective),
+    )
+    error = jnp.maximum(
+        error, jnp.maximum(spreads[0], surprise / 2) / _noise(allowed, objective)
+    )
+    priced = (
+        jnp.abs(multipliers)
+        @ spreads[1:]
+        * jnp.sqrt(checked.astype(FLOAT) / count.astype(FLOAT))
+    )
+    gap = sampling.improvement + priced
+    error = jnp.maximum(error, gap / allowed.objective(objective) / (1 - IN_SAMPLE_SHARE))
+    found = sampling._replace(
+        gap=gap, error=finite_or(error, jnp.inf), checked=checked, fresh=at
+    )
+    return select(is_candidate, found, sampling._replace(checked=jnp.int32(0)))
 
 
 def unseen_chance(draws: Number, confidence: Scalar) -> Scalar:
@@ -194,7 +165,8 @@ def shares_of_evidence(oracle: Oracle) -> PerMeasure:
     return jnp.concatenate(tails) * (1 if oracle.survey is None else oracle.survey.coverage)
 
 
-def _is_representative(oracle: Oracle, count: Count) -> Flag:
+def is_representative(oracle: Oracle, count: Count) -> Flag:
+    """Whether margins from that many draws can be trusted."""
     least_share = jnp.min(shares_of_evidence(oracle))
     return (count >= _LEAST_DRAWS) & (
         count.astype(FLOAT) * least_share >= _LEAST_TAIL_DRAWS

@@ -1,6 +1,5 @@
 """A spot check of the convexity on which every verdict rests."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,51 +7,67 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._numbers import FLOAT, epsilon, finite_or, noise
+from .._numbers import FLOAT, epsilon, finite_or, noise, only_if, rolled
+from .._oracle.exact import moments
+from .._oracle.held import HeldOracle
 from .._oracle.limits import PerMeasure
 from .._oracle.measures import is_affine
 from .._oracle.oracle import Oracle
-from .._oracle.pilot import PILOT_ROWS
-from .._oracle.probes import Points, Values, values_at
 from .._oracle.shares import enough_rows
 from .._oracle.terms import Term
 from .._problem.projections import Vector
-from .._rows.sample import Count
+from .audit import Points, Values
 
 # Chords run this many times each variable's reach, and are measured at these shares. They
 # stop short of their ends, which may lie on an edge where a function has no digits left.
 _LENGTH = 4.0
 _SHARES = 0.9 * 2.0 ** np.arange(-7, 1)
+# The draws of a sampler on which a suspicion is checked.
+_DRAWS = 2**14
 
 
 def bends_down(
     oracle: Oracle,
-    count: Count,
+    held: HeldOracle,
     point: Vector,
-    start: Vector,
+    ends: Points,
     reach: Vector,
     scales: PerMeasure,
 ) -> Bool[Array, " measures"]:
     """The measures that rise above a chord, which proves that they are not convex.
 
-    The chords run from `point` back to `start`, and both ways in random directions.
-    They use the unsmoothed measures, and what a few rows suggest must hold on `count`:
-    a convex function may be written with parts, or be the mean of rows, that are not
-    convex.
+    The chords run from `point` to the `ends`, and both ways in random directions. What
+    working rows suggest must hold on the others too, since a convex function may be the
+    mean of rows that are not convex.
     """
-    none = jnp.zeros(oracle.limits.size, bool)
-    if not may_bend(oracle).any():
-        return none
 
-    def look(state: tuple) -> tuple:
-        rows = enough_rows(oracle, jnp.where(state[0] == 0, PILOT_ROWS, count))
-        sample = oracle.reader.choose(rows)
-        measure = functools.partial(values_at, oracle, sample)
-        return state[0] + 1, above_chords(
-            oracle, measure, point, start[None], reach, scales
-        )
+    def look(
+        measure: Callable[[Points], tuple[Values, Values]],
+    ) -> Bool[Array, " measures"]:
+        return _above_chords(oracle, measure, point, ends, reach, scales)
 
-    return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), look, (0, ~none))[1]
+    if held.restriction.correction is None:
+        return look(held.values_at)
+
+    def again(state: tuple) -> tuple:
+        def measure(points: Points) -> tuple[Values, Values]:
+            values, sizes = held.values_at(points)
+            return only_if(
+                state[0] > 0, lambda: _on_all_rows(oracle, points), lambda: values
+            ), sizes
+
+        return state[0] + 1, look(measure)
+
+    start = 0, jnp.ones(held.given, bool)
+    return jax.lax.while_loop(lambda s: (s[0] < 2) & jnp.any(s[1]), again, start)[1]
+
+
+def _on_all_rows(oracle: Oracle, points: Points) -> Values:
+    sample = oracle.reader.choose(oracle.reader.source.size or enough_rows(oracle, _DRAWS))
+    flat = points.reshape(-1, oracle.size)
+    with rolled():
+        values = jax.lax.map(lambda point: moments(oracle, sample, point)[0].mean, flat)
+    return values.reshape(*points.shape[:-1], -1)
 
 
 def may_bend(oracle: Oracle) -> Bool[np.ndarray, " measures"]:
@@ -73,7 +88,7 @@ def may_bend(oracle: Oracle) -> Bool[np.ndarray, " measures"]:
     return np.repeat(flags, [term.size for term in functions.terms])
 
 
-def above_chords(
+def _above_chords(
     oracle: Oracle,
     measure: Callable[[Points], tuple[Values, Values]],
     point: Vector,
@@ -81,7 +96,6 @@ def above_chords(
     reach: Vector,
     scales: PerMeasure,
 ) -> Bool[Array, " measures"]:
-    """The same for the chords to given `ends`, and for random ones."""
     # Terms may cancel unseen, so a bend must also matter beside the limit and the scale.
     # A start on a flat spot inflates the scale, so its part is bounded in the user's units.
     eps, limits = epsilon(point), finite_or(jnp.abs(oracle.limits.value), 0)

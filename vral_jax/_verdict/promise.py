@@ -3,16 +3,15 @@
 The first sizes, from the start, only ever tighten it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._duality.certificate import UNDERSHOOT_MARGIN
-from .._duality.tolerances import Tolerances
-from .._numbers import FLOAT, Scalar
+from .._numbers import FLOAT, ROUNDING, Scalar
 from .._oracle.limits import PerConstraint, PerMeasure
 from .._oracle.oracle import Oracle
-from .bounds import ROUNDING
 
 # Below this share of its terms, a limit counts as 0, and so does the objective over `rtol`.
 _NEGLIGIBLE = float(np.finfo(FLOAT).eps) ** (1 / 3)
@@ -24,6 +23,39 @@ _BLURRED = 1e-13
 _ATOL = 1e-12
 # Variables that run off together can inflate the terms by no more than this.
 _INFLATION = 1e3
+# With a sampler, a value counts as 0 below this share of its terms, and a limit of 0 is
+# judged against all of them.
+_SAMPLED_ZERO = 1e-2
+# With a sampler, solving the sample may use this share of the tolerance.
+IN_SAMPLE_SHARE = 0.1
+# A violation lowers the objective by multiplier × violation. The margin allows for
+# multipliers that are still too small.
+_UNDERSHOOT_MARGIN = 3.0
+
+
+class Tolerances(NamedTuple):
+    """The errors that `solved` allows, in the user's units."""
+
+    rtol: Scalar
+    objective_floor: Scalar
+    sizes: PerMeasure  # of the terms that make up each measure
+    constraints: PerConstraint
+
+    def objective(self, value: Scalar) -> Scalar:
+        """Relative to the optimum, unless the value cannot be told from 0."""
+        relative = self.rtol / (1 + self.rtol) * jnp.abs(value)
+        return jnp.where(
+            jnp.abs(value) > self.objective_floor, relative, self.objective_floor
+        )
+
+    def error(self, objective: Scalar, gap: Scalar, violations: PerConstraint) -> Scalar:
+        """The worst error as a multiple of its tolerance, so at most 1 when solved."""
+        worst = jnp.max(jnp.maximum(violations, 0) / self.constraints, initial=0)
+        return jnp.maximum(gap / self.objective(objective), worst)
+
+    def times(self, factor: float) -> "Tolerances":
+        rtol, floor = factor * self.rtol, factor * self.objective_floor
+        return Tolerances(rtol, floor, self.sizes, factor * self.constraints)
 
 
 def absolute_tolerances(first: PerMeasure) -> PerMeasure:
@@ -35,10 +67,13 @@ def tolerances(
 ) -> Tolerances:
     sizes = jnp.minimum(sizes, _INFLATION * jnp.maximum(first, 1))
     atol, limits = absolute_tolerances(first), jnp.abs(oracle.limits.value)
-    scales = jnp.where(
-        limits > _NEGLIGIBLE * sizes, limits, _ZERO_LIMIT_SHARE * sizes + atol / rtol
+    zero, share = (
+        (_NEGLIGIBLE, _ZERO_LIMIT_SHARE) if oracle.reader.is_exact else (_SAMPLED_ZERO, 1)
     )
-    floor = jnp.minimum(rtol * _NEGLIGIBLE * sizes[0], rtol**2 + _BLURRED * sizes[0])
+    scales = jnp.where(limits > zero * sizes, limits, share * sizes + atol / rtol)
+    floor = rtol * zero * sizes[0]
+    if oracle.reader.is_exact:
+        floor = jnp.minimum(floor, rtol**2 + _BLURRED * sizes[0])
     floor = jnp.minimum(
         floor + 4 * ROUNDING * sizes[0], rtol * jnp.maximum(first[0], 1) / 100
     )
@@ -54,7 +89,7 @@ def upper_bound(
     """On the optimum. A violation takes the objective below it by about its multiplier's
     multiple."""
     violations = jnp.where(is_equality, jnp.abs(values[1:]), jnp.maximum(values[1:], 0))
-    return values[0] + UNDERSHOOT_MARGIN * jnp.abs(multipliers) @ violations
+    return values[0] + _UNDERSHOOT_MARGIN * jnp.abs(multipliers) @ violations
 
 
 def error_of(

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._duality.certificate import HORIZON
 from .._numbers import Scalar, finite_or, noise, ratio
 from .._problem.projections import Vector
 from .._rows.sample import Count
@@ -14,6 +13,8 @@ from .._rows.sample import Count
 _DISTANCES = 16.0 ** np.arange(-6, 2)
 # Downhill, the distances at which the plane has fallen by these multiples of the tolerance.
 _FALLS = 4.0 ** np.arange(8)
+# Those are at most this multiple of the reach, or of the user's units.
+_FARTHEST = 1e3
 
 Moves = Float[Array, "moves n"]
 
@@ -22,7 +23,7 @@ def first_moves(slope: Vector, allowed: Scalar, reach: Vector) -> Moves:
     """Both ways in a random direction, and downhill with and without the scales."""
     downhill = -jnp.stack([slope * reach**2, slope])
     downhill *= ratio(allowed, -downhill @ slope)[:, None]
-    farthest = HORIZON * jnp.maximum(reach, 1)[None]
+    farthest = _FARTHEST * jnp.maximum(reach, 1)[None]
     falls = jnp.clip(finite_or(_along(downhill, _FALLS), 0), -farthest, farthest)
     return jnp.concatenate([_both_ways((reach * noise(reach.shape, reach))[None]), falls])
 

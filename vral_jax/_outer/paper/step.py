@@ -8,26 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from ..._duality.lagrangian import Penalty
-from ..._inner import stochastic
-from ..._inner.newton import iteration as newton
-from ..._inner.newton.solvers import AbstractNewton
-from ..._inner.stochastic import AbstractStochastic, Task
-from ..._inner.subproblem import Subproblem
 from ..._loop.solver import Iterate, Work, first_iterate
+from ..._newton.solvers import AbstractNewton
 from ..._numbers import FLOAT, Flag, Scalar, freeze
 from ..._oracle.composites import centred_at
-from ..._oracle.evaluation import Evaluation
+from ..._oracle.lagrangian import Penalty
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
-from ..._oracle.scales.probing import measure_scales
-from ..._oracle.scales.sizes import Scales
+from ..._oracle.plan import Plan
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite, Style
 from ..._solution import History, Solution
-from . import dense
+from . import newton, stochastic
 from .schedule import PaperSchedule, capped, settings_at
+from .stochastic import AbstractStochastic, Task
 
 _STEP_1, _STEP_2 = range(2)
 
@@ -46,15 +41,13 @@ class _Measured(NamedTuple):
 class PaperState(eqx.Module):
     last: Iterate
     answer: Iterate
-    scales: Scales | None  # for the trust region of a Newton method that is not dense
     work: Work
     done: Flag
 
 
-def first_state(oracle: Oracle, start: PyTree | Solution, is_dense: bool) -> PaperState:
+def first_state(oracle: Oracle, start: PyTree | Solution) -> PaperState:
     first = first_iterate(oracle, start)
-    scales = None if is_dense else measure_scales(freeze(oracle), freeze(first.point))
-    return PaperState(first, first, scales, Work.none(), jnp.array(False))
+    return PaperState(first, first, Work.none(), jnp.array(False))
 
 
 @dataclasses.dataclass
@@ -66,6 +59,7 @@ class PaperStep:
     schedule: PaperSchedule
     inner: AbstractNewton | AbstractStochastic
     counts: Int[np.ndarray, "2 steps"]
+    plan: Plan
 
     def __post_init__(self) -> None:
         oracle, taken = (
@@ -94,30 +88,10 @@ class PaperStep:
                 oracle, start, self.penalty, self.widths, count, most, state.work.steps
             )
             return _Found(*stochastic.minimise(task, inner))
-        if state.scales is None:
-            sample = oracle.reader.choose(count)
-            point, steps, passes = dense.minimiser(
-                oracle, sample, start, self.penalty, self.settings, inner.max_iterations
-            )
-            return _Found(point, steps, passes.astype(FLOAT) * sample.count.astype(FLOAT))
-        scales = state.scales.grown_to(start)
-        subproblem = Subproblem(
-            oracle=oracle,
-            domain=oracle.domain,
-            sample=oracle.reader.keep(count, most),
-            penalty=self.penalty,
-            widths=self.widths,
-            floor=None,
-            start=Evaluation.blank(oracle, start, self.widths),
-            knows_start=jnp.array(False),
-            scales=scales,
-            tolerances=None,
-            accuracy=self.settings.accuracy,
-            is_final=jnp.array(True),
-            is_wanted=~state.done,
+        task = newton.Task(
+            oracle, oracle.reader.choose(count), start, self.penalty, self.settings
         )
-        result = newton.minimise(subproblem, inner, inner.max_iterations)
-        return _Found(result.last.point, result.iterations, result.rows_read)
+        return _Found(*newton.minimise(task, self.plan, inner.max_iterations))
 
     def measure(self, found: _Found) -> _Measured:
         """The smoothed and the exact measures, less their limits, over step 2's sample."""
@@ -166,4 +140,4 @@ class PaperStep:
             iterations=found.iterations,
             passes=rows_read / self.samples[_STEP_1].astype(FLOAT),
         )
-        return PaperState(new, answer, state.scales, work, done), freeze(record)
+        return PaperState(new, answer, work, done), freeze(record)

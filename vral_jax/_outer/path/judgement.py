@@ -48,40 +48,44 @@ def judge(
 ) -> Judgement:
     """A claim is audited when it is first made, as is the last step of a failure."""
     answer, before, faults = seen.answer, state.findings, state.faults
-    is_defined = jnp.isfinite(seen.heights + jnp.sum(seen.minorant.jacobian, axis=1))
+    is_defined = jnp.isfinite(seen.heights + seen.minorant.jacobian.by_row(jnp.sum))
     is_finite = jnp.all(is_defined) & ~jnp.isnan(found.decrement)
     counts = is_finite & is_smoothed_as_asked(oracle, options, state) & ~state.done
     if oracle.functions.pull is not None:
         # No check of convexity follows, and the weight of that term may be too small.
         counts &= ~found.is_indefinite
     is_optimal = counts & (answer.error <= 1) & (state.stage.objective_weight > 0)
-    has_farkas = counts & (seen.farkas > 0) & ~is_optimal & ~before.is_optimal
+    has_farkas = (
+        counts & seen.is_whole & (seen.farkas > 0) & ~is_optimal & ~before.is_optimal
+    )
     is_last = is_stuck | (state.work.steps + 1 == options.most_steps)
     is_due = is_optimal | has_farkas | is_last & counts
     is_due &= ~before.is_optimal & ~before.has_farkas
 
     def held() -> _Audited:
         claim = claim_of(oracle, options, state, merit, found.iterate, seen, has_farkas)
-        result = audit(claim, True)
+        result = audit(claim)
         bound = jnp.where(has_farkas, answer.lower_bound, answer.values[0] - result.gap)
         return _Audited(result.is_sound, result.is_hopeless, result.contradicted, bound)
 
     skipped = _Audited(True, False, faults.contradicted, answer.lower_bound)
     audited = only_if(is_due, held, lambda: skipped)
-    stands = counts & audited.is_sound
+    # Only with a sampler is the restricted problem the one that is solved.
+    is_own = seen.is_whole | (not oracle.reader.is_exact)
+    stands = counts & audited.is_sound & is_own
 
     starts_undefined = (state.work.steps == 0) & ~jnp.all(jnp.isfinite(seen.exact))
     findings = Findings(
         is_optimal=before.is_optimal | is_optimal & stands,
         has_farkas=before.has_farkas | has_farkas & stands,
         has_ray=before.has_ray | seen.has_ray,
-        has_feasible_point=before.has_ray & seen.is_feasible,
+        has_feasible_point=before.has_ray & seen.is_feasible & seen.is_whole,
         is_undefined=~is_finite & (is_stuck | starts_undefined),
         is_stuck=is_stuck | audited.is_hopeless,
     )
     answer = answer._replace(
         error=jnp.where(stands, answer.error, jnp.inf),
-        lower_bound=audited.lower_bound,
+        lower_bound=jnp.where(is_own, audited.lower_bound, -jnp.inf),
         proven=jnp.where(stands & (is_due | before.is_optimal), answer.proven, -jnp.inf),
     )
     given, sizes = oracle.limits.size, seen.sizes + jnp.abs(seen.exact)

@@ -5,13 +5,16 @@ A polished point is only a candidate. The exact functions decide whether it is r
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._newton.barriers import Barrier, Bounds
+from ..._newton.linear.conjugate import conjugate_gradients
+from ..._newton.own_sets import SetPenalty
 from ..._newton.step import Iterate
-from ..._numbers import Flag, epsilon, finite_or, ratio, rolled, times
-from ..._oracle.dense import DenseOracle
+from ..._numbers import Flag, epsilon, finite_or, noise, ratio, rolled
 from ..._oracle.functions import HAIRLINE
+from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
@@ -24,10 +27,12 @@ Sides = Bool[Array, "2 n"]
 _NEAR, _FAR, _UNRESOLVED = 2.0, 1e4, 1e-8
 # The ridge on a least-squares move, and the rounds that undo its bias.
 _RIDGE, _ROUNDS = 1e-10, 4
+# The random directions that show how steep each corner's argument is.
+_PROBES = 4
 
 
 def active_bounds(
-    barriers: list[Barrier], before: Sides, old: Iterate, new: Iterate
+    barriers: list[Barrier | SetPenalty], before: Sides, old: Iterate, new: Iterate
 ) -> Sides:
     """Tapia's indicator: as μ falls, so does an active bound's slack, and an inactive
     one's multiplier."""
@@ -37,71 +42,84 @@ def active_bounds(
     return bounds.holds & (now < jnp.where(before, 2, 0.5) * then)
 
 
-def on_bounds(dense: DenseOracle, at: Iterate, is_active: Sides) -> Vector:
+def on_bounds(held: HeldOracle, at: Iterate, is_active: Sides) -> Vector:
     """The others follow in the metric of Newton's matrix, which keeps the active limits."""
-    form, point = dense.form, at.point
+    form, point = held.form, at.point
     if not form.has_bounds:
         return point
     below, above = jnp.where(is_active, at.barrier_duals[0], 0)
-    point += times(at.basis, times(at.basis.T, above - below))
+    point += at.matrix.divide_roughly(held, above - below)
     return jnp.where(is_active[0], form.lower, jnp.where(is_active[1], form.upper, point))
 
 
 def of_active_limits(
-    dense: DenseOracle, multipliers: PerConstraint, values: PerMeasure, sizes: PerMeasure
+    held: HeldOracle, multipliers: PerConstraint, values: PerMeasure, sizes: PerMeasure
 ) -> PerConstraint:
     """0 for a limit whose slack is more, beside its terms, than its force is beside the
     Lagrangian's."""
     forces = jnp.abs(multipliers) * sizes[1:]
     is_slack = -values[1:] * (sizes[0] + jnp.sum(forces)) > forces * sizes[1:]
-    return jnp.where(is_slack & ~dense.is_equality, 0, multipliers)
+    return jnp.where(is_slack & ~held.is_equality, 0, multipliers)
 
 
-def on_kinks(dense: DenseOracle, answer: Answer, arguments: PerKink) -> tuple[Vector, Flag]:
+def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vector, Flag]:
     """The nearest point with the near corners at 0 and the active set met, and whether
     any corner is near."""
-    point, limits = answer.point, [each[1:] for each in answer.linearised]
+    point, (jacobian, values) = answer.point, answer.linearised
     widths = jnp.clip(_UNRESOLVED * arguments, _NEAR * answer.widths, _FAR * answer.widths)
     # A kink that the Lagrangian does not feel holds nothing.
     widths = jnp.where(answer.is_felt, widths, HAIRLINE)
-    is_active = (answer.multipliers != 0) | dense.is_equality
+    is_bound = (point == held.form.lower) | (point == held.form.upper)
+    jacobian = jacobian.map(lambda a, flag: jnp.where(flag, 0, finite_or(a, 0)), is_bound)
+    is_active = jnp.append(False, (answer.multipliers != 0) | held.is_equality)
+    # Each equation is weighted by the inverse of its squared length.
+    weights = jnp.where(is_active, ratio(1, jacobian.map(jnp.square).by_row(jnp.sum)), 0)
 
-    def in_widths(point: Vector) -> tuple[Array, Array]:
-        corners = dense.shared_corners(point, widths)
-        return corners, corners
+    def corners_at(step: Vector) -> Array:
+        return held.shared_corners(point + jnp.where(is_bound, 0, step), widths)
 
-    jacobian, values = jax.jacfwd(in_widths, has_aux=True)(point)
-    corners = values.size
-    jacobian, values = (
-        jnp.concatenate(pair) for pair in zip((jacobian, values), limits, strict=True)
-    )
-    is_near = jnp.abs(values[:corners]) < 1
-    is_bound = (point == dense.form.lower) | (point == dense.form.upper)
-    is_used = jnp.concatenate([is_near, is_active])
-    jacobian = jnp.where(is_used[:, None] & ~is_bound[None], finite_or(jacobian, 0), 0)
-    norms = ratio(1, jnp.linalg.norm(jacobian, axis=1))
-    jacobian, values = norms[:, None] * jacobian, norms * jnp.where(is_used, values, 0)
-    is_corner = jnp.arange(values.size) < corners
+    corners, along = jax.linearize(corners_at, jnp.zeros_like(point))
+    pull, is_near = jax.linear_transpose(along, point), jnp.abs(corners) < 1
+    squares = jnp.mean(jax.vmap(along)(noise((_PROBES, point.size), point)) ** 2, axis=0)
+
+    def of_corners(changes: Array) -> Vector:
+        return finite_or(pull(jnp.where(is_near, finite_or(changes / squares, 0), 0))[0], 0)
 
     def nearer(turn: Array, step: Vector) -> Vector:
         """The last rounds are for the kinks alone, in case the limits contradict them."""
-        rows = jnp.where((is_corner | (turn < _ROUNDS // 2))[:, None], jacobian, 0)
-        matrix = rows.T @ rows + _RIDGE * jnp.eye(point.size)
-        factor = jax.lax.linalg.cholesky(matrix), True
-        return step - jax.scipy.linalg.cho_solve(factor, (values + jacobian @ step) @ rows)
+        used = jnp.where(turn < _ROUNDS // 2, weights, 0)
+
+        def gradient(step: Vector, is_affine: bool = False) -> Vector:
+            limits = jacobian @ step + (jnp.where(is_active, values, 0) if is_affine else 0)
+            return of_corners(along(step) + (corners if is_affine else 0)) + jacobian.pull(
+                used * limits
+            )
+
+        found = conjugate_gradients(
+            lambda v: gradient(v) + _RIDGE * v,
+            lambda v: v,
+            gradient(step, True),
+            _RIDGE**2,
+            4 * point.size + 20,
+        )
+        return step - found.solution
 
     with rolled():
         step = jax.lax.fori_loop(0, _ROUNDS, nearer, jnp.zeros_like(point))
     eps = epsilon(point)
     blur = 4 * eps * jnp.abs(point) + eps**0.5 * jnp.max(jnp.abs(step))
-    is_read = jnp.any(jacobian[:corners] != 0, axis=0)
+    is_read = of_corners(noise(corners.shape, point)) != 0
     moved = jnp.where(is_read, _merged(point + step, blur, is_bound), point + step)
     return moved, jnp.any(is_read)
 
 
 def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
     """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
-    values, blur = jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0))
-    is_close = jnp.abs(values[:, None] - values[None]) <= blur[:, None] + blur[None]
-    preferences = jnp.where(jnp.pad(~is_fixed, (1, 0)), 1, 2)
-    return values[jnp.argmax(jnp.where(is_close, preferences[None], 0), axis=1)[1:]]
+    places = np.arange(values.size + 1)
+    preferences = jnp.where(jnp.pad(~is_fixed, (1, 0)), 0, places.size)
+    ordered, blur, preferences, order = jax.lax.sort(
+        (jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0)), preferences, places)
+    )
+    runs = jnp.cumsum(jnp.pad(jnp.diff(ordered) > blur[1:] + blur[:-1], (1, 0)))
+    chosen = jax.ops.segment_max(preferences + places, runs, places.size) % places.size
+    return jnp.zeros_like(ordered).at[order].set(ordered[chosen[runs]])[1:]

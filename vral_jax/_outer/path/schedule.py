@@ -14,11 +14,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ..._newton.barriers import Barrier
+from ..._newton.barriers import Barrier, barriers_of
+from ..._newton.own_sets import SetPenalty
 from ..._newton.penalty import InteriorPenalty
-from ..._newton.step import Merit, Progress
-from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or, times
-from ..._oracle.dense import DenseOracle, Minorant
+from ..._newton.step import Iterate, Merit, Progress
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or
+from ..._oracle.held import HeldOracle, Minorant
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
@@ -83,23 +84,28 @@ class Outcome(NamedTuple):
     lacks_only_proof: Flag
 
 
-def per_bound(barriers: list[Barrier], target: Scalar) -> Scalar:
+def per_bound(barriers: list[Barrier | SetPenalty], target: Scalar) -> Scalar:
     return target / jnp.maximum(sum(barrier.degree for barrier in barriers), 1)
 
 
-def per_limit(dense: DenseOracle, target: Scalar) -> Scalar:
-    return target / max(int(np.sum(~dense.is_equality)), 1)
+def per_limit(held: HeldOracle, target: Scalar) -> Scalar:
+    return target / max(int(np.sum(~held.is_equality)), 1)
 
 
 def merit_of(
-    dense: DenseOracle,
-    barriers: list[Barrier],
+    held: HeldOracle,
     stage: Stage,
     penalty: Scalar,
-    centre: Vector,
+    start: Iterate,
 ) -> Merit:
-    is_equality, multipliers = dense.is_equality, stage.multipliers
-    barrier = per_limit(dense, stage.target)
+    barriers = [
+        each.renewed(dual, stage.target, stage.reach)
+        if isinstance(each, SetPenalty)
+        else each
+        for each, dual in zip(barriers_of(held.form), start.barrier_duals, strict=True)
+    ]
+    is_equality, multipliers = held.is_equality, stage.multipliers
+    barrier = per_limit(held, stage.target)
     sizes = jnp.abs(multipliers) + jnp.where(is_equality, stage.typical, 0)
     stiffness = jnp.where(
         is_equality, _EQUALITY_STIFFNESS / stage.target, _STIFFNESS / barrier
@@ -109,13 +115,13 @@ def merit_of(
     )
     shift = jnp.where(is_equality, 0, barrier / multipliers + stage.bias)
     return Merit(
-        oracle=dense,
+        oracle=held,
         objective_weight=stage.objective_weight,
         widths=stage.widths,
         penalty=InteriorPenalty(multipliers, strength, barrier, shift, is_equality),
         barriers=barriers,
         barrier=per_bound(barriers, stage.target),
-        centre=centre,
+        centre=start.point,
         proximal=stage.target / stage.reach**2,
         caution=stage.caution,
     )
@@ -129,36 +135,35 @@ def more_cautious(stage: Stage, floors: PerKink | None) -> Stage:
 
 
 def next_stage(
-    dense: DenseOracle,
+    held: HeldOracle,
     stage: Stage,
     seen: Outcome,
     multipliers: PerConstraint,
     floors: PerKink | None,
 ) -> Stage:
     minorant, excess = seen.minorant, seen.minorant.heights[1:]
-    violation = positive_or(jnp.where(dense.is_equality, jnp.abs(excess), excess), 0)
+    violation = positive_or(jnp.where(held.is_equality, jnp.abs(excess), excess), 0)
     cost = jnp.abs(multipliers) @ violation
     target, shrink = _next_target(stage, seen, cost)
     # Far from a minimiser, the penalty's slope says nothing about the multipliers.
     multipliers = jnp.where(seen.newton.is_converged, multipliers, stage.multipliers)
-    held = jnp.abs(jnp.append(stage.objective_weight, multipliers) @ minorant.bias)
-    widths = _next_widths(dense, stage, target, held, minorant.arguments, floors)
-    bias = minorant.bias[1:] @ (widths / stage.widths) if floors is None else 0 * excess
+    gaps = jnp.abs(minorant.bias.pull(jnp.append(stage.objective_weight, multipliers)))
+    widths = _next_widths(held, stage, target, gaps, minorant.arguments, floors)
+    bias = minorant.bias.times(widths / stage.widths)[1:] if floors is None else 0 * excess
 
     reach = _next_reach(stage, seen)
-    responses = times(jnp.abs(minorant.jacobian), reach)
+    responses = abs(minorant.jacobian) @ reach
     typical = finite_or((stage.objective_weight * responses[0] + target) / responses[1:], 0)
     # If ρ fell with τ, an equality whose multiplier tends to 0 would never be met.
     typical = jnp.maximum(typical, stage.typical * (target / stage.target) ** 0.6)
     # On the central path a multiplier is μ / slack, which must keep up if τ rises.
     least = finite_or(
-        per_limit(dense, target)
-        / (responses + seen.sizes + jnp.abs(minorant.smoothed))[1:],
+        per_limit(held, target) / (responses + seen.sizes + jnp.abs(minorant.smoothed))[1:],
         0,
     )
-    multipliers = jnp.where(dense.is_equality, multipliers, jnp.maximum(multipliers, least))
+    multipliers = jnp.where(held.is_equality, multipliers, jnp.maximum(multipliers, least))
     # A violation that grows with the point hides a ray. This undoes Polyak's shift.
-    inside = -per_limit(dense, target) / multipliers
+    inside = -per_limit(held, target) / multipliers
     is_in_sight = target <= _IN_SIGHT * seen.allowed
     share = jnp.where(is_in_sight, _ESTIMATING, 1)
     # A limit with no slack can have any multiplier. Under a vast one, the least curvature
@@ -216,18 +221,18 @@ def _next_target(stage: Stage, seen: Outcome, cost: Scalar) -> tuple[Scalar, Sca
 
 
 def _next_widths(
-    dense: DenseOracle,
+    held: HeldOracle,
     stage: Stage,
     target: Scalar,
-    held: PerKink,
+    gaps: PerKink,
     arguments: PerKink,
     floors: PerKink | None,
 ) -> PerKink:
-    """Each kink `held` this gap open. One that held none follows τ, up to its argument."""
-    shares = target / np.repeat(np.array(dense.sites, FLOAT), dense.sites)
+    """A kink that held none of these `gaps` open follows τ, up to its argument."""
+    shares = target / np.repeat(np.array(held.sites, FLOAT), held.sites)
     change = target / stage.target
     least, most = jnp.minimum(change, 1) / 10, jnp.maximum(jnp.sqrt(change), change)
-    factors = jnp.fmin(jnp.maximum((shares / held) ** _NARROWING, least), most)
+    factors = jnp.fmin(jnp.maximum((shares / gaps) ** _NARROWING, least), most)
     if floors is not None:
         return jnp.maximum(jnp.minimum(factors, SHRINK**0.5) * stage.widths, floors)
     return jnp.fmin(factors * stage.widths, jnp.fmax(stage.widths, arguments))

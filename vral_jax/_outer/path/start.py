@@ -8,23 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._duality.tolerances import Tolerances
 from ..._loop.solver import Start, Work, is_warm, start_values
 from ..._newton.barriers import barriers_of
+from ..._newton.linear.dense import Dense
+from ..._newton.linear.products import Products
 from ..._newton.step import Iterate
 from ..._numbers import FLOAT, Scalar, Tree, finite_or, is_rounding, noise, positive_or
-from ..._oracle.dense import DenseOracle, Jacobian
 from ..._oracle.functions import HAIRLINE
+from ..._oracle.held import HeldOracle
+from ..._oracle.jacobians import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._problem.standard_form import StandardForm
 from ..._smoothing.interpreter import PerKink
+from ..._verdict.confidence import Sampling
 from ..._verdict.convexity import may_bend
+from ..._verdict.promise import Tolerances
 from ..._verdict.status import Findings
+from ..._working.verify import first_restriction
 from ..options import Options
 from .schedule import SHRINK, Stage, per_bound, per_limit
-from .state import Answer, Faults, Origin, PathState
+from .state import Answer, Faults, Origin, PathState, Round
 
 # A start keeps this share of each variable's length from its bounds.
 _ROOM = 0.1
@@ -45,96 +50,112 @@ _WARM = 1e-3
 
 
 def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
-    dense = DenseOracle(oracle)
+    plan = options.plan
+    held = HeldOracle(oracle, first_restriction(oracle, plan), plan.band)
     x, multipliers = start_values(oracle, start)
     # A proximal term keeps the answer near its centre, which is the start.
     share = jnp.where(
         is_warm(oracle, start) | (oracle.functions.pull is not None), _WARM, 1
     )
     smoothing = jnp.asarray(options.schedule.smoothing, FLOAT)
-    origin = origin_of(
-        oracle, dense, x, multipliers, share, smoothing, dense.floors(options.floor)
+    origin, jacobian = origin_of(
+        oracle,
+        held,
+        x,
+        multipliers,
+        share,
+        smoothing,
+        held.floors(options.floor),
+        plan.is_dense,
     )
-    return _opening(oracle, options, origin)
+    first = None
+    if plan.rows is not None:
+        # A few rows alone would lead away from a start that is nearly right.
+        every = jnp.where(share < 1, oracle.reader.source.size or 0, 0).astype(jnp.int32)
+        first = Round(held.restriction, jnp.int32(plan.rows), origin.stage.target, every)
+    return _opening(oracle, options, origin, first, jacobian)
 
 
 def origin_of(
     oracle: Oracle,
-    dense: DenseOracle,
+    held: HeldOracle,
     x: Vector,
     multipliers: PerConstraint,
     share: Scalar,
     smoothing: Scalar,
     floors: PerKink | None,
-) -> Origin:
-    """τ starts at this `share` of the objective's response to the variables' lengths."""
-    form, traits = dense.form, oracle.functions.traits
+    is_dense: bool,
+) -> tuple[Origin, Jacobian]:
+    """τ starts at this `share` of the objective's response to the variables' lengths.
+
+    The Jacobian is that at the start.
+    """
+    form, traits = held.form, oracle.functions.traits
     point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
     if traits.has_edge or traits.has_unknown:
         point = oracle.domain.inward(point)
-    point = dense.with_best_thresholds(point)
-    hairline = jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
-    measures, jacobian = dense.tangent(point, hairline)
-    slopes = finite_or(jnp.abs(jacobian[:, : x.size]), 0)
-    slopes = jnp.hstack([slopes, dense.threshold_slopes])
-    limits = finite_or(jnp.abs(dense.limits), 0)
+    point = held.with_best_thresholds(point)
+    hairline = jnp.full(sum(held.sites), HAIRLINE, FLOAT)
+    measures, jacobian = held.tangent(point, hairline)
+    slopes = jacobian.map(lambda slope: finite_or(jnp.abs(slope), 0)).map_dense(
+        lambda rows, span: jnp.hstack([rows[:, : x.size], held.threshold_slopes[span]])
+    )
+    limits = finite_or(jnp.abs(held.limits), 0)
     constants = finite_or(jnp.abs(measures), 0) + limits
     lengths = _lengths(form, point, constants, slopes)
 
     lengths, inside, (responses, levels, arguments) = _probed(
-        dense, point, lengths, constants, slopes
+        held, point, lengths, constants, slopes
     )
     # All that a measure of 0 shows is the hairline itself.
     responses, levels = (jnp.where(v > HAIRLINE**0.75, v, 0) for v in (responses, levels))
     sizes = positive_or(responses + levels + limits, 1)
     response = positive_or(responses[0], sizes[0])
     point += share * (inside - point)
-    widths, exact = _tame(dense, point, smoothing * arguments, share * _TAME * sizes)
+    widths, exact = _tame(held, point, smoothing * arguments, share * _TAME * sizes)
     if floors is not None:
         widths = jnp.maximum(widths, floors)
 
-    known = jnp.where(share < 1, jnp.pad(multipliers, (0, limits.size - dense.given)), 0)
+    known = jnp.where(share < 1, jnp.pad(multipliers, (0, limits.size - held.given)), 0)
     target = jnp.fmax(
         share * response, SHRINK * finite_or(jnp.abs(known) @ jnp.abs(exact[1:]), 0)
     )
     typical, none = response / sizes[1:], jnp.zeros_like(known)
     # The domain's own multipliers are never known.
-    least = jnp.where(np.arange(1, limits.size) < dense.given, target / sizes[1:], typical)
+    least = jnp.where(np.arange(1, limits.size) < held.given, target / sizes[1:], typical)
     multipliers = jnp.where(
-        dense.is_equality, known, jnp.maximum(known, per_limit(dense, least))
+        held.is_equality, known, jnp.maximum(known, per_limit(held, least))
     )
     reach = _REACH * jnp.maximum(lengths, jnp.minimum(form.extent, 1))
     shrink, one = jnp.asarray(SHRINK, FLOAT), jnp.ones((), FLOAT)
     stage = Stage(
         target, shrink, target, multipliers, typical, none, none, widths, reach, one, one
     )
-    barriers, square = barriers_of(form), jnp.zeros((point.size, point.size), FLOAT)
-    units = lengths / jnp.sqrt(response)
+    barriers, units = barriers_of(form), lengths / jnp.sqrt(response)
     iterate = Iterate(
         point=point,
         widths=widths,
-        kink_duals=dense.neutral_duals(point, widths),
+        kink_duals=held.neutral_duals(point, widths),
         barrier_duals=[
             each.central(point, per_bound(barriers, target)) for each in barriers
         ],
         multipliers=multipliers,
-        basis=jnp.where(form.is_fixed, 0, units)[None] * np.eye(point.size),
-        inverse=jnp.divide(np.eye(point.size), units[None]),
-        curvatures=square[0],
-        hessian=square,
-        earlier_basis=square,
+        matrix=Dense.of_units(held, units)
+        if is_dense
+        else Products.of_units(held, units, jacobian),
     )
-    return Origin(
+    origin = Origin(
         iterate,
         stage,
         exact[0],
-        sizes[: dense.given],
+        sizes[: held.given],
         response,
-        slopes[0],
+        slopes.objective,
         lengths,
         arguments,
         _offsets(oracle, measures, slopes, responses + levels + limits),
     )
+    return origin, jacobian
 
 
 def _offsets(
@@ -147,7 +168,7 @@ def _offsets(
     largest = jnp.concatenate(
         [jnp.full(p.term.size, jnp.max(sizes[p.measures])) for p in functions.placed()]
     )
-    is_constant = ~may_bend(oracle) & jnp.all(slopes[:given] == 0, axis=1)
+    is_constant = ~may_bend(oracle) & (slopes.by_row(jnp.max)[:given] == 0)
     is_noise = is_constant & is_rounding(jnp.abs(measures[:given]), largest)
     return jnp.pad(jnp.where(is_noise, measures[:given], 0), (0, measures.size - given))
 
@@ -160,12 +181,14 @@ def _lengths(
     A measure with no size of its own takes one from the variables that have a length.
     """
     unit = jnp.minimum(jnp.maximum(jnp.abs(point), 1), form.extent)
-    least = _NEGLIGIBLE * jnp.min(positive_or(slopes * unit[None], jnp.inf), axis=1)
+    least = _NEGLIGIBLE * slopes.map(lambda a, b: positive_or(a * b, jnp.inf), unit).by_row(
+        jnp.min
+    )
 
     def from_sizes(known: Vector) -> Vector:
-        sizes = constants + jnp.sum(slopes * known[None], axis=1)
+        sizes = constants + slopes @ known
         sizes = jnp.where(sizes > least, sizes, jnp.inf)
-        return jnp.minimum(jnp.min(sizes[:, None] / slopes, axis=0), form.extent)
+        return jnp.minimum(slopes.least_ratios(sizes), form.extent)
 
     first = from_sizes(jnp.abs(point))
     lengths = finite_or(first, finite_or(from_sizes(finite_or(first, 0)), unit))
@@ -175,7 +198,7 @@ def _lengths(
 
 
 def _probed(
-    dense: DenseOracle,
+    held: HeldOracle,
     point: Vector,
     lengths: Vector,
     constants: PerMeasure,
@@ -186,14 +209,17 @@ def _probed(
     A secant shows the sizes that a kink or a minimum hides from the slopes. If it is far
     steeper than they are, the lengths are too long.
     """
-    form, hairline = dense.form, jnp.full(sum(dense.sites), HAIRLINE, FLOAT)
+    form, hairline = held.form, jnp.full(sum(held.sites), HAIRLINE, FLOAT)
 
     def probe(lengths: Vector) -> tuple:
         inside = _interior(form, point, _ROOM * lengths)
         room = jnp.minimum(inside - form.lower, form.upper - inside) / 2
         move = jnp.minimum(room, _ROOM * lengths) * noise(point.shape, point)
-        found = dense.values(jnp.stack([inside, inside + move]), hairline)
-        linear, (here, there) = jnp.max(slopes * lengths[None], axis=1), found.arguments
+        found = held.values(jnp.stack([inside, inside + move]), hairline)
+        linear, (here, there) = (
+            slopes.map(jnp.multiply, lengths).by_row(jnp.max),
+            found.arguments,
+        )
         responses = jnp.maximum(found.responses[1] / _ROOM, linear)
         arguments = positive_or(here + jnp.abs(there - here) / _ROOM, 1)
         expected = positive_or(_STEEP * (constants + linear), jnp.inf)
@@ -235,17 +261,23 @@ def _interior(form: StandardForm, point: Vector, room: Vector) -> Vector:
 
 
 def _tame(
-    dense: DenseOracle, point: Vector, widths: PerKink, allowed: PerMeasure
+    held: HeldOracle, point: Vector, widths: PerKink, allowed: PerMeasure
 ) -> tuple[PerKink, PerMeasure]:
     """Narrow enough to add only what is `allowed`, also inside an exponential. With them
     come the measures at the narrowest."""
     tried = jnp.outer(_NARROWER if widths.size else _NARROWER[:1], widths)
-    smoothed = jax.vmap(lambda each: dense.measures(point, each))(tried)
+    smoothed = held.at_each(lambda each: held.measures(point, each), tried)
     is_tame = jnp.all(jnp.abs(smoothed - smoothed[-1:]) <= allowed[None], axis=1)
     return _first(is_tame, tried), smoothed[-1]
 
 
-def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
+def _opening(
+    oracle: Oracle,
+    options: Options,
+    origin: Origin,
+    first: Round | None,
+    jacobian: Jacobian,
+) -> PathState:
     """Traced numbers escape the checks that raise, so bad ones end the solve here."""
     iterate, sizes = origin.iterate, origin.sizes
     point, multipliers = iterate.point, jnp.zeros_like(iterate.multipliers)
@@ -254,6 +286,8 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
     infinity, no = jnp.full((), jnp.inf, FLOAT), jnp.array(False)
     zeros, none = jnp.zeros_like(sizes), jnp.zeros(sizes.shape, bool)
     return PathState(
+        round=first,
+        sampling=None if oracle.reader.is_exact else Sampling.unknown(zeros),
         iterate=iterate,
         stage=origin.stage,
         origin=origin,
@@ -273,7 +307,7 @@ def _opening(oracle: Oracle, options: Options, origin: Origin) -> PathState:
             interior=point,
             widths=iterate.widths,
             is_felt=jnp.zeros(iterate.widths.shape, bool),
-            linearised=(jnp.zeros((every.size, point.size), FLOAT), every),
+            linearised=(jacobian.map(jnp.zeros_like), every),
         ),
         findings=Findings(no, empty, no, no, invalid, no),
         faults=Faults(none[1:], none, none, no),

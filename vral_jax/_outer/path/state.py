@@ -5,14 +5,20 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Bool, Int
 
-from ..._duality.tolerances import Tolerances
 from ..._loop import solver
 from ..._newton.step import Iterate
 from ..._numbers import Flag, Scalar
-from ..._oracle.dense import Jacobian
+from ..._oracle.held import HeldOracle
+from ..._oracle.jacobians import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._oracle.oracle import Oracle
+from ..._oracle.plan import Plan
+from ..._oracle.restriction import Restriction
 from ..._problem.projections import Vector
+from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink
+from ..._verdict.confidence import Sampling
+from ..._verdict.promise import Tolerances
 from ..._verdict.status import Findings
 from .schedule import Stage
 
@@ -59,7 +65,18 @@ class Faults(NamedTuple):
     is_lost_in_rounding: Flag
 
 
+class Round(NamedTuple):
+    """The working rows, from one pass to the next."""
+
+    restriction: Restriction
+    count: Count  # of the sample for which they stand
+    target: Scalar  # τ when they were chosen
+    next_count: Count  # of the sample that the next step reads, if any
+
+
 class PathState(eqx.Module):
+    round: Round | None  # unless all rows are held
+    sampling: Sampling | None  # with a sampler
     iterate: Iterate
     stage: Stage
     origin: Origin
@@ -72,6 +89,10 @@ class PathState(eqx.Module):
     idle: Int[Array, ""]  # futile steps
     work: solver.Work
     done: Flag
+
+    def held(self, oracle: Oracle, plan: Plan) -> HeldOracle:
+        restriction = self.round.restriction if self.round else Restriction.to_all(oracle)
+        return HeldOracle(oracle, restriction, plan.band)
 
     @property
     def answer(self) -> solver.Iterate:

@@ -4,23 +4,28 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from ..._newton.barriers import barriers_of
 from ..._newton.step import Iterate, Progress, minimise
-from ..._numbers import FLOAT, Flag, Scalar, choose, finite_or, select
-from ..._oracle.dense import DenseOracle
+from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, choose, finite_or, only_if, select
+from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
+from ..._oracle.ratios import deviations
 from ..._solution import History
-from ..._verdict.bounds import ROUNDING
+from ..._verdict.confidence import is_representative, margins
+from ..._working.verify import Surplus
 from ..options import Options
-from .examination import Examination, examine
+from .examination import VERIFIED, Examination, candidates_of, examine
 from .judgement import is_smoothed_as_asked, judge
+from .rounds import Reading, next_count, reading_of
+from .sampling import with_sampling
 from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage
-from .state import Answer, Origin, PathState
+from .state import Answer, Origin, PathState, Round
 from .stopping import aim_of, best_of, is_finished, is_pinned
 
 # τ need not fall further than this share of the error at which it aims.
 _FAR_BELOW = 1e-2
+# With working rows, τ is held once it leaves no more than this share of that error.
+_CLOSABLE = 0.9
 # The most Newton steps in one outer step, by default and while an answer is only polished.
 NEWTON_STEPS, _POLISHING_STEPS = 20, 8
 # The futile outer steps that end a solve: before it has an answer, after, and after if it
@@ -30,7 +35,7 @@ _PATIENCE, _POLISHING_PATIENCE, _SHARPENING_PATIENCE = 10, 2, 4
 
 @dataclasses.dataclass
 class PathStep:
-    """Both of its parts read all rows, so Mₖ = Nₖ."""
+    """Both of its parts stand for one sample, so Mₖ = Nₖ."""
 
     oracle: Oracle
     state: PathState
@@ -39,13 +44,14 @@ class PathStep:
 
     def __post_init__(self) -> None:
         state = self.state
-        self.dense = DenseOracle(self.oracle).shifted(state.origin.offsets)
-        barriers = barriers_of(self.dense.form)
+        held = state.held(self.oracle, self.options.plan).shifted(state.origin.offsets)
         penalty = jnp.asarray(self.options.schedule.penalty, FLOAT)
-        self.merit = merit_of(
-            self.dense, barriers, state.stage, penalty, state.iterate.point
-        )
-        self.floors = self.dense.floors(self.options.floor)
+        self.merit = merit_of(held, state.stage, penalty, state.iterate)
+        self.is_read = state.round is not None and state.round.next_count > 0
+        self.count = jnp.int32(held.rows)
+        if state.round is not None:
+            self.count = jnp.maximum(state.round.next_count, state.round.count)
+        self.floors = held.floors(self.options.floor)
 
     def minimise(self) -> Progress:
         state, stage = self.state, self.state.stage
@@ -53,19 +59,69 @@ class PathStep:
         most = jnp.where(
             is_optional, min(_POLISHING_STEPS, self.newton_steps), self.newton_steps
         )
+        waits = state.done | self.is_read & (state.work.steps == 0)
         return minimise(
-            self.merit, state.iterate, stage.accuracy, jnp.where(state.done, 0, most)
+            self.merit, state.iterate, stage.accuracy, jnp.where(waits, 0, most)
         )
 
     def measure(self, found: Progress) -> Examination:
-        parts = self.oracle, self.options, self.state, self.merit
-        return examine(*parts, found.iterate, found.is_converged)
+        oracle, state, at, is_whole = self.oracle, self.state, found.iterate, True
+        candidates = candidates_of(oracle, state, self.merit, at)
+        reading = Reading(self.merit.oracle.restriction, at.kink_duals, at.kink_duals, None)
+        if state.round is not None:
+            sample, points = oracle.reader.choose(self.count), candidates.points[VERIFIED]
+            none = jnp.zeros((len(points), oracle.functions.means), FLOAT)
+            same = reading._replace(surplus=Surplus(none, none[0]))
+            reading = only_if(
+                state.round.next_count > 0,
+                lambda: reading_of(oracle, sample, self.merit, at, points, self.floors),
+                lambda: same,
+            )
+            held = HeldOracle(oracle, reading.restriction, self.options.plan.band)
+            self.merit = self.merit._replace(oracle=held.shifted(state.origin.offsets))
+            size = oracle.reader.source.size
+            is_whole = self.count >= size if size else is_representative(oracle, self.count)
+            is_whole &= self.is_read
+        found = found._replace(iterate=at._replace(kink_duals=reading.duals))
+        return examine(
+            oracle, self.options, state, self.merit, found, candidates, reading, is_whole
+        )
 
     def ascend(self, found: Progress, seen: Examination) -> PerConstraint:
         """Newton's duals are the penalty's slope, without the rounding error of ρg."""
         return found.iterate.multipliers
 
     def conclude(
+        self, found: Progress, seen: Examination, multipliers: PerConstraint
+    ) -> tuple[PathState, History]:
+        oracle, options, sampling = self.oracle, self.options, self.state.sampling
+        found = found._replace(
+            iterate=found.iterate._replace(kink_duals=seen.reading.duals)
+        )
+        if sampling is None:
+            return self._concluded(found, seen, multipliers)
+        restriction, given = seen.reading.restriction, oracle.limits.size
+        exact = seen.exact[:given]
+        spreads = deviations(
+            restriction.applied_to(oracle),
+            restriction.chunk,
+            found.iterate.point,
+            exact + oracle.limits.value,
+        )
+        noise = margins(
+            spreads / jnp.sqrt(self.count.astype(FLOAT)), options.confidence, given
+        )
+        # A conflict must be more than the sample's noise.
+        farkas = seen.farkas - jnp.abs(multipliers[: given - 1]) @ noise[1:]
+        new, record = self._concluded(found, seen._replace(farkas=farkas), multipliers)
+        assert self.state.round is not None
+        before = jnp.where(self.count > self.state.round.count, exact, sampling.before)
+        new = dataclasses.replace(new, sampling=sampling._replace(before=before))
+        is_open = seen.is_deep | (new.stage.objective_weight == 0)
+        suspicions = is_open | (seen.farkas > 0), is_open | (farkas > 0)
+        return with_sampling(oracle, options, new, noise, *suspicions), record
+
+    def _concluded(
         self, found: Progress, seen: Examination, multipliers: PerConstraint
     ) -> tuple[PathState, History]:
         oracle, options, state = self.oracle, self.options, self.state
@@ -89,10 +145,15 @@ class PathStep:
         done |= findings.has_farkas & is_pinned(seen, multipliers)
         done |= findings.has_ray & findings.has_feasible_point
 
-        iterate, stage, origin = self._restarted(found, seen, stage, findings.is_optimal)
+        iterate, stage, origin, restarts = self._restarted(
+            found, seen, stage, findings.is_optimal
+        )
         record = self._record(found, seen.answer)
-        rows_read = record.passes * oracle.reader.source.tracked
+        rows_read = record.passes * self.count.astype(FLOAT)
+        drawn = jnp.where(self.is_read | (state.work.steps == 0), self.count, 0)
         new = PathState(
+            round=self._next_round(found, seen, stage, restarts, findings.is_optimal),
+            sampling=state.sampling,
             iterate=iterate,
             stage=stage,
             origin=origin,
@@ -103,14 +164,14 @@ class PathStep:
             findings=findings,
             faults=judged.faults,
             idle=idle,
-            work=state.work.plus_step(oracle, record.samples, rows_read),
+            work=state.work.plus_step(oracle, drawn, rows_read),
             done=done,
         )
         return new, record
 
     def _restarted(
         self, found: Progress, seen: Examination, stage: Stage, is_optimal: Flag
-    ) -> tuple[Iterate, Stage, Origin]:
+    ) -> tuple[Iterate, Stage, Origin, Flag]:
         """A solve goes back to its start, with more caution, after an overflow.
 
         It also does after a ray, and then seeks feasibility alone. A ray counts only if
@@ -126,12 +187,48 @@ class PathStep:
         first = first._replace(
             objective_weight=jnp.where(has_ray, 0, stage.objective_weight)
         )
+        restarts = has_ray | has_failed & ~is_optimal
         iterate, stage = choose(
-            has_ray | has_failed & ~is_optimal,
+            restarts,
             (origin.iterate._replace(widths=first.widths), first),
             (found.iterate, stage),
         )
-        return iterate, stage, origin._replace(stage=first)
+        return iterate, stage, origin._replace(stage=first), restarts
+
+    def _next_round(
+        self,
+        found: Progress,
+        seen: Examination,
+        stage: Stage,
+        restarts: Flag,
+        is_optimal: Flag,
+    ) -> Round | None:
+        oracle, state, restriction = self.oracle, self.state, seen.reading.restriction
+        if state.round is None:
+            return None
+        # A plane that was taken far away, or where it is not defined, is worse than none.
+        correction = restriction.correction
+        assert correction is not None
+        correction = select(restarts, correction.cleared(), correction)
+        target = jnp.where(self.is_read, state.stage.target, state.round.target)
+        now = Round(
+            restriction._replace(correction=correction), self.count, target, jnp.int32(0)
+        )
+        if not oracle.reader.is_exact:
+            return now
+        move = jnp.abs(found.iterate.point - state.iterate.point)
+        is_odd = ~found.is_converged | jnp.any(move > state.stage.reach)
+        is_odd |= stage.target >= state.stage.target
+        wants_all = (
+            (seen.closable <= 1) | is_optimal | restarts | seen.is_deep | (seen.farkas > 0)
+        )
+        wants_all |= (stage.objective_weight == 0) | (
+            state.work.steps + 2 >= self.options.most_steps
+        )
+        size = jnp.abs(jnp.append(1, found.iterate.multipliers)) @ seen.sizes
+        return now._replace(
+            next_count=next_count(oracle, now, stage.target, size, is_odd, wants_all)
+        )
 
     def _next_stage(
         self, found: Progress, seen: Examination, multipliers: PerConstraint, aim: Scalar
@@ -148,6 +245,13 @@ class PathStep:
         # Narrower bands than a derivative needs would only make its matrix singular.
         is_sharpening = (answer.error <= 1) & self.options.sharpens
         enough = jnp.where(is_sharpening, _FAR_BELOW * aim * allowed / rtol, 0)
+        wanted = jnp.minimum(aim / rtol, 1)
+        lacks_only_proof = answer.is_polished & (answer.error <= wanted)
+        if state.round is not None:
+            # What a pass leaves is a residual, which a lower τ would not mend.
+            lacks_only_proof |= (seen.closable <= _CLOSABLE * wanted) & (
+                answer.error > wanted
+            )
         outcome = Outcome(
             newton=found,
             minorant=seen.minorant,
@@ -161,22 +265,22 @@ class PathStep:
             is_feasible=seen.is_feasible,
             seeks_ray=seen.is_deep,
             is_polishing=answer.error <= 1,
-            lacks_only_proof=answer.is_polished
-            & (answer.error <= jnp.minimum(aim / rtol, 1)),
+            lacks_only_proof=lacks_only_proof,
         )
-        stage = next_stage(self.dense, stage, outcome, multipliers, self.floors)
+        stage = next_stage(self.merit.oracle, stage, outcome, multipliers, self.floors)
         return stage, stage.target <= least
 
     def _record(self, found: Progress, answer: Answer) -> History:
         oracle, values = self.oracle, answer.values
+        # The examination reads the rows for the minorant and for the exact values.
+        rows_read = (found.passes + 2).astype(FLOAT) * self.merit.oracle.rows
         return History(
             objective=values[0],
             violation=jnp.max(oracle.limits.violations(values[1:]), initial=0),
             gap=jnp.maximum(values[0] - answer.lower_bound, 0),
-            samples=jnp.int32(oracle.reader.source.tracked),
+            samples=self.count,
             penalty=jnp.max(self.merit.penalty.strength[: values.size - 1], initial=0),
             smoothing=jnp.max(found.iterate.widths, initial=0),
             iterations=found.steps,
-            # The examination reads the rows for the minorant and for the exact values.
-            passes=(found.passes + 2).astype(FLOAT),
+            passes=rows_read / self.count.astype(FLOAT) + jnp.asarray(self.is_read, FLOAT),
         )

@@ -16,6 +16,7 @@ _EXACT = 1e-11
 # A minimiser has half as many digits as its value, so an exact one needs this decrement.
 _EXACT_DECREMENT = _EXACT**1.7
 # With more rows than this for each variable, the last digits cost as much as all others.
+# So they do with working rows, or without a factor of Newton's matrix.
 _POLISHED_ROWS = 50
 # An estimated answer goes on for a proof if the proven gap is within this many tolerances.
 _PROVABLE = 1e4
@@ -30,12 +31,17 @@ def aim_of(
 
     Neither a constant in the objective nor a large term may hide a variable.
     """
+    if not oracle.reader.is_exact:
+        return options.rtol
     effects = state.origin.gradient * span
     least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
     varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
     aim = jnp.maximum(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT)
-    rows = oracle.reader.source.tracked
+    rows, plan = oracle.reader.source.tracked, options.plan
     is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
+    is_cheap &= plan.rows is None and (
+        plan.is_dense or bool(plan.band and plan.band.holds_hessian)
+    )
     return jnp.where(options.sharpens, jnp.minimum(aim, SHARP), _EXACT if is_cheap else aim)
 
 

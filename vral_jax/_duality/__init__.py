@@ -1,1 +1,0 @@
-"""The Lagrangian, the bound that it gives, and the errors that are allowed."""

@@ -1,1 +1,0 @@
-"""Step 1: solvers that minimise the augmented Lagrangian."""

@@ -1,1 +1,0 @@
-"""Damped Newton steps, with a dense Hessian or with its products alone."""

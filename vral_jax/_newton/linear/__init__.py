@@ -1,0 +1,1 @@
+"""The linear algebra of a Newton step: one interface, with a file for each back end."""

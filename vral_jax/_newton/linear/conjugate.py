@@ -1,0 +1,82 @@
+"""Preconditioned conjugate gradients, which report negative curvature."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._numbers import Flag, Scalar, ratio, sums
+from ..._oracle.jacobians import Linear
+from ..._problem.projections import Vector
+
+# A curvature this far below 0, beside the preconditioner's, is not rounding error.
+_NEGATIVE = 1e-5
+
+
+class Search(NamedTuple):
+    solution: Vector
+    residual: Vector
+    left: Scalar  # the residual's energy, as a share of the first
+    iterations: Int[Array, ""]
+    curvature: Scalar  # along the last direction, over the preconditioner's
+
+    @property
+    def is_indefinite(self) -> Flag:
+        return self.curvature < -_NEGATIVE
+
+
+class _Memory(NamedTuple):
+    preconditioned: Vector  # the residual
+    directions: Float[Array, "memory n"]  # of unit curvature
+    images: Float[Array, "memory n"]
+
+
+def conjugate_gradients(
+    times: Linear,
+    precondition: Linear,
+    rhs: Vector,
+    share: Scalar | float,
+    most: int,
+    memory: int = 1,
+) -> Search:
+    """Until this `share` of the residual's energy is left.
+
+    Each direction is made conjugate to the last `memory`. With all of them, rounding cannot
+    delay the end beyond n iterations, however ill-conditioned the matrix.
+    """
+    preconditioned = precondition(rhs)
+    first = rhs @ preconditioned
+
+    def goes_on(state: tuple[Search, _Memory]) -> Flag:
+        now = state[0]
+        return (now.left > share) & (now.curvature > 0) & (now.iterations < most)
+
+    def advance(state: tuple[Search, _Memory]) -> tuple[Search, _Memory]:
+        now, (direction, directions, images) = state
+        direction -= (images @ direction) @ directions
+        image = times(direction)
+        curvature, slope = sums(direction * image, direction * now.residual)
+        # Without curvature, only the first direction is taken, and as it is.
+        unit = jnp.where(curvature > 0, jax.lax.rsqrt(curvature), 0)
+        length = jnp.where(curvature > 0, slope / curvature, now.iterations == 0)
+        residual = now.residual - jnp.where(curvature > 0, length * image, 0)
+        preconditioned, slot = precondition(residual), now.iterations % memory
+        found = Search(
+            now.solution + length * direction,
+            residual,
+            residual @ preconditioned / first,
+            now.iterations + 1,
+            curvature / jnp.abs(slope),
+        )
+        kept = (
+            jax.lax.dynamic_update_index_in_dim(rows, unit * new, slot, 0)
+            for rows, new in ((directions, direction), (images, image))
+        )
+        return found, _Memory(preconditioned, *kept)
+
+    none, left = jnp.zeros((memory, rhs.size), rhs.dtype), ratio(first, first)
+    start = Search(jnp.zeros_like(rhs), rhs, left, jnp.int32(0), jnp.ones_like(left))
+    return jax.lax.while_loop(
+        goes_on, advance, (start, _Memory(preconditioned, none, none))
+    )[0]

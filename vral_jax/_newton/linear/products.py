@@ -1,0 +1,162 @@
+"""Newton's matrix by its products, which never forms an n × n array.
+
+Conjugate gradients are preconditioned by B + GᵀG. G holds the dense limits, and enters by
+Woodbury's identity. B holds the rest if that is banded, so that one iteration suffices.
+Otherwise a diagonal that equilibrates H stands in for H.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._numbers import FLOAT, Scalar, finite_or, in_batches, noise, times
+from ..._oracle.held import HeldOracle
+from ..._oracle.jacobians import Jacobian, Linear
+from ..._oracle.limits import PerMeasure
+from ..._problem.projections import Vector
+from . import banded
+from .conjugate import Search, conjugate_gradients
+from .factor import Factor
+from .system import Inverse, Solved, System
+
+# The random products from which the diagonal is estimated.
+_PROBES = 6
+# The share of its energy that a Newton step's residual may keep.
+_INEXACT = 1e-4
+# A solve that leaves more than this share has not resolved the matrix.
+_UNRESOLVED = 1e-3
+# Up to this many variables every direction is kept. Beyond, it bounds the iterations.
+_MOST_KEPT = 1024
+# B is at least this share of GᵀG's diagonal, or Woodbury's identity would have no digits.
+_FLOOR = 1e-12
+
+
+class Products(NamedTuple):
+    curvatures: Vector
+    diagonals: Float[Array, "diagonals n"]  # of H and the sparse limits, in any band
+    diagonal: Vector  # D
+    jacobian: Jacobian
+    stiffness: PerMeasure  # C
+
+    @classmethod
+    def of_units(cls, oracle: HeldOracle, units: Vector, like: Jacobian) -> "Products":
+        """K = diag(units)⁻²."""
+        zeros = jnp.zeros(
+            (2 * oracle.band.width + 1 if oracle.band else 1, units.size), FLOAT
+        )
+        jacobian = like.map(jnp.zeros_like)
+        return cls(zeros[0], zeros, units**-2, jacobian, jnp.zeros_like(oracle.limits))
+
+    @property
+    def basis(self) -> None:
+        return None
+
+    def solve(self, oracle: HeldOracle, system: System) -> Solved:
+        def hessian(v: Vector) -> Vector:
+            return sum((cone.times(v) for cone in system.cones), system.model.hessian(v))
+
+        jacobian, (diagonal, stiffness) = (
+            oracle.jacobian(system.model.slopes),
+            system.curvatures,
+        )
+        new = Products(self.curvatures, self.diagonals, diagonal, jacobian, stiffness)
+        new = new._measured(oracle, hessian)
+        gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
+        found = new._solver(oracle, 0.0, hessian)(-gradient, _INEXACT)
+        step, passes = found.solution, found.iterations + 2
+        return Solved(
+            new, step, jacobian @ step, -gradient @ step, passes, found.is_indefinite
+        )
+
+    def divide_roughly(self, oracle: HeldOracle, v: Vector) -> Vector:
+        return self._preconditioner(oracle, 0.0)(v)
+
+    def inverse(
+        self, oracle: HeldOracle, diagonal: Vector, hessian: Callable[[], Linear]
+    ) -> Inverse:
+        solve = self._solver(oracle, diagonal, hessian())
+
+        def divide(v: Vector, share: Scalar) -> tuple[Vector, Array]:
+            found = solve(v, share)
+            return found.solution, found.left <= jnp.maximum(share, _UNRESOLVED)
+
+        return divide
+
+    def whitened(self, directions: Float[Array, "few n"]) -> Float[Array, "few n"]:
+        return directions * jax.lax.rsqrt(self.curvatures + self.diagonal)[None]
+
+    def most_concave(self) -> Vector:
+        return jnp.zeros_like(self.diagonal)
+
+    def _measured(self, oracle: HeldOracle, hessian: Linear) -> "Products":
+        """Each row of H has about unit norm once the last diagonal scales it."""
+        band, is_free, curvatures = oracle.band, ~oracle.form.is_fixed, self.curvatures
+        sparse = self.jacobian.apart(self.stiffness)[2]
+
+        def of_limits(v: Vector) -> Vector:
+            return self.jacobian.pull(sparse * (self.jacobian @ v))
+
+        def diagonals_of(linear: Linear) -> Array:
+            assert band is not None
+            images = in_batches(linear, banded.combs(band) * is_free[None], oracle.numbers)
+            return finite_or(banded.diagonals(band, images), 0)
+
+        diagonals = (
+            diagonals_of(of_limits) if band and any(band.columns) else 0 * self.diagonals
+        )
+        if band and _is_exact(oracle):
+            own = diagonals_of(hessian)
+            curvatures = jnp.abs(banded.main_diagonal(band, own))
+            return self._replace(curvatures=curvatures, diagonals=diagonals + own)
+        probes = self.whitened(jnp.sign(noise((_PROBES, is_free.size), curvatures)))
+        images = in_batches(hessian, probes * is_free[None], oracle.numbers) / probes
+        curvatures = finite_or(jnp.sqrt(jnp.mean(images**2, axis=0)), 0)
+        return self._replace(curvatures=curvatures, diagonals=diagonals)
+
+    def _preconditioner(self, oracle: HeldOracle, change: Vector | float) -> Linear:
+        rows, stiffness, _ = self.jacobian.apart(self.stiffness)
+        rows, is_fixed = (jnp.sqrt(stiffness)[:, None] * rows)[1:], oracle.form.is_fixed
+        diagonal = self._diagonal(change) + _FLOOR * jnp.sum(rows**2, axis=0)
+        diagonal += 0 if _is_exact(oracle) else self.curvatures
+        diagonal = jnp.where(is_fixed, 1, diagonal)
+        inverse = banded.inverse(oracle.band, self.diagonals, diagonal)
+
+        def divide(v: Vector) -> Vector:
+            return jnp.where(is_fixed, 0, inverse(v))
+
+        if not len(rows):
+            return divide
+        images = jax.vmap(divide)(rows)
+        images = Factor.of(rows @ images.T + jnp.eye(len(rows))).whitened(images.T).T
+        return lambda v: divide(v) - times(images, v) @ images
+
+    def _diagonal(self, change: Vector | float) -> Vector:
+        """A part that is taken away leaves at least its rounding error."""
+        return jnp.maximum(self.diagonal + change, 1e-14 * self.diagonal)
+
+    def _solver(
+        self, oracle: HeldOracle, change: Vector | float, hessian: Linear
+    ) -> Callable[[Vector, Scalar | float], Search]:
+        diagonal, jacobian, size = self._diagonal(change), self.jacobian, self.diagonal.size
+
+        def free(v: Vector) -> Vector:
+            return jnp.where(oracle.form.is_fixed, 0, v)
+
+        def product(v: Vector) -> Vector:
+            return free(
+                hessian(v) + diagonal * v + jacobian.pull(self.stiffness * (jacobian @ v))
+            )
+
+        precondition = self._preconditioner(oracle, change)
+        memory = size if size <= _MOST_KEPT and not _is_exact(oracle) else 1
+        return lambda rhs, share: conjugate_gradients(
+            product, precondition, free(rhs), share, min(size, _MOST_KEPT), memory
+        )
+
+
+def _is_exact(oracle: HeldOracle) -> bool:
+    """Whether the preconditioner is the matrix."""
+    return bool(oracle.band and oracle.band.holds_hessian and not oracle.form.others)

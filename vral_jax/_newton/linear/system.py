@@ -1,0 +1,74 @@
+"""Newton's equation K d = −∇φ, with K = H + JᵀCJ + D + the Hessians of the cones."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from jaxtyping import Array, Float, Int
+
+from ..._numbers import Flag, Scalar
+from ..._oracle.held import HeldOracle, Linearised, Matrix
+from ..._oracle.jacobians import Linear
+from ..._oracle.limits import PerMeasure
+from ..._problem.projections import Vector
+
+# K⁻¹v to about a relative error in energy, and whether that was reached.
+Inverse = Callable[[Vector, Scalar], tuple[Vector, Flag | bool]]
+
+
+class Cone(NamedTuple):
+    """The Hessian of a part of the domain that couples its variables."""
+
+    times: Linear
+    in_basis: Callable[[Matrix], Matrix]
+
+
+class System(NamedTuple):
+    """φ is a separable function of the point and the measures, plus those cones."""
+
+    model: Linearised
+    slopes: tuple[Vector, PerMeasure]
+    curvatures: tuple[Vector, PerMeasure]  # D and C
+    cones: list[Cone]
+
+
+class Solved(NamedTuple):
+    matrix: "NewtonMatrix"
+    step: Vector
+    changes: PerMeasure  # along the step
+    decrement: Scalar  # −∇φᵀd
+    passes: Int[Array, ""] | int
+    is_indefinite: Flag
+
+
+class NewtonMatrix(Protocol):
+    """The K of the last step. It moves no fixed variable."""
+
+    @property
+    def basis(self) -> Matrix | None:
+        """In which the next model is wanted."""
+        ...
+
+    @property
+    def curvatures(self) -> Vector:
+        """About the diagonal of H."""
+        ...
+
+    def solve(self, oracle: HeldOracle, system: System) -> Solved: ...
+
+    def divide_roughly(self, oracle: HeldOracle, v: Vector) -> Vector:
+        """About K⁻¹v, and exact in what it does to stiff limits."""
+        ...
+
+    def inverse(
+        self, oracle: HeldOracle, diagonal: Vector, hessian: Callable[[], Linear]
+    ) -> Inverse:
+        """That of K with a `diagonal` added. `hessian` gives H and the cones anew."""
+        ...
+
+    def whitened(self, directions: Float[Array, "few n"]) -> Float[Array, "few n"]:
+        """About K^(−1/2) times each."""
+        ...
+
+    def most_concave(self) -> Vector:
+        """The direction in which H is least, or 0 if that is not known."""
+        ...

@@ -1,0 +1,500 @@
+"""A problem on rows that are all held at once, as Newton's method and the verdict see it.
+
+The measures are the objective, the user's constraints and equalities, and then the limits
+and sums of the domain, each less its limit. The verbs are `values`, `along`, `linearise`
+and `minorant`.
+"""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numbers import (
+    FLOAT,
+    Scalar,
+    finite_or,
+    fits_one_batch,
+    in_batches,
+    is_floating,
+    sums,
+)
+from .._problem.projections import Vector
+from .._problem.standard_form import StandardForm, standard_form
+from .._smoothing.duals import (
+    NEUTRAL,
+    Duals,
+    Local,
+    Smoother,
+    WithArguments,
+    WithCurvature,
+    WithDualSlopes,
+)
+from .._smoothing.interpreter import PerKink
+from .band import Band
+from .exact import value_at_risk
+from .functions import HAIRLINE
+from .integrands import (
+    AllDuals,
+    Envelope,
+    Evaluation,
+    Integrands,
+    MakeSmoother,
+    Part,
+    PerMean,
+    Scores,
+    scores_at,
+)
+from .jacobians import Bias, Differentiator, Jacobian, Linear, Structure
+from .limits import PerMeasure
+from .neck import ThroughNecks
+from .oracle import Oracle
+from .restriction import Restriction
+
+Matrix = Float[Array, "n n"]
+
+# A slope in a threshold has no units, and below this it is rounding error.
+_BALANCED = 1e-11
+
+
+class Values(NamedTuple):
+    """At each of many points."""
+
+    measures: Float[Array, "points measures"]
+    levels: Float[Array, "points measures"]  # the mean size of each integrand,
+    responses: Float[Array, "points measures"]  # and of its change from the first point
+    arguments: Float[Array, "points kinks"]  # the mean size of each kink's argument
+
+
+class Linearised(NamedTuple):
+    """Newton's model, moved on to other widths."""
+
+    measures: PerMeasure
+    predictor: Vector  # what the change of widths adds to the weighted sum's gradient
+    duals_after: Callable[[Vector], AllDuals]  # a step
+    hessian: Linear  # of the weighted sum of the measures
+    slopes: Linear  # of the measures
+    # The products of a basis with that Hessian, and the Jacobian in that basis.
+    in_basis: tuple[Matrix, Float[Array, "measures n"]] | None
+
+
+class Minorant(NamedTuple):
+    """A supporting hyperplane of each measure."""
+
+    heights: PerMeasure
+    jacobian: Jacobian
+    smoothed: PerMeasure
+    bias: Bias  # η ∂measure/∂η
+    arguments: PerKink
+
+
+class HeldOracle:
+    def __init__(self, oracle: Oracle, restriction: Restriction, band: Band | None = None):
+        self.restriction, self.band = restriction, band
+        self._chunk = restriction.chunk
+        self.functions = restriction.applied_to(oracle).functions
+        self.form: StandardForm = standard_form(oracle.domain)
+        balls = self.form.balls
+        self.limits: PerMeasure = jnp.concatenate(
+            [oracle.limits.value]
+            + [(ball.radius**ball.order)[None] for ball in balls]
+            + [each.totals for each in self.form.sums]
+        )
+        self.given: int = oracle.limits.size  # the measures that are the user's
+        own = np.arange(1, self.limits.size)
+        self.is_equality: Bool[np.ndarray, " constraints"] = np.where(
+            own < self.given,
+            own > oracle.limits.inequalities,
+            own >= self.given + len(balls),
+        )
+        # How many kinks each site has.
+        self.sites: list[int] = oracle.functions.entries + [
+            ball.span.stop - ball.span.start for ball in balls if ball.order == 1
+        ]
+        self.rows, shared = self._chunk.weights.size, oracle.size + self.limits.size
+        # The numbers that one evaluation works on, and one derivative.
+        self._numbers = self.rows * self.functions.row_width + shared
+        self.numbers = self.rows * self.functions.row_width_to_necks + shared
+
+    @property
+    def threshold_slopes(self) -> Float[np.ndarray, "measures thresholds"]:
+        """1 where a CVaR meets its own threshold."""
+        risks = [p.measures for p in self.functions.placed() if p.term.tail is not None]
+        return 1.0 * (np.arange(self.limits.size)[:, None] == np.r_[(slice(0, 0), *risks)])
+
+    def shifted(self, offsets: PerMeasure | None) -> "HeldOracle":
+        """The same with these added to its limits."""
+        moved = copy.copy(self)
+        moved.limits = self.limits if offsets is None else self.limits + offsets
+        return moved
+
+    def without_domain(self) -> "HeldOracle":
+        own = copy.copy(self)
+        own.form = self.form._replace(sums=[], balls=[])
+        own.limits = self.limits[: self.given]
+        own.sites = self.functions.entries
+        return own
+
+    def floors(self, smoothing: Scalar | float | None) -> PerKink | None:
+        """The widths at a smoothing of the user's choice, which leaves the domain exact."""
+        if smoothing is None:
+            return None
+        own = np.arange(sum(self.sites)) < sum(self.functions.entries)
+        return jnp.where(own, smoothing, HAIRLINE)
+
+    def measures(self, point: Vector, widths: PerKink | None = None) -> PerMeasure:
+        """They are exact without `widths`, but for a CVaR's threshold."""
+        return self._total(self._evaluate(point, widths).parts)
+
+    def at_each(self, fn: Callable[[Array], Array], inputs: Array) -> Array:
+        """`vmap` for a function that evaluates the measures."""
+        return in_batches(fn, inputs, self._numbers)
+
+    def values(
+        self,
+        points: Float[Array, "points n"],
+        widths: PerKink | None,
+        offsets: Float[Array, "points means"] | None = None,
+    ) -> Values:
+        def evaluate(inputs: tuple) -> Integrands:
+            return self._evaluate(inputs[0], widths, offsets=inputs[1])
+
+        def summary(found: Integrands, first: list[Array]) -> Values:
+            columns = []
+            for number, part in enumerate(_weighted(found.parts)):
+                summed = sums(part, jnp.abs(part), jnp.abs(part - first[number]), axis=0)
+                total, level, response = (each.ravel() for each in summed)
+                level += found.worths.get(number, 0)
+                columns.append((total, level, response))
+            totals, levels, responses = map(jnp.concatenate, zip(*columns, strict=True))
+            measures = self._less_limits(totals)
+            return Values(measures, levels, finite_or(responses, 0), found.arguments)
+
+        inputs = points, offsets
+        if fits_one_batch(len(points) * self._numbers):
+            found = jax.vmap(evaluate)(inputs)
+            first = [part[0] for part in jax.vmap(_weighted)(found.parts)]
+            return jax.vmap(summary, (0, None))(found, first)
+        first = _weighted(evaluate(jax.tree.map(lambda each: each[0], inputs)).parts)
+        return in_batches(
+            lambda each: summary(evaluate(each), first), inputs, self._numbers
+        )
+
+    def values_at(
+        self, points: Array, widths: PerKink | None = None, offsets: PerMean | None = None
+    ) -> tuple[Array, Array]:
+        """The user's own measures at any batch of points, and their levels."""
+        flat, shape = points.reshape(-1, points.shape[-1]), (*points.shape[:-1], self.given)
+        offsets = None if offsets is None else jnp.tile(offsets, (len(flat), 1))
+        found = self.without_domain().values(flat, widths, offsets)
+        return found.measures.reshape(shape), found.levels.reshape(shape)
+
+    def along(
+        self, point: Vector, step: Vector, widths: PerKink
+    ) -> Callable[[Scalar], tuple[PerMeasure, PerMeasure]]:
+        """The smoothed measures and their slopes, at any multiple of a step.
+
+        The objective's value only shows where it is defined, so a polynomial's is left out.
+        """
+
+        def affine(point: Vector) -> tuple[Vector, Scores, PerMean | None]:
+            return point, self._scores(point), self.restriction.offsets(point)
+
+        start, rates = jax.jvp(affine, (point,), (step,))
+
+        def parts(length: Scalar) -> list[Array]:
+            x, scores, offsets = jax.tree.map(lambda a, b: a + length * b, start, rates)
+            evaluation = Evaluation(self._chunk, None, Local)
+            return _weighted(
+                evaluation(self.functions, self.form, x, widths, scores, offsets).parts
+            )
+
+        def measured(length: Scalar) -> tuple[PerMeasure, PerMeasure]:
+            values, changes = jax.jvp(parts, (length,), (np.ones((), FLOAT),))
+            if self.functions.traits.is_polynomial:
+                values[0] = jnp.zeros_like(changes[0])
+            return self._with_changes(values, changes)
+
+        return measured
+
+    def linearise(
+        self,
+        point: Vector,
+        widths: PerKink,
+        narrowing: PerKink,
+        duals: AllDuals,
+        weights: PerMeasure,
+        basis: Matrix | None,
+        caution: Scalar,
+    ) -> Linearised:
+        """The Hessian is that of the measures under these `weights`."""
+
+        def lagrangian(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
+            found = self._derivable(
+                point, widths, duals, lambda d: WithCurvature(d, caution)
+            )
+            parts = _weighted(found.parts)
+            return weights @ self._total(found.parts), (parts, found.noted)
+
+        gradient = self.functions.differentiate()(lagrangian, has_aux=True)
+        if basis is not None and self.is_small:
+            return self._at_once(gradient, point, widths, narrowing, basis)
+        _, linear = jax.linearize(lambda point: gradient(point, widths), point)
+        (_, (parts, slopes)), (predictor, (shifts, drift)) = jax.jvp(
+            functools.partial(gradient, point), (widths,), (narrowing,)
+        )
+
+        def both(step: Vector) -> tuple[Vector, PerMeasure]:
+            product, (changes, _) = linear(step)
+            return self._without_fixed(product), self._summed(changes)
+
+        def duals_after(step: Vector) -> AllDuals:
+            return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
+
+        in_basis = None
+        if basis is not None:
+            products, columns = in_batches(both, basis.T, self.numbers)
+            in_basis = products, columns.T
+        return Linearised(
+            jnp.add(*self._with_changes(parts, shifts)),
+            self._without_fixed(predictor),
+            duals_after,
+            lambda step: both(step)[0],
+            lambda step: self._summed(linear(step)[1][0]),
+            in_basis,
+        )
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a derivative in every variable can be taken at once."""
+        has_neck = any(term.has_neck for term in self.functions.terms)
+        return fits_one_batch(self.form.lower.size * self.numbers) and not has_neck
+
+    def _at_once(
+        self,
+        gradient: Callable,
+        point: Vector,
+        widths: PerKink,
+        narrowing: PerKink,
+        basis: Matrix,
+    ) -> Linearised:
+        """The same from one trace, in which the last direction is that of the widths."""
+        (_, (parts, slopes)), linear = jax.linearize(gradient, point, widths)
+        moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
+        changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
+        products, (columns, _) = jax.vmap(linear)(moves, changes)
+        products = self._without_fixed(products)
+        measures, shifts = self._with_changes(parts, [each[-1] for each in columns])
+
+        def slopes_along(step: Vector) -> PerMeasure:
+            return self._summed(linear(step, 0 * narrowing)[1][0])
+
+        if self.limits.size > point.size or self.functions.traits.needs_forward_mode:
+            jacobian = jax.vmap(self._summed, out_axes=1)(columns)[:, :-1]
+        else:
+            pull = jax.linear_transpose(slopes_along, point)
+            rows = jax.vmap(pull)(np.eye(self.limits.size))[0]
+            jacobian = self._without_fixed(rows) @ basis
+        return Linearised(
+            measures + shifts,
+            products[-1],
+            lambda step: jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1]),
+            lambda step: self._without_fixed(linear(step, 0 * narrowing)[0]),
+            slopes_along,
+            (products[:-1], jacobian),
+        )
+
+    def minorant(
+        self,
+        point: Vector,
+        widths: PerKink,
+        duals: AllDuals | None,
+        lift: PerMean | None = None,
+    ) -> Minorant:
+        """A measure is convex in the point and the widths together, so its tangent
+        supports it at width 0. Without `duals` that tangent has the smoothing's slopes.
+
+        The heights of the means are raised by `lift`.
+        """
+        envelope = None if duals is None else self.restriction.envelope()
+
+        def parts(point: Vector, factors: PerKink, progress: Scalar) -> tuple:
+            def make(own: Duals | None) -> Smoother:
+                return Local() if duals is None else WithDualSlopes(own, progress)
+
+            offsets = None if lift is None else progress * lift
+            found = self._derivable(point, factors * widths, duals, make, envelope, offsets)
+            return _weighted(found.parts), found.arguments
+
+        def summed(point: Vector, factors: PerKink) -> PerMeasure:
+            return self._summed(parts(point, factors, zero)[0])
+
+        ones, zero = jnp.ones_like(widths), jnp.zeros((), FLOAT)
+        *both, arguments = jax.jvp(
+            functools.partial(parts, point), (ones, zero), (-ones, zero + 1), has_aux=True
+        )
+        smoothed, fall = self._with_changes(*both)
+        directions = min(self.limits.size, point.size + widths.size)
+        is_light = fits_one_batch(directions * self._numbers) and self.band is None
+        if is_light or self.functions.traits.needs_forward_mode:
+            differentiate = self.functions.differentiate(directions < self.limits.size)
+            rows, bias = differentiate(summed, (0, 1))(point, ones)
+            jacobian, bias = Jacobian([self._without_fixed(rows)]), Bias.of(bias)
+        else:
+            jacobian = self.jacobian(jax.linearize(lambda p: summed(p, ones), point)[1])
+            linear = jax.linearize(functools.partial(summed, point), ones)[1]
+            bias = Bias(linear, lambda w: jax.linear_transpose(linear, ones)(w)[0])
+        if envelope and envelope.own is not None:
+            is_threshold = np.arange(point.size) >= self.functions.layout.size
+            jacobian = jacobian.map(
+                lambda slope, flag: jnp.where(flag & (abs(slope) < _BALANCED), 0, slope),
+                jnp.asarray(is_threshold),
+            )
+        return Minorant(smoothed + fall, jacobian, smoothed, bias, arguments)
+
+    def tangent(
+        self, point: Vector, widths: PerKink, offsets: PerMean | None = None
+    ) -> tuple[PerMeasure, Jacobian]:
+        """The smoothed measures, and their Jacobian."""
+
+        def measures(point: Vector) -> PerMeasure:
+            return self._total(self._derivable(point, widths, offsets=offsets).parts)
+
+        values, linear = jax.linearize(measures, point)
+        return values, self.jacobian(linear)
+
+    def jacobian(self, linear: Linear, of_means: bool = False) -> Jacobian:
+        """That of a `linear` map onto the measures, or onto the means."""
+        terms, form = self.functions.terms, self.form
+        columns = self.band.columns if self.band else [None] * len(terms + form.sums)
+        counts = [math.prod(t.inner_shape) if of_means else t.size for t in terms]
+        structure: Structure = list(zip(counts, columns, strict=False))
+        if not of_means:
+            structure += [(1, None)] * len(form.balls)
+            counts = [each.totals.size for each in form.sums]
+            structure += zip(counts, columns[len(terms) :], strict=False)
+        is_forward = self.functions.traits.needs_forward_mode
+        differentiate = Differentiator(self.band, self.numbers, is_forward)
+        jacobian = differentiate(linear, form.lower.size, structure)
+        return jacobian.map(lambda slope, flag: jnp.where(flag, 0, slope), form.is_fixed)
+
+    def means(
+        self, point: Vector, widths: PerKink | None, make: MakeSmoother = Local
+    ) -> list[Part]:
+        """Those of these rows alone. Only their weighted sums have meaning."""
+        return (
+            ThroughNecks(self._chunk, None, make).means(self.functions, point, widths).parts
+        )
+
+    def weights_of_means(
+        self, point: Vector, widths: PerKink, weights: PerMeasure
+    ) -> PerMean:
+        """The slopes in the means of the measures' weighted sum."""
+        sizes = [math.prod(term.inner_shape) for term in self.functions.terms]
+        if all(term.outer is None for term in self.functions.terms):
+            return weights[: self.given]
+
+        def total(offsets: PerMean) -> Scalar:
+            return weights @ self._total(
+                self._evaluate(point, widths, offsets=offsets).parts
+            )
+
+        return self.functions.differentiate()(total)(jnp.zeros(sum(sizes), FLOAT))
+
+    def kink_slopes(self, point: Vector, widths: PerKink) -> AllDuals:
+        """The duals that the smoothing itself implies."""
+        return self._evaluate(point, widths, None, WithCurvature).noted
+
+    def neutral_duals(self, point: Vector, widths: PerKink) -> AllDuals:
+        like = jax.eval_shape(lambda: self.kink_slopes(point, widths))
+        return jax.tree.map(lambda each: jnp.full(each.shape, NEUTRAL, each.dtype), like)
+
+    def shared_corners(self, point: Vector, widths: PerKink) -> Float[Array, " corners"]:
+        """The arguments of those that read no sample, over their widths."""
+        noted = self._evaluate(point, widths, None, WithArguments).noted
+        return _flat(
+            [jnp.zeros(0, FLOAT), *(z for each in noted.values() for z in each.shared)]
+        )
+
+    @property
+    def has_shared_corners(self) -> bool:
+        has_ball = any(ball.order == 1 for ball in self.form.balls)
+        steps = (step for t in self.functions.terms for step in t.fn.program.block.steps)
+        has_corner = has_ball or any(step.is_shared_corner for step in steps)
+        return has_corner and not self.functions.traits.needs_forward_mode
+
+    def with_best_thresholds(self, point: Vector) -> Vector:
+        functions, chunk = self.functions, self._chunk
+        if not functions.tails:
+            return point
+        weights, relative = chunk.weights[:, None], functions.loss_weights(chunk)
+        weights = weights if relative is None else weights * relative
+        edges = value_at_risk(functions.losses(point, chunk), weights, functions.tails)[1]
+        size = functions.layout.size
+        return jnp.concatenate([point[:size], finite_or(edges, 0)])
+
+    def has_nan(self) -> Array:
+        leaves = filter(is_floating, jax.tree.leaves(self._chunk.rows))
+        return jnp.isnan(sum((jnp.vdot(leaf, leaf) for leaf in leaves), jnp.zeros(())))
+
+    def _without_fixed(self, slopes: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        """A fixed variable may lie where its slope is infinite."""
+        return jnp.where(jnp.broadcast_to(self.form.is_fixed, slopes.shape), 0, slopes)
+
+    def _scores(self, point: Vector) -> Scores:
+        return scores_at(self.functions, self._chunk, point)
+
+    def _evaluate(
+        self,
+        point: Vector,
+        widths: PerKink | None,
+        duals: AllDuals | None = None,
+        make: MakeSmoother = Local,
+        envelope: Envelope | None = None,
+        offsets: PerMean | None = None,
+        kind: type[Evaluation] = Evaluation,
+    ) -> Integrands:
+        if (own := self.restriction.offsets(point)) is not None:
+            offsets = own if offsets is None else own + offsets
+        evaluation = kind(self._chunk, duals, make, envelope)
+        return evaluation(self.functions, self.form, point, widths, None, offsets)
+
+    _derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)
+
+    def _total(self, parts: list[Part]) -> PerMeasure:
+        return self._less_limits(totals(parts))
+
+    def _with_changes(
+        self, parts: list[Array], changes: list[Array]
+    ) -> tuple[PerMeasure, PerMeasure]:
+        """The measures and their changes, from those of the weighted parts."""
+        pairs = [sums(*pair, axis=0) for pair in zip(parts, changes, strict=True)]
+        totals, summed = (_flat(each) for each in zip(*pairs, strict=True))
+        return self._less_limits(totals), jnp.where(self.limits != jnp.inf, summed, 0)
+
+    def _summed(self, parts: list[Array]) -> PerMeasure:
+        """The same without the limits, and with derivatives."""
+        summed = _flat([jnp.sum(each, axis=0) for each in parts])
+        return jnp.where(self.limits != jnp.inf, summed, 0)
+
+    def _less_limits(self, totals: PerMeasure) -> PerMeasure:
+        """An infinite limit holds whatever the measure."""
+        return jnp.where(self.limits != jnp.inf, totals - self.limits, -1)
+
+
+def totals(parts: list[Part]) -> Array:
+    return _flat([part.total() for part in parts])
+
+
+def _weighted(parts: list[Part]) -> list[Array]:
+    return [part.weighted() for part in parts]
+
+
+def _flat(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([array.ravel() for array in arrays])

@@ -1,0 +1,66 @@
+"""What is settled from a problem's shapes: the rows to hold, and the linear algebra."""
+
+import math
+from typing import NamedTuple
+
+from .._numbers import fits_one_batch, is_on_cpu
+from .._problem.standard_form import standard_form
+from .._rows.dataset import Rows
+from .._rows.sample import chunk_count
+from .band import Band, band_of
+from .oracle import Oracle
+
+# A dense factor serves up to this many variables. It serves up to the second number where
+# conjugate gradients have no good preconditioner: in a cone, or under many dense limits.
+_ALWAYS_DENSE, _DENSE_IF_NEED_BE = 256, 1600
+# The working rows are at least this many for each variable, and this multiple of √rows.
+_ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 8, 4
+# They are more while their derivatives hold this many numbers, on a CPU and elsewhere,
+_CHEAP_NUMBERS = 2**18, 2**24
+# and fewer if they themselves would hold more than this many.
+_MOST_NUMBERS = 2**26
+# All rows are held if they are at most this many times the cheap number.
+_ALL_ROWS = 4
+# A sampler's first sample is no larger than this.
+_MOST_FIRST_DRAWS = 2**13
+
+
+class Plan(NamedTuple):
+    rows: int | None  # the working rows, unless all are held
+    is_dense: bool  # whether Newton's matrix is factored whole
+    band: Band | None
+
+
+def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> Plan:
+    functions, size, form = oracle.functions, oracle.size, standard_form(oracle.domain)
+    band = None if is_dense else band_of(functions, form)
+    if is_dense is None:
+        counts = [t.size for t in functions.terms] + [s.totals.size for s in form.sums]
+        columns = band.columns if band else [None] * len(counts)
+        dense = sum(n for n, own in zip(counts, columns, strict=True) if own is None)
+        is_hard = 2 * dense > size or bool(form.blocks)
+        is_dense = size <= (_DENSE_IF_NEED_BE if is_hard else _ALWAYS_DENSE)
+    is_dense |= functions.traits.needs_forward_mode
+    return Plan(_working_rows(oracle, most_samples), is_dense, None if is_dense else band)
+
+
+def is_small(oracle: Oracle) -> bool:
+    """Whether all rows can be held at once, with a derivative in each variable."""
+    source, functions = oracle.reader.source, oracle.functions
+    is_held = isinstance(source, Rows) and _working_rows(oracle, source.size) is None
+    return is_held and fits_one_batch(source.tracked * functions.row_width * oracle.size)
+
+
+def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
+    source, functions, size = oracle.reader.source, oracle.functions, oracle.size
+    directions = size**2 if functions.traits.needs_forward_mode else size
+    numbers = max(functions.row_width * directions, oracle.reader.row_size)
+    cheap, count = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, source.size or most_samples
+    root = math.isqrt(min(count, source.tracked))
+    least = max(_ROWS_PER_VARIABLE * size, _ROWS_PER_ROOT * root)
+    least = min(least, max(_MOST_NUMBERS // (oracle.reader.row_size + 1), root))
+    if isinstance(source, Rows) and count <= max(2 * least, _ALL_ROWS * cheap):
+        return None
+    rows = max(least, cheap if oracle.reader.is_exact else min(cheap, _MOST_FIRST_DRAWS))
+    rows = max(min(rows, count), oracle.survey.pilot.weights.size if oracle.survey else 0)
+    return chunk_count(rows, oracle.reader.devices) * oracle.reader.devices

@@ -1,1 +1,0 @@
-"""The natural size of each variable, measure and kink."""

@@ -1,1 +1,0 @@
-"""The default schedule, which steers by each step's verdict."""
