@@ -20,14 +20,16 @@ from .._oracle.composites import centred_at
 from .._oracle.held import HeldOracle, Matrix
 from .._oracle.jacobians import Jacobian
 from .._oracle.lagrangian import with_objective
+from .._oracle.leverage import random_probes
 from .._oracle.limits import PerConstraint, PerMeasure
+from .._oracle.model import Expansion, linearise
 from .._oracle.oracle import Oracle
 from .._oracle.plan import plan_of
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
 from .._solution import Restart
-from .._working.verify import Query, first_restriction, random_probes, restricted
+from .._working.verify import Query, first_restriction, restricted
 from .krylov import solve_linear
 from .pseudoinverse import Pseudoinverse
 from .rules import CANCELLED, known
@@ -299,7 +301,9 @@ def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
     widths = jnp.concatenate(
         [p.kink_widths(inputs.widths) for p in oracle.functions.placed()]
     )
-    held = HeldOracle(oracle, first_restriction(oracle, plan), plan.band).without_domain()
+    held = HeldOracle(
+        oracle, first_restriction(oracle, plan, point), plan.band
+    ).without_domain()
     if plan.rows is not None:
         query = Query(point[None], widths, None, weights, probes)
         restriction, _ = restricted(
@@ -308,7 +312,9 @@ def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
         held = HeldOracle(oracle, restriction, plan.band).without_domain()
     duals, zero = held.kink_slopes(point, widths), jnp.zeros((), point.dtype)
     basis = jnp.eye(point.size) if dense else None
-    model = held.linearise(point, widths, 0 * widths, duals, weights, basis, zero)
+    model = linearise(
+        held, Expansion(point, widths, 0 * widths, duals, weights, zero), basis
+    )
     if model.in_basis is not None:
         hessian, rows = model.in_basis
         return _Model(Jacobian([rows]), jnp.diagonal(hessian), hessian)

@@ -18,10 +18,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._numbers import FLOAT, Flag, Scalar, choose, sums
-from .._oracle.held import HeldOracle, Linearised, Matrix
+from .._oracle.held import HeldOracle, Matrix
 from .._oracle.integrands import AllDuals
 from .._oracle.jacobians import Linear
 from .._oracle.limits import PerConstraint
+from .._oracle.model import Expansion, Linearised, linearise
 from .._problem.projections import Vector
 from .._smoothing.duals import toward
 from .._smoothing.interpreter import PerKink
@@ -108,9 +109,8 @@ def hessian_at(merit: Merit, at: Iterate) -> Linear:
 def _model(merit: Merit, at: Iterate, basis: Matrix | None, caution: Scalar) -> Linearised:
     weights = jnp.append(merit.objective_weight, at.multipliers)
     narrowing = merit.widths - at.widths
-    return merit.oracle.linearise(
-        at.point, at.widths, narrowing, at.kink_duals, weights, basis, caution
-    )
+    expansion = Expansion(at.point, at.widths, narrowing, at.kink_duals, weights, caution)
+    return linearise(merit.oracle, expansion, basis)
 
 
 def _barrier_hessians(merit: Merit, at: Iterate) -> tuple[Vector, list[Cone]]:

@@ -1,8 +1,8 @@
 """A problem on rows that are all held at once, as Newton's method and the verdict see it.
 
 The measures are the objective, the user's constraints and equalities, and then the limits
-and sums of the domain, each less its limit. The verbs are `values`, `along`, `linearise`
-and `minorant`.
+and sums of the domain, each less its limit. The verbs are `values`, `along` and
+`minorant`. Newton's model is in `model.py`.
 """
 
 import copy
@@ -27,6 +27,7 @@ from .._numbers import (
 )
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm, standard_form
+from .._rows.sample import Chunk
 from .._smoothing.duals import (
     NEUTRAL,
     Duals,
@@ -72,18 +73,6 @@ class Values(NamedTuple):
     arguments: Float[Array, "points kinks"]  # the mean size of each kink's argument
 
 
-class Linearised(NamedTuple):
-    """Newton's model, moved on to other widths."""
-
-    measures: PerMeasure
-    predictor: Vector  # what the change of widths adds to the weighted sum's gradient
-    duals_after: Callable[[Vector], AllDuals]  # a step
-    hessian: Linear  # of the weighted sum of the measures
-    slopes: Linear  # of the measures
-    # The products of a basis with that Hessian, and the Jacobian in that basis.
-    in_basis: tuple[Matrix, Float[Array, "measures n"]] | None
-
-
 class Minorant(NamedTuple):
     """A supporting hyperplane of each measure."""
 
@@ -97,7 +86,6 @@ class Minorant(NamedTuple):
 class HeldOracle:
     def __init__(self, oracle: Oracle, restriction: Restriction, band: Band | None = None):
         self.restriction, self.band = restriction, band
-        self._chunk = restriction.chunk
         self.functions = restriction.applied_to(oracle).functions
         self.form: StandardForm = standard_form(oracle.domain)
         balls = self.form.balls
@@ -117,10 +105,34 @@ class HeldOracle:
         self.sites: list[int] = oracle.functions.entries + [
             ball.span.stop - ball.span.start for ball in balls if ball.order == 1
         ]
-        self.rows, shared = self._chunk.weights.size, oracle.size + self.limits.size
-        # The numbers that one evaluation works on, and one derivative.
-        self._numbers = self.rows * self.functions.row_width + shared
-        self.numbers = self.rows * self.functions.row_width_to_necks + shared
+
+    @property
+    def _chunk(self) -> Chunk:
+        return self.restriction.chunk
+
+    @property
+    def rows(self) -> int:
+        return self._chunk.weights.size
+
+    @property
+    def _numbers(self) -> int:
+        """Those that one evaluation works on."""
+        return (
+            self.rows * self.functions.row_width + self.form.lower.size + self.limits.size
+        )
+
+    @property
+    def numbers(self) -> int:
+        """Those that one derivative works on."""
+        return self._numbers - self.rows * (
+            self.functions.row_width - self.functions.row_width_to_necks
+        )
+
+    def on(self, restriction: Restriction) -> "HeldOracle":
+        """The same on other rows of its sample."""
+        moved = copy.copy(self)
+        moved.restriction = restriction
+        return moved
 
     @property
     def threshold_slopes(self) -> Float[np.ndarray, "measures thresholds"]:
@@ -150,7 +162,7 @@ class HeldOracle:
 
     def measures(self, point: Vector, widths: PerKink | None = None) -> PerMeasure:
         """They are exact without `widths`, but for a CVaR's threshold."""
-        return self._total(self._evaluate(point, widths).parts)
+        return self.total(self._evaluate(point, widths).parts)
 
     def at_each(self, fn: Callable[[Array], Array], inputs: Array) -> Array:
         """`vmap` for a function that evaluates the measures."""
@@ -167,7 +179,7 @@ class HeldOracle:
 
         def summary(found: Integrands, first: list[Array]) -> Values:
             columns = []
-            for number, part in enumerate(_weighted(found.parts)):
+            for number, part in enumerate(weighted(found.parts)):
                 summed = sums(part, jnp.abs(part), jnp.abs(part - first[number]), axis=0)
                 total, level, response = (each.ravel() for each in summed)
                 level += found.worths.get(number, 0)
@@ -179,9 +191,9 @@ class HeldOracle:
         inputs = points, offsets
         if fits_one_batch(len(points) * self._numbers):
             found = jax.vmap(evaluate)(inputs)
-            first = [part[0] for part in jax.vmap(_weighted)(found.parts)]
+            first = [part[0] for part in jax.vmap(weighted)(found.parts)]
             return jax.vmap(summary, (0, None))(found, first)
-        first = _weighted(evaluate(jax.tree.map(lambda each: each[0], inputs)).parts)
+        first = weighted(evaluate(jax.tree.map(lambda each: each[0], inputs)).parts)
         return in_batches(
             lambda each: summary(evaluate(each), first), inputs, self._numbers
         )
@@ -211,7 +223,7 @@ class HeldOracle:
         def parts(length: Scalar) -> list[Array]:
             x, scores, offsets = jax.tree.map(lambda a, b: a + length * b, start, rates)
             evaluation = Evaluation(self._chunk, None, Local)
-            return _weighted(
+            return weighted(
                 evaluation(self.functions, self.form, x, widths, scores, offsets).parts
             )
 
@@ -219,96 +231,9 @@ class HeldOracle:
             values, changes = jax.jvp(parts, (length,), (np.ones((), FLOAT),))
             if self.functions.traits.is_polynomial:
                 values[0] = jnp.zeros_like(changes[0])
-            return self._with_changes(values, changes)
+            return self.with_changes(values, changes)
 
         return measured
-
-    def linearise(
-        self,
-        point: Vector,
-        widths: PerKink,
-        narrowing: PerKink,
-        duals: AllDuals,
-        weights: PerMeasure,
-        basis: Matrix | None,
-        caution: Scalar,
-    ) -> Linearised:
-        """The Hessian is that of the measures under these `weights`."""
-
-        def lagrangian(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
-            found = self._derivable(
-                point, widths, duals, lambda d: WithCurvature(d, caution)
-            )
-            parts = _weighted(found.parts)
-            return weights @ self._total(found.parts), (parts, found.noted)
-
-        gradient = self.functions.differentiate()(lagrangian, has_aux=True)
-        if basis is not None and self.is_small:
-            return self._at_once(gradient, point, widths, narrowing, basis)
-        _, linear = jax.linearize(lambda point: gradient(point, widths), point)
-        (_, (parts, slopes)), (predictor, (shifts, drift)) = jax.jvp(
-            functools.partial(gradient, point), (widths,), (narrowing,)
-        )
-
-        def both(step: Vector) -> tuple[Vector, PerMeasure]:
-            product, (changes, _) = linear(step)
-            return self._without_fixed(product), self._summed(changes)
-
-        def duals_after(step: Vector) -> AllDuals:
-            return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
-
-        in_basis = None
-        if basis is not None:
-            products, columns = in_batches(both, basis.T, self.numbers)
-            in_basis = products, columns.T
-        return Linearised(
-            jnp.add(*self._with_changes(parts, shifts)),
-            self._without_fixed(predictor),
-            duals_after,
-            lambda step: both(step)[0],
-            lambda step: self._summed(linear(step)[1][0]),
-            in_basis,
-        )
-
-    @property
-    def is_small(self) -> bool:
-        """Whether a derivative in every variable can be taken at once."""
-        has_neck = any(term.has_neck for term in self.functions.terms)
-        return fits_one_batch(self.form.lower.size * self.numbers) and not has_neck
-
-    def _at_once(
-        self,
-        gradient: Callable,
-        point: Vector,
-        widths: PerKink,
-        narrowing: PerKink,
-        basis: Matrix,
-    ) -> Linearised:
-        """The same from one trace, in which the last direction is that of the widths."""
-        (_, (parts, slopes)), linear = jax.linearize(gradient, point, widths)
-        moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
-        changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
-        products, (columns, _) = jax.vmap(linear)(moves, changes)
-        products = self._without_fixed(products)
-        measures, shifts = self._with_changes(parts, [each[-1] for each in columns])
-
-        def slopes_along(step: Vector) -> PerMeasure:
-            return self._summed(linear(step, 0 * narrowing)[1][0])
-
-        if self.limits.size > point.size or self.functions.traits.needs_forward_mode:
-            jacobian = jax.vmap(self._summed, out_axes=1)(columns)[:, :-1]
-        else:
-            pull = jax.linear_transpose(slopes_along, point)
-            rows = jax.vmap(pull)(np.eye(self.limits.size))[0]
-            jacobian = self._without_fixed(rows) @ basis
-        return Linearised(
-            measures + shifts,
-            products[-1],
-            lambda step: jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1]),
-            lambda step: self._without_fixed(linear(step, 0 * narrowing)[0]),
-            slopes_along,
-            (products[:-1], jacobian),
-        )
 
     def minorant(
         self,
@@ -329,23 +254,23 @@ class HeldOracle:
                 return Local() if duals is None else WithDualSlopes(own, progress)
 
             offsets = None if lift is None else progress * lift
-            found = self._derivable(point, factors * widths, duals, make, envelope, offsets)
-            return _weighted(found.parts), found.arguments
+            found = self.derivable(point, factors * widths, duals, make, envelope, offsets)
+            return weighted(found.parts), found.arguments
 
         def summed(point: Vector, factors: PerKink) -> PerMeasure:
-            return self._summed(parts(point, factors, zero)[0])
+            return self.summed(parts(point, factors, zero)[0])
 
         ones, zero = jnp.ones_like(widths), jnp.zeros((), FLOAT)
         *both, arguments = jax.jvp(
             functools.partial(parts, point), (ones, zero), (-ones, zero + 1), has_aux=True
         )
-        smoothed, fall = self._with_changes(*both)
+        smoothed, fall = self.with_changes(*both)
         directions = min(self.limits.size, point.size + widths.size)
         is_light = fits_one_batch(directions * self._numbers) and self.band is None
         if is_light or self.functions.traits.needs_forward_mode:
             differentiate = self.functions.differentiate(directions < self.limits.size)
             rows, bias = differentiate(summed, (0, 1))(point, ones)
-            jacobian, bias = Jacobian([self._without_fixed(rows)]), Bias.of(bias)
+            jacobian, bias = Jacobian([self.without_fixed(rows)]), Bias.of(bias)
         else:
             jacobian = self.jacobian(jax.linearize(lambda p: summed(p, ones), point)[1])
             linear = jax.linearize(functools.partial(summed, point), ones)[1]
@@ -364,7 +289,7 @@ class HeldOracle:
         """The smoothed measures, and their Jacobian."""
 
         def measures(point: Vector) -> PerMeasure:
-            return self._total(self._derivable(point, widths, offsets=offsets).parts)
+            return self.total(self.derivable(point, widths, offsets=offsets).parts)
 
         values, linear = jax.linearize(measures, point)
         return values, self.jacobian(linear)
@@ -401,7 +326,7 @@ class HeldOracle:
             return weights[: self.given]
 
         def total(offsets: PerMean) -> Scalar:
-            return weights @ self._total(
+            return weights @ self.total(
                 self._evaluate(point, widths, offsets=offsets).parts
             )
 
@@ -443,7 +368,7 @@ class HeldOracle:
         leaves = filter(is_floating, jax.tree.leaves(self._chunk.rows))
         return jnp.isnan(sum((jnp.vdot(leaf, leaf) for leaf in leaves), jnp.zeros(())))
 
-    def _without_fixed(self, slopes: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+    def without_fixed(self, slopes: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         """A fixed variable may lie where its slope is infinite."""
         return jnp.where(jnp.broadcast_to(self.form.is_fixed, slopes.shape), 0, slopes)
 
@@ -465,12 +390,12 @@ class HeldOracle:
         evaluation = kind(self._chunk, duals, make, envelope)
         return evaluation(self.functions, self.form, point, widths, None, offsets)
 
-    _derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)
+    derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)
 
-    def _total(self, parts: list[Part]) -> PerMeasure:
+    def total(self, parts: list[Part]) -> PerMeasure:
         return self._less_limits(totals(parts))
 
-    def _with_changes(
+    def with_changes(
         self, parts: list[Array], changes: list[Array]
     ) -> tuple[PerMeasure, PerMeasure]:
         """The measures and their changes, from those of the weighted parts."""
@@ -478,7 +403,7 @@ class HeldOracle:
         totals, summed = (_flat(each) for each in zip(*pairs, strict=True))
         return self._less_limits(totals), jnp.where(self.limits != jnp.inf, summed, 0)
 
-    def _summed(self, parts: list[Array]) -> PerMeasure:
+    def summed(self, parts: list[Array]) -> PerMeasure:
         """The same without the limits, and with derivatives."""
         summed = _flat([jnp.sum(each, axis=0) for each in parts])
         return jnp.where(self.limits != jnp.inf, summed, 0)
@@ -492,7 +417,7 @@ def totals(parts: list[Part]) -> Array:
     return _flat([part.total() for part in parts])
 
 
-def _weighted(parts: list[Part]) -> list[Array]:
+def weighted(parts: list[Part]) -> list[Array]:
     return [part.weighted() for part in parts]
 
 

@@ -9,17 +9,18 @@ from .._rows.dataset import Rows
 from .._rows.sample import chunk_count
 from .band import Band, band_of
 from .oracle import Oracle
+from .survey import PILOT_ROWS
 
 # A dense factor serves up to this many variables. It serves up to the second number where
 # conjugate gradients have no good preconditioner: in a cone, or under many dense limits.
 _ALWAYS_DENSE, _DENSE_IF_NEED_BE = 256, 1600
 # The working rows are at least this many for each variable, and this multiple of √rows.
-_ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 8, 4
-# They are more while their derivatives hold this many numbers, on a CPU and elsewhere,
-_CHEAP_NUMBERS = 2**18, 2**24
-# and fewer if they themselves would hold more than this many.
-_MOST_NUMBERS = 2**26
-# All rows are held if they are at most this many times the cheap number.
+_ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 16
+# They are more while they hold this many numbers, on a CPU and elsewhere,
+_CHEAP_NUMBERS = 2**20, 2**26
+# and fewer if they would hold more than this many. An evaluation holds several for each.
+_MOST_NUMBERS, _PER_VALUE = 2**27, 16
+# All rows are held if they are at most this many times as many.
 _ALL_ROWS = 4
 # A sampler's first sample is no larger than this.
 _MOST_FIRST_DRAWS = 2**13
@@ -53,14 +54,17 @@ def is_small(oracle: Oracle) -> bool:
 
 def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
     source, functions, size = oracle.reader.source, oracle.functions, oracle.size
-    directions = size**2 if functions.traits.needs_forward_mode else size
-    numbers = max(functions.row_width * directions, oracle.reader.row_size)
+    directions = size if functions.traits.needs_forward_mode else 1
+    numbers = oracle.reader.row_size + _PER_VALUE * functions.row_width * directions
     cheap, count = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, source.size or most_samples
-    root = math.isqrt(min(count, source.tracked))
-    least = max(_ROWS_PER_VARIABLE * size, _ROWS_PER_ROOT * root)
-    least = min(least, max(_MOST_NUMBERS // (oracle.reader.row_size + 1), root))
-    if isinstance(source, Rows) and count <= max(2 * least, _ALL_ROWS * cheap):
+    least = _ROWS_PER_VARIABLE * size
+    if oracle.reader.is_exact:
+        rows = max(least, cheap, _ROWS_PER_ROOT * math.isqrt(count))
+    else:
+        rows = max(least, min(cheap, _MOST_FIRST_DRAWS))
+    most = max(_MOST_NUMBERS // numbers, PILOT_ROWS)
+    if isinstance(source, Rows) and count <= min(_ALL_ROWS * rows, max(most, size)):
         return None
-    rows = max(least, cheap if oracle.reader.is_exact else min(cheap, _MOST_FIRST_DRAWS))
+    rows = min(rows, most)
     rows = max(min(rows, count), oracle.survey.pilot.weights.size if oracle.survey else 0)
     return chunk_count(rows, oracle.reader.devices) * oracle.reader.devices

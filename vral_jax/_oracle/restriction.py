@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import FLOAT, safe_ratio
+from .._numbers import FLOAT, finite_or, safe_ratio
 from .._precision.words import widened
 from .._problem.projections import Vector
 from .._rows.dataset import Rows
@@ -34,7 +34,7 @@ class Correction(NamedTuple):
         return self.means + self.jacobian @ (point - self.centre)
 
     def cleared(self) -> "Correction":
-        centre, means = jnp.zeros_like(self.centre), jnp.zeros_like(self.means)
+        centre, means = finite_or(self.centre, 0), jnp.zeros_like(self.means)
         return Correction(centre, means, self.jacobian.map(jnp.zeros_like))
 
 

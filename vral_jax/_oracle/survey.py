@@ -84,7 +84,7 @@ def _survey(
     groups = max(math.prod(given.shape) for given in conditions)
     wanted = _PILOT_GROUP_ROWS * groups * (len(conditions) + 1)
     count = min(max(wanted, PILOT_ROWS), _MOST_PILOT_ROWS)
-    pilot = pick_rows(reader, sample, tally.scores, count)
+    pilot = pick_rows(reader, sample, 0 * tally.scores, tally.scores, count)[0]
 
     coverage, invalid, empty, stand_ins = jnp.ones_like(limits.value), {}, {}, []
     for placed, given, share, rows in zip(
@@ -98,6 +98,7 @@ def _survey(
         invalid[term.label] = ~jnp.isfinite(share)
         empty[term.label] = is_needed & (share == 0)
         holds = pilot.map(lambda row, g=given: jnp.any(g.weight(row, functions.args) > 0))
+        holds &= pilot.weights > 0
         stand_ins.append(jax.tree.map(lambda a, h=holds: a[jnp.argmax(h)], pilot.rows))
     return Survey(tally.size, pilot, coverage, invalid, empty), tally.shares, stand_ins
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numbers import Flag, is_on_cpu, only_if
+from .._numbers import FLOAT, Flag, Scalar, is_on_cpu, only_if
 from . import passes
 from .dataset import Rows
 from .sample import Chunk, Count, Positions, Sample
@@ -55,6 +55,11 @@ class Reader(eqx.Module):
     @property
     def devices(self) -> int:
         return self.source.mesh.size if isinstance(self.source, Spread) else 1
+
+    def total_weight(self, sample: Sample) -> Scalar:
+        """About that of a sample's rows."""
+        source = self.source.source if isinstance(self.source, Spread) else self.source
+        return sample.count.astype(FLOAT) * source.mean_weight
 
     def gathered(self, stacked: PyTree) -> PyTree:
         """What `on_devices` keeps for a few rows of each, as one run on them all."""

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numbers import FLOAT, noise
+from .._numbers import FLOAT, finite_or
 from .._oracle.held import HeldOracle, totals
 from .._oracle.integrands import PerMean
 from .._oracle.jacobians import Jacobian
+from .._oracle.leverage import leverages, prominence, row_terms
 from .._oracle.limits import PerMeasure
 from .._oracle.oracle import Oracle
 from .._oracle.pilot import pilot_of
@@ -17,12 +18,12 @@ from .._oracle.plan import Plan
 from .._oracle.restriction import Correction, Restriction
 from .._oracle.shares import with_shares
 from .._problem.projections import Vector
+from .._rows.importance import pick_rows
 from .._rows.sample import Chunk, Sample
 from .._smoothing.interpreter import PerKink
-from .rows import leverages, prominence, select_rows
 
-# The random directions from which leverages are estimated.
-_PROBES = 4
+# Beside the leverages, the weight of the rows that bent along the way from the last centre.
+_WAY_SHARE = 0.3
 
 
 class Query(NamedTuple):
@@ -46,15 +47,14 @@ class _Sums(NamedTuple):
     slopes: list[Array]
 
 
-def random_probes(like: Vector) -> Float[Array, "few n"]:
-    return noise((_PROBES, like.size), like)
-
-
-def first_restriction(oracle: Oracle, plan: Plan) -> Restriction:
+def first_restriction(oracle: Oracle, plan: Plan, point: Vector) -> Restriction:
     """All rows, or else an even sample with nothing to correct it."""
     if plan.rows is None:
         return Restriction.to_all(oracle)
-    chunk, point = pilot_of(oracle, plan.rows), jnp.zeros(oracle.size, FLOAT)
+    chunk, point = (
+        pilot_of(oracle, plan.rows),
+        jnp.pad(point, (0, oracle.size - point.size)),
+    )
     held = HeldOracle(oracle, Restriction(chunk), plan.band)
     zeros = jnp.zeros(oracle.functions.means, FLOAT)
     jacobian = held.jacobian(lambda v: zeros * v[0], of_means=True)
@@ -66,7 +66,11 @@ def first_restriction(oracle: Oracle, plan: Plan) -> Restriction:
 def restricted(
     oracle: Oracle, held: HeldOracle, sample: Sample, query: Query
 ) -> tuple[Restriction, Surplus]:
-    """New working rows in place of those `held`."""
+    """New working rows in place of those `held`.
+
+    Rows are kept by their leverage, and by how far they left their tangents on the way
+    from the last centre. So a move that the last rows misjudged is not made again.
+    """
     sample, centre = with_shares(oracle, sample), query.points[0]
     weights = jnp.abs(held.weights_of_means(centre, query.widths, query.weights))
 
@@ -75,11 +79,22 @@ def restricted(
 
     def summarise(chunk: Chunk) -> tuple[_Sums, tuple]:
         part = on(chunk)
-        scores = leverages(part, centre, query.widths, weights, query.probes)
-        return _sums(part, query)[0], (scores, prominence(part))
+        terms = row_terms(part, query.widths, weights / total)
+        here, slope = jax.jvp(terms, (centre,), (last - centre,))
+        bent = finite_or(jnp.abs(terms(last) - here - slope), 0)
+        scores = jnp.where(
+            jnp.isfinite(here), leverages(part, terms, centre, query.probes), 1
+        )
+        each = jax.tree.map(
+            lambda v: v.astype(jnp.float32), (scores, bent, prominence(part))
+        )
+        return _sums(part, query)[0], each
 
-    whole, scores = oracle.reader.mean(sample, summarise)
-    chunk, own = select_rows(oracle.reader, sample, scores, held.rows)
+    assert held.restriction.correction is not None
+    last, total = held.restriction.correction.centre, oracle.reader.total_weight(sample)
+    whole, (scores, bent, even) = oracle.reader.mean(sample, summarise)
+    scores += finite_or(bent * (_WAY_SHARE * jnp.sum(scores) / jnp.sum(bent)), 0)
+    chunk, own = pick_rows(oracle.reader, sample, scores, even, held.rows)
     kept, jacobian = _sums(on(chunk), query)
     values, heights, slopes = jax.tree.map(jnp.subtract, whole, kept)
     correction = Correction(centre, values[0], jacobian.with_entries(slopes))

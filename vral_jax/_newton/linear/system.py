@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 from jaxtyping import Array, Float, Int
 
 from ..._numbers import Flag, Scalar
-from ..._oracle.held import HeldOracle, Linearised, Matrix
+from ..._oracle.held import HeldOracle, Matrix
 from ..._oracle.jacobians import Linear
 from ..._oracle.limits import PerMeasure
+from ..._oracle.model import Linearised
 from ..._problem.projections import Vector
 
 # K⁻¹v to about a relative error in energy, and whether that was reached.

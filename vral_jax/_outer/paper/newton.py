@@ -55,7 +55,9 @@ def minimise(
     oracle, sample, start, penalty, settings = task
     is_held, count = plan.rows is None, sample.count.astype(FLOAT)
     first = (
-        Restriction.to_all(oracle, sample) if is_held else first_restriction(oracle, plan)
+        Restriction.to_all(oracle, sample)
+        if is_held
+        else first_restriction(oracle, plan, start)
     )
     held, one = HeldOracle(oracle, first, plan.band), jnp.ones((), FLOAT)
     x, floors = start[: oracle.layout.size], held.floors(settings.smoothing)

@@ -13,12 +13,13 @@ from ..._newton.step import Iterate, Merit
 from ..._numbers import Flag, Scalar
 from ..._oracle.held import HeldOracle
 from ..._oracle.integrands import AllDuals
+from ..._oracle.leverage import random_probes
 from ..._oracle.oracle import Oracle
 from ..._oracle.restriction import Restriction
 from ..._rows.sample import Count, Sample
 from ..._smoothing.duals import Duals
 from ..._smoothing.interpreter import PerKink
-from ..._working.verify import Query, Surplus, random_probes, restricted
+from ..._working.verify import Query, Surplus, restricted
 from .state import Round
 
 # A pass is due when τ has fallen by this factor since the last.

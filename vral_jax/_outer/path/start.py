@@ -51,8 +51,8 @@ _WARM = 1e-3
 
 def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
     plan = options.plan
-    held = HeldOracle(oracle, first_restriction(oracle, plan), plan.band)
     x, multipliers = start_values(oracle, start)
+    held = HeldOracle(oracle, first_restriction(oracle, plan, x), plan.band)
     # A proximal term keeps the answer near its centre, which is the start.
     share = jnp.where(
         is_warm(oracle, start) | (oracle.functions.pull is not None), _WARM, 1

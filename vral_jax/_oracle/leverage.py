@@ -1,0 +1,74 @@
+"""How much each row counts in Newton's matrix.
+
+Along directions that the matrix whitens, a row's curvature is on average its share of the
+matrix. That is high near a kink, and wherever few other rows tell about a direction, as
+with a rare feature or a wild cell.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._numbers import FLOAT, Scalar, noise, second_derivative
+from .._problem.layout import spans
+from .._problem.projections import Vector
+from .._smoothing.duals import WithRowCurvature
+from .._smoothing.interpreter import PerKink
+from .held import HeldOracle
+from .integrands import AllDuals, Evaluation, PerMean
+
+PerRow = Float[Array, " rows"]
+Probes = Float[Array, "few n"]
+
+# The random directions from which leverages are estimated.
+_PROBES = 4
+
+
+def random_probes(like: Vector) -> Probes:
+    return noise((_PROBES, like.size), like)
+
+
+def row_terms(
+    held: HeldOracle,
+    widths: PerKink,
+    weights: PerMean,
+    duals: AllDuals | None = None,
+    caution: Scalar | float = 0.0,
+) -> Callable[[Vector], PerRow]:
+    """What each row adds to the means under these `weights`.
+
+    Without `duals` a kink has the curvature of its majoriser, 1 / max(distance, η).
+    """
+    chunk = held.restriction.chunk
+
+    def terms(point: Vector) -> PerRow:
+        evaluation = Evaluation(chunk, duals, lambda own: WithRowCurvature(own, caution))
+        parts, total = evaluation.means(held.functions, point, widths).parts, 0.0
+        for part, span in zip(parts, spans(p.values[0].size for p in parts), strict=True):
+            if len(part.values) == held.rows:
+                total += jnp.sum(
+                    part.values.reshape(held.rows, -1) * weights[None, span], 1
+                )
+        return chunk.weights * total
+
+    return terms
+
+
+def leverages(
+    held: HeldOracle, terms: Callable[[Vector], PerRow], point: Vector, probes: Probes
+) -> PerRow:
+    """None is above 1, which is also that of a row whose curvature is not defined."""
+    bends = held.at_each(lambda probe: second_derivative(terms, point, probe), probes)
+    return jnp.fmin(jnp.abs(sum(bends)) / len(probes), 1)
+
+
+def prominence(held: HeldOracle) -> PerRow | None:
+    """A factor on each row's weight that gives the data, and each condition, an equal part."""
+    functions = held.functions
+
+    def of_row(row: object) -> Scalar:
+        each = [jnp.mean(c.relative(row, functions.args)) for c in functions.conditions]
+        return sum(each, jnp.ones((), FLOAT))
+
+    return held.restriction.chunk.map(of_row) if functions.conditions else None

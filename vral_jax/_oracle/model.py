@@ -1,0 +1,154 @@
+"""Newton's model of the measures: their values, their Jacobian, and a Hessian."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numbers import Scalar, fits_one_batch, in_batches
+from .._problem.projections import Vector
+from .._rows.importance import pick
+from .._rows.sample import Chunk
+from .._smoothing.duals import Duals, WithCurvature
+from .._smoothing.interpreter import PerKink
+from .held import HeldOracle, Matrix, totals, weighted
+from .integrands import AllDuals
+from .jacobians import Linear
+from .leverage import leverages, prominence, random_probes, row_terms
+from .limits import PerMeasure
+from .restriction import Correction
+
+# A dense Hessian is taken from this many rows for each variable, or the second number if
+# that is more, wherever there are twice as many and they cannot be taken at once.
+_ROWS_PER_VARIABLE, _LEAST_ROWS = 8, 512
+
+
+class Expansion(NamedTuple):
+    """Where the model is taken."""
+
+    point: Vector
+    widths: PerKink
+    narrowing: PerKink  # the change of widths to which it is moved on
+    duals: AllDuals
+    weights: PerMeasure  # of the sum whose Hessian is wanted
+    caution: Scalar
+
+
+class Linearised(NamedTuple):
+    measures: PerMeasure
+    predictor: Vector  # what the change of widths adds to the weighted sum's gradient
+    duals_after: Callable[[Vector], AllDuals]  # a step
+    hessian: Linear
+    slopes: Linear  # of the measures
+    # The products of a basis with the Hessian, and the Jacobian in that basis.
+    in_basis: tuple[Matrix, Float[Array, "measures n"]] | None
+
+
+def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearised:
+    has_neck = any(term.has_neck for term in held.functions.terms)
+    is_small = fits_one_batch(at.point.size * held.numbers)
+    if basis is not None and is_small and not has_neck:
+        return _at_once(held, at, basis)
+    gradient = _gradient(held, at)
+    _, linear = jax.linearize(lambda point: gradient(point, at.widths), at.point)
+    (_, (parts, slopes)), (predictor, (shifts, drift)) = jax.jvp(
+        functools.partial(gradient, at.point), (at.widths,), (at.narrowing,)
+    )
+
+    def both(step: Vector) -> tuple[Vector, PerMeasure]:
+        product, (changes, _) = linear(step)
+        return held.without_fixed(product), held.summed(changes)
+
+    def slopes_along(step: Vector) -> PerMeasure:
+        return held.summed(linear(step)[1][0])
+
+    def duals_after(step: Vector) -> AllDuals:
+        return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
+
+    in_basis, count = None, max(_ROWS_PER_VARIABLE * at.point.size, _LEAST_ROWS)
+    if basis is not None and held.rows > 2 * count and not is_small:
+        (rows,) = held.jacobian(slopes_along).blocks
+        in_basis = _from_few_rows(held, at, basis, count), rows @ basis
+    elif basis is not None:
+        products, columns = in_batches(both, basis.T, held.numbers)
+        in_basis = products, columns.T
+    return Linearised(
+        jnp.add(*held.with_changes(parts, shifts)),
+        held.without_fixed(predictor),
+        duals_after,
+        lambda step: both(step)[0],
+        slopes_along,
+        in_basis,
+    )
+
+
+def _gradient(held: HeldOracle, at: Expansion) -> Callable:
+    """In the point and the widths, with the weighted parts and the kinks' slopes."""
+
+    def total(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
+        found = held.derivable(
+            point, widths, at.duals, lambda d: WithCurvature(d, at.caution)
+        )
+        return at.weights @ held.total(found.parts), (weighted(found.parts), found.noted)
+
+    return held.functions.differentiate()(total, has_aux=True)
+
+
+def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
+    """From one trace, in which the last direction is that of the widths."""
+    point, narrowing = at.point, at.narrowing
+    (_, (parts, slopes)), linear = jax.linearize(_gradient(held, at), point, at.widths)
+    moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
+    changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
+    products, (columns, _) = jax.vmap(linear)(moves, changes)
+    products = held.without_fixed(products)
+    measures, shifts = held.with_changes(parts, [each[-1] for each in columns])
+
+    def slopes_along(step: Vector) -> PerMeasure:
+        return held.summed(linear(step, 0 * narrowing)[1][0])
+
+    if held.limits.size > point.size or held.functions.traits.needs_forward_mode:
+        jacobian = jax.vmap(held.summed, out_axes=1)(columns)[:, :-1]
+    else:
+        pull = jax.linear_transpose(slopes_along, point)
+        jacobian = held.without_fixed(jax.vmap(pull)(np.eye(held.limits.size))[0]) @ basis
+    return Linearised(
+        measures + shifts,
+        products[-1],
+        lambda step: jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1]),
+        lambda step: held.without_fixed(linear(step, 0 * narrowing)[0]),
+        slopes_along,
+        (products[:-1], jacobian),
+    )
+
+
+def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -> Matrix:
+    """The basis's products with a Hessian of rows that are drawn by their leverage."""
+    point, widths, chunk = at.point, at.widths, held.restriction.chunk
+    weights = jnp.abs(held.weights_of_means(point, widths, at.weights))
+    terms = row_terms(held, widths, weights, at.duals, at.caution)
+    scores = leverages(held, terms, point, random_probes(point) @ basis.T)
+    places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
+    rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)
+    few = held.on(held.restriction._replace(chunk=rows, correction=None))
+    if any(term.outer is not None for term in held.functions.terms):
+        # An outer function's curvature needs the true means and their Jacobian.
+        def rest(point: Vector) -> Array:
+            whole, part = (totals(each.means(point, widths)) for each in (held, few))
+            own = held.restriction.offsets(point)
+            return whole - part + (0 if own is None else own)
+
+        means, linear = jax.linearize(rest, point)
+        correction = Correction(point, means, held.jacobian(linear, of_means=True))
+        few = few.on(few.restriction._replace(correction=correction))
+    duals = {
+        name: Duals(each.shared, [v[places] for v in each.own])
+        for name, each in at.duals.items()
+    }
+    gradient = _gradient(few, at._replace(duals=duals))
+    _, linear = jax.linearize(lambda point: gradient(point, widths)[0], point)
+    return held.without_fixed(in_batches(linear, basis.T, few.numbers))
