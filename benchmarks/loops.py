@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from vral_jax._rows import reader
+from vral_jax import _numbers
 
 Result = TypeVar("Result")
 
@@ -38,7 +38,9 @@ def count_turns(call: Callable[[], Result]) -> tuple[int, Result]:
 
     with (
         mock.patch.multiple(jax.lax, while_loop=loop, fori_loop=fori),
-        mock.patch.object(reader, "_ON_CPU", reader._ON_ACCELERATOR),
+        mock.patch.object(
+            _numbers, "get_default_device", lambda: mock.Mock(platform="gpu")
+        ),
     ):
         result = jax.block_until_ready(call())
     jax.effects_barrier()

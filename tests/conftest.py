@@ -19,7 +19,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 WITH_X64 = """
     cache campaigns cli loop models newton promises rows smoothing
     outer/test_finish outer/test_paper outer/test_starts derivatives/test_pseudoinverse
-    inner/test_chains inner/test_line_search inner/test_variables oracle
+    oracle working
     derivatives/test_against_clarabel derivatives/test_defaults derivatives/test_hard_cases
     derivatives/test_real_sizes derivatives/test_unrolled problem/test_semidefinite
     problem/test_sets problem/test_simplex_axis problem/test_transfer

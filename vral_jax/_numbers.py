@@ -31,9 +31,9 @@ ROUNDING = 4 * float(np.finfo(FLOAT).eps)
 _UNSEEN = 16
 # The most terms of a sum that are written out.
 _SHORT = 8
-# The most numbers that are worked on at once, and how many each turn takes beyond that. On
-# a CPU a turn stays in the cache, and on an accelerator it waits for the host.
-_BATCH_NUMBERS = (2**20, 2**17), (2**26, 2**25)
+# The most numbers that are worked on at once. On a CPU they stay in the cache, and on an
+# accelerator each batch waits for the host.
+_BATCH_NUMBERS = 2**20, 2**26
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -234,7 +234,7 @@ def choose(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def fits_one_batch(numbers: int) -> bool:
-    return numbers <= _BATCH_NUMBERS[not is_on_cpu()][0]
+    return numbers <= _BATCH_NUMBERS[not is_on_cpu()]
 
 
 def in_batches(fn: Callable, inputs: PyTree, numbers: int) -> PyTree:
@@ -242,7 +242,7 @@ def in_batches(fn: Callable, inputs: PyTree, numbers: int) -> PyTree:
     count = len(jax.tree.leaves(inputs)[0])
     if count == 1 or fits_one_batch(count * numbers):
         return jax.vmap(fn)(inputs)
-    turns = -(-count // max(_BATCH_NUMBERS[not is_on_cpu()][1] // numbers, 1))
+    turns = -(-count // max(_BATCH_NUMBERS[not is_on_cpu()] // 2 // numbers, 1))
 
     def batched(each: Array) -> Array:
         padded = jnp.pad(each, [(0, -count % turns)] + [(0, 0)] * (each.ndim - 1))

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vral_jax._newton.barriers import Bounds, Semidefinite
-from vral_jax._newton.factor import Factor
 from vral_jax._newton.line_search import line_search
+from vral_jax._newton.linear.factor import Factor
 from vral_jax._newton.penalty import InteriorPenalty
 
 SEEDS, POWERS = st.integers(0, 9999), st.floats(-6, 6).map(lambda power: 10**power)

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 
 import vral_jax as vral
 from vral_jax._oracle.batches import Batch
-from vral_jax._oracle.evaluation import evaluate
+from vral_jax._oracle.held import HeldOracle
 from vral_jax._oracle.pilot import pilot_of
+from vral_jax._oracle.restriction import Restriction
 from vral_jax._oracle.shares import enough_rows
 
 SEEDS, ROWS, GROUPS = st.integers(0, 999), 1301, np.arange(3)
@@ -143,14 +144,13 @@ def test_slopes_of_many_groups_where_the_function_is_undefined_on_other_rows():
 
     @eqx.filter_jit
     def at(oracle, x):
-        sample, emphasis = oracle.reader.choose(600), jnp.ones(21)
-        return evaluate(oracle, sample, x, oracle.functions.hairline, emphasis, x)
+        return HeldOracle(oracle, Restriction.to_all(oracle)).tangent(x, jnp.zeros(0))
 
-    found = at(vral.Oracle(problem, np.ones(3)), np.ones(3))
+    values, jacobian = at(vral.Oracle(problem, np.ones(3)), np.ones(3))
     groups = [a[group == index] for index in range(20)]
-    np.testing.assert_allclose(found.value[1:], [-np.log(g.sum(1)).mean() for g in groups])
+    np.testing.assert_allclose(values[1:], [-np.log(g.sum(1)).mean() for g in groups])
     np.testing.assert_allclose(
-        found.jacobian[1:], [-(g.T / g.sum(1)).mean(1) for g in groups]
+        jacobian.blocks[0][1:], [-(g.T / g.sum(1)).mean(1) for g in groups]
     )
 
 

@@ -10,6 +10,12 @@ from benchmarks.problems import dominating, sp100
 from tests.cases import HALVES, RISKY, cash_and_risky, loss
 from vral_jax._models.portfolio import best_mean
 from vral_jax._oracle import memory
+from vral_jax._oracle.plan import plan_of
+
+
+def needs(problem, start):
+    oracle = vral.Oracle(problem, start)
+    return memory.needs(oracle, plan_of(oracle, oracle.reader.source.size)).values()
 
 
 def compiled(fn, *inputs):
@@ -35,7 +41,7 @@ def test_a_million_rows_need_a_small_multiple_of_themselves():
     problem = cash_and_risky(0.05, risky=np.tile(RISKY, 250_000), weights=np.ones(10**6))
     program, used = compiled(lambda p: vral.solve(p, HALVES, throw=False), problem)
     assert used < 3 * problem.data.rows.nbytes
-    assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, HALVES), True).values()) / used < 3
+    assert 1 / 3 < sum(needs(problem, HALVES)) / used < 3
     assert program(problem).x[1] == pytest.approx(0.5, rel=1e-3)
 
 
@@ -70,7 +76,7 @@ def test_many_constraints_on_one_return_need_no_array_of_all_three_sizes():
     problem, start = dominating(returns, returns.mean(axis=1)), np.full(100, 0.01)
     _, used = compiled(lambda p: vral.solve(p, start, throw=False), problem)
     assert used < 1000 * returns.nbytes / 5
-    assert 1 / 3 < sum(memory.needs(vral.Oracle(problem, start), True).values()) / used < 3
+    assert 1 / 3 < sum(needs(problem, start)) / used < 3
 
 
 @pytest.mark.exhaustive

@@ -60,20 +60,15 @@ def test_differences_read_two_variables_and_a_running_sum_any():
 
 
 @pytest.mark.parametrize(
-    ("fn", "rank"),
+    ("fn", "has_neck"),
     [
-        (lambda x, a: a[0] @ x + x @ x, 0),
-        (lambda x, a: jax.nn.softplus(a[0] @ x) - a[1] @ x + abs(x).sum(), 1),
-        (lambda x, a: jnp.logaddexp(a[0] @ x, -0.3 * (a[0] @ x)), 1),
-        (lambda x, a: jnp.exp(a[0] @ x + x[0]) ** 2, 1),
-        (lambda x, a: (a[0] @ x) * (a[1] @ x), 2),
-        (lambda x, a: jnp.exp(jnp.exp(a[0] @ x) + a[1] @ x), 2),
-        (lambda x, a: jnp.sum((a[:3] @ x) ** 2), 3),
-        (lambda x, a: jnp.sum((a[0] * x) ** 2), SIDE),
+        (lambda x, a: jax.nn.relu(a[1] - a[0] @ x), True),
+        (lambda x, a: jnp.exp(a[0] @ x + x[0]) * a[1], True),
+        (lambda x, a: jax.nn.relu(a[1] - a[0] @ x) + x @ x, False),
+        (lambda x, a: (a[0] @ x) * (a[1] @ x) * a[2], False),
+        (lambda x, a: jnp.exp(a[:2] @ x), False),
     ],
 )
-def test_the_bends_of_a_row_are_the_rank_of_its_hessian(fn, rank):
-    x = np.linspace(-0.3, 0.4, SIDE)
-    assert trace(lambda x, a, _: fn(x, a), x, MATRIX, None).program.bends == rank
-    shared = jax.hessian(fn)(x, 0 * MATRIX) if rank == 0 else 0
-    assert np.linalg.matrix_rank(jax.hessian(fn)(x, MATRIX) - shared, 1e-9) == rank
+def test_a_neck_is_one_score_through_which_all_of_the_variable_passes(fn, has_neck):
+    program = trace(lambda x, a, _: fn(x, a), np.zeros(SIDE), MATRIX, None).program
+    assert bool(program.neck) == has_neck

@@ -15,7 +15,7 @@ from .._oracle.exact import differentiable_measures
 from .._oracle.lagrangian import with_objective
 from .._oracle.limits import PerConstraint
 from .._oracle.oracle import Oracle
-from .._oracle.plan import is_small
+from .._oracle.plan import plan_of
 from .._solution import Solution
 from .._status import has_failed
 from .conditions import Conditions, Inputs, Unknown
@@ -61,7 +61,11 @@ def attach_derivatives(
         widths = jnp.full_like(widths, remit.smoothing)
     unknowns = oracle.size + oracle.limits.size
     dense = unknowns <= _DENSE_LIMIT if adjoint.dense is None else adjoint.dense
-    is_explicit = dense and unknowns <= _MOST_EXPLICIT and is_small(oracle)
+    is_explicit = (
+        dense
+        and unknowns <= _MOST_EXPLICIT
+        and plan_of(oracle, remit.most_samples, True).is_small
+    )
     plan = _Plan(dense, is_explicit, remit.most_samples, remit.smoothing is not None)
     results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
     solution = eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)

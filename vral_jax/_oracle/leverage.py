@@ -64,7 +64,7 @@ def leverages(
 
 
 def prominence(held: HeldOracle) -> PerRow | None:
-    """A factor on each row's weight that gives the data, and each condition, an equal part."""
+    """A factor on the weights that gives the data, and each condition, an equal part."""
     functions = held.functions
 
     def of_row(row: object) -> Scalar:

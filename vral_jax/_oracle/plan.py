@@ -21,7 +21,7 @@ _CHEAP_NUMBERS = 2**20, 2**26
 # and fewer if they would hold more than this many. An evaluation holds several for each.
 _MOST_NUMBERS, _PER_VALUE = 2**27, 16
 # All rows are held if they are at most this many times as many.
-_ALL_ROWS = 4
+_ALL_ROWS = 2
 # A sampler's first sample is no larger than this.
 _MOST_FIRST_DRAWS = 2**13
 
@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     rows: int | None  # the working rows, unless all are held
     is_dense: bool  # whether Newton's matrix is factored whole
     band: Band | None
+    is_small: bool  # whether all rows are held, with a derivative in every variable at once
 
 
 def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> Plan:
@@ -42,14 +43,9 @@ def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> 
         is_hard = 2 * dense > size or bool(form.blocks)
         is_dense = size <= (_DENSE_IF_NEED_BE if is_hard else _ALWAYS_DENSE)
     is_dense |= functions.traits.needs_forward_mode
-    return Plan(_working_rows(oracle, most_samples), is_dense, None if is_dense else band)
-
-
-def is_small(oracle: Oracle) -> bool:
-    """Whether all rows can be held at once, with a derivative in each variable."""
-    source, functions = oracle.reader.source, oracle.functions
-    is_held = isinstance(source, Rows) and _working_rows(oracle, source.size) is None
-    return is_held and fits_one_batch(source.tracked * functions.row_width * oracle.size)
+    rows, count = _working_rows(oracle, most_samples), oracle.reader.source.tracked
+    is_small = rows is None and fits_one_batch(count * functions.row_width * size)
+    return Plan(rows, is_dense, None if is_dense else band, is_small and is_dense)
 
 
 def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
@@ -63,7 +59,13 @@ def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
     else:
         rows = max(least, min(cheap, _MOST_FIRST_DRAWS))
     most = max(_MOST_NUMBERS // numbers, PILOT_ROWS)
-    if isinstance(source, Rows) and count <= min(_ALL_ROWS * rows, max(most, size)):
+    is_few = count <= min(_ALL_ROWS * rows, max(most, size))
+    if isinstance(source, Rows) and (
+        is_few
+        or fits_one_batch(
+            count * max(functions.row_width * size * directions, oracle.reader.row_size)
+        )
+    ):
         return None
     rows = min(rows, most)
     rows = max(min(rows, count), oracle.survey.pilot.weights.size if oracle.survey else 0)

@@ -20,6 +20,7 @@ from ..._rows.sample import Count, Sample
 from ..._smoothing.duals import Duals
 from ..._smoothing.interpreter import PerKink
 from ..._working.verify import Query, Surplus, restricted
+from .schedule import SHRINK
 from .state import Round
 
 # A pass is due when τ has fallen by this factor since the last.
@@ -69,9 +70,9 @@ def next_count(
     """
     every = oracle.reader.source.size
     assert every is not None
-    wanted = jnp.fmax(
-        _MARGIN * oracle.size * size / target, _LEAST_GROWTH * 1.0 * now.count
-    )
+    needed = _MARGIN * oracle.size * size / target
+    wanted = jnp.fmax(needed / SHRINK, _LEAST_GROWTH * 1.0 * now.count)
     count = jnp.where(wants_all | (wanted > _MOST_PART * every), every, wanted)
-    is_due = wants_all | is_odd | (target <= now.target / _FALL)
+    is_outgrown = (needed > now.count) & (now.count < every)
+    is_due = wants_all | is_odd | is_outgrown | (target <= now.target / _FALL)
     return jnp.where(is_due, count, 0).astype(jnp.int32)

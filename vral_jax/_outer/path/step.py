@@ -18,12 +18,14 @@ from .examination import VERIFIED, Examination, candidates_of, examine
 from .judgement import is_smoothed_as_asked, judge
 from .rounds import Reading, next_count, reading_of
 from .sampling import with_sampling
-from .schedule import Outcome, Stage, merit_of, more_cautious, next_stage
+from .schedule import SHRINK, Outcome, Stage, merit_of, more_cautious, next_stage
 from .state import Answer, Origin, PathState, Round
 from .stopping import aim_of, best_of, is_finished, is_pinned
 
 # τ need not fall further than this share of the error at which it aims.
 _FAR_BELOW = 1e-2
+# In a large problem it takes no long stride below this share.
+_NEAR_BELOW = 0.1
 # With working rows, τ is held once it leaves no more than this share of that error.
 _CLOSABLE = 0.9
 # The most Newton steps in one outer step, by default and while an answer is only polished.
@@ -246,6 +248,11 @@ class PathStep:
         is_sharpening = (answer.error <= 1) & self.options.sharpens
         enough = jnp.where(is_sharpening, _FAR_BELOW * aim * allowed / rtol, 0)
         wanted = jnp.minimum(aim / rtol, 1)
+        if not self.options.plan.is_small:
+            # Each step far below the tolerance would be dear.
+            enough = jnp.maximum(
+                enough, jnp.minimum(_NEAR_BELOW * wanted * allowed, SHRINK * stage.target)
+            )
         lacks_only_proof = answer.is_polished & (answer.error <= wanted)
         if state.round is not None:
             # What a pass leaves is a residual, which a lower τ would not mend.

@@ -16,7 +16,6 @@ _EXACT = 1e-11
 # A minimiser has half as many digits as its value, so an exact one needs this decrement.
 _EXACT_DECREMENT = _EXACT**1.7
 # With more rows than this for each variable, the last digits cost as much as all others.
-# So they do with working rows, or without a factor of Newton's matrix.
 _POLISHED_ROWS = 50
 # An estimated answer goes on for a proof if the proven gap is within this many tolerances.
 _PROVABLE = 1e4
@@ -29,20 +28,26 @@ def aim_of(
 ) -> Scalar:
     """The relative error at which to stop, which may be less than what is promised.
 
-    Neither a constant in the objective nor a large term may hide a variable.
+    A constant in the objective may not hide a variable. Where steps are cheap, neither may
+    a large term.
     """
     if not oracle.reader.is_exact:
         return options.rtol
-    effects = state.origin.gradient * span
-    least = jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
-    varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
-    aim = jnp.maximum(jnp.minimum(least, varying) / jnp.abs(seen.exact[0]), _EXACT)
     rows, plan = oracle.reader.source.tracked, options.plan
-    is_cheap = options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
-    is_cheap &= plan.rows is None and (
-        plan.is_dense or bool(plan.band and plan.band.holds_hessian)
+    is_cheap = (
+        plan.is_small or plan.rows is None and bool(plan.band and plan.band.holds_hessian)
     )
-    return jnp.where(options.sharpens, jnp.minimum(aim, SHARP), _EXACT if is_cheap else aim)
+    varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
+    if is_cheap:
+        effects = state.origin.gradient * span
+        varying = jnp.minimum(
+            varying, jnp.min(jnp.where(effects > 0, effects, jnp.inf)) / 10
+        )
+    aim = jnp.maximum(varying / jnp.abs(seen.exact[0]), _EXACT)
+    is_exact = (
+        is_cheap and options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
+    )
+    return jnp.where(options.sharpens, jnp.minimum(aim, SHARP), _EXACT if is_exact else aim)
 
 
 def best_of(state: PathState, new: Judgement, seen: Examination, rtol: Scalar) -> Answer:

@@ -2,7 +2,6 @@
 
 import cvxpy as cp
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,8 +10,10 @@ import vral_jax as vral
 from benchmarks.problems import cvar, factor_returns
 from benchmarks.speed.portfolios import BestMean
 from vral_jax._models.portfolio import best_mean
-from vral_jax._oracle.evaluation import evaluate
-from vral_jax._oracle.working_rows import WorkingRows
+from vral_jax._oracle.held import HeldOracle
+from vral_jax._oracle.leverage import random_probes
+from vral_jax._oracle.plan import plan_of
+from vral_jax._working.verify import Query, first_restriction, restricted
 
 ROWS, COLUMNS, WIDTH = 220_000, 20, 0.01
 
@@ -28,15 +29,16 @@ def deviation(x, row, args):
 
 
 @eqx.filter_jit
-def anchored_then_moved(oracle, move):
-    sample, widths = oracle.reader.choose(ROWS), jnp.full(1, WIDTH)
-
-    def at(point, rows, is_whole):
-        gauge = jnp.ones(1), jnp.ones(COLUMNS)
-        return evaluate(oracle, sample, point, widths, *gauge, rows, is_whole)
-
-    anchor = at(0 * move, WorkingRows.blank(oracle, move, widths), True)
-    return anchor.rows.picks, at(move, anchor.rows, False)
+def restricted_then_moved(oracle, move):
+    centre, widths = 0 * move, jnp.full(1, WIDTH)
+    held = HeldOracle(oracle, first_restriction(oracle, plan_of(oracle, ROWS), centre))
+    query = Query(centre[None], widths, None, jnp.ones(1), random_probes(centre))
+    held = held.on(restricted(oracle, held, oracle.reader.choose(ROWS), query)[0])
+    return (
+        held.restriction.chunk.weights,
+        held.measures(move),
+        held.tangent(move, widths)[1],
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -44,15 +46,14 @@ def test_a_short_move_is_measured_as_on_all_the_rows(seed):
     features, targets, weights = regression(seed)
     problem = vral.Problem(deviation, data=vral.Dataset((features, targets), weights))
     move = 2e-4 * np.random.default_rng(seed).standard_normal(COLUMNS)
-    picks, at = anchored_then_moved(vral.Oracle(problem, move), move)
+    kept, exact, jacobian = restricted_then_moved(vral.Oracle(problem, move), move)
 
     errors, shares = features @ move - targets, weights / weights.sum()
     slope = shares * np.clip(errors / WIDTH, -1, 1) @ features + 0.02 * move
     change = slope - shares * np.clip(-targets / WIDTH, -1, 1) @ features
-    assert 0 < picks.length < ROWS / 15
-    assert picks.weights.sum() == pytest.approx(weights.sum())
-    assert np.linalg.norm(at.jacobian[0] - slope) < 0.03 * np.linalg.norm(change)
-    assert at.exact[0] == pytest.approx(shares @ abs(errors) + 0.01 * move @ move, abs=1e-7)
+    assert len(kept) < ROWS / 7 and kept.sum() == pytest.approx(1)
+    assert np.linalg.norm(jacobian.objective - slope) < 0.03 * np.linalg.norm(change)
+    assert exact[0] == pytest.approx(shares @ abs(errors) + 0.01 * move @ move, abs=1e-7)
 
 
 @pytest.mark.thorough
@@ -86,16 +87,3 @@ def test_columns_that_the_working_rows_miss_still_get_their_medians():
     errors = cp.abs(features[:500] @ x - targets[:500])
     least = cp.Problem(cp.Minimize(np.r_[np.ones(50), counts] @ errors)).solve(cp.HIGHS)
     assert solution.objective == pytest.approx(least / ROWS, rel=1e-6)
-
-
-def test_small_and_smooth_problems_compile_none_of_it():
-    def is_compiled(fn, count):
-        def check(rows):
-            oracle = vral.Oracle(vral.Problem(fn, data=vral.Dataset(rows)), np.zeros(20))
-            return WorkingRows.blank(oracle, jnp.zeros(20), oracle.functions.hairline)
-
-        return jax.eval_shape(check, jax.ShapeDtypeStruct((count, 20), float)) is not None
-
-    assert is_compiled(lambda x, row, args: abs(row @ x), 10**6)
-    assert not is_compiled(lambda x, row, args: abs(row @ x), 10**4)
-    assert not is_compiled(lambda x, row, args: (row @ x) ** 2 + abs(x).sum(), 10**6)

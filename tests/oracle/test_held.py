@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import vral_jax as vral
 from benchmarks.problems import cvar
 from vral_jax._oracle.held import HeldOracle
+from vral_jax._oracle.restriction import Restriction
 
 SEEDS = st.integers(0, 9999)
 ROWS = np.random.default_rng(0).standard_normal((40, 3))
@@ -29,6 +30,10 @@ def oracle():
     return vral.Oracle(problem, np.zeros(3))
 
 
+def held(oracle):
+    return HeldOracle(oracle, Restriction.to_all(oracle))
+
+
 def exact(x):
     fit = np.mean(np.maximum(1 - ROWS @ x, 0) ** 2) + abs(x).sum()
     return np.array([fit, cvar(ROWS @ x, 0.8) - 0.5, x.sum() - 1])
@@ -36,12 +41,18 @@ def exact(x):
 
 @eqx.filter_jit
 def call(oracle, verb, *arguments):
-    return getattr(HeldOracle(oracle), verb)(*arguments)
+    return getattr(held(oracle), verb)(*arguments)
 
 
 @eqx.filter_jit
 def along(oracle, point, step, widths, length):
-    return HeldOracle(oracle).along(point, step, widths)(length)
+    return held(oracle).along(point, step, widths)(length)
+
+
+@eqx.filter_jit
+def minorant(oracle, *arguments):
+    found = held(oracle).minorant(*arguments)
+    return found.heights, found.jacobian.blocks[0]
 
 
 def drawn(seed):
@@ -61,7 +72,7 @@ def test_measures_at_the_best_thresholds_are_the_users(seed):
 @given(SEEDS)
 def test_minorant_lies_below_the_exact_measures_whatever_the_duals(seed):
     rng, point, widths, duals = drawn(seed)
-    heights, jacobian, *_ = call(oracle(), "minorant", point, widths, duals)
+    heights, jacobian = minorant(oracle(), point, widths, duals)
     for x in point[:3] + rng.standard_normal((20, 3)) * rng.lognormal(size=(20, 1)):
         assert np.all(heights + jacobian[:, :3] @ (x - point[:3]) <= exact(x) + 1e-12)
 
@@ -81,12 +92,12 @@ def test_slopes_along_a_step_are_those_of_the_smoothed_measures(seed):
 
 def test_line_search_reads_no_rows():
     point, widths = jnp.zeros(4), jnp.ones(5)
-    measured = HeldOracle(oracle()).along(point, point + 1, widths)
+    measured = held(oracle()).along(point, point + 1, widths)
     assert "dot_general" not in jax.jit(measured).lower(1.0).as_text()
 
 
 def test_a_score_that_two_measures_share_is_computed_once():
-    traced = jax.make_jaxpr(HeldOracle(oracle()).measures)(jnp.zeros(4))
+    traced = jax.make_jaxpr(held(oracle()).measures)(jnp.zeros(4))
     shapes = [
         [v.aval.shape for v in step.invars]
         for step in traced.eqns

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
-from vral_jax._inner.newton.banded import Banded, combs
-from vral_jax._oracle.evaluation import evaluate
 
 import vral_jax as vral
-from vral_jax._oracle.band import Band, band_of
+from vral_jax._newton.linear import banded
+from vral_jax._oracle.band import Band
+from vral_jax._oracle.held import HeldOracle
+from vral_jax._oracle.plan import plan_of
+from vral_jax._oracle.restriction import Restriction
 
 
 def rising(size):
@@ -111,10 +113,11 @@ def test_a_sparse_jacobian_acts_as_the_dense_one():
 
     @jax.jit
     def products(point):
-        at = evaluate(oracle, oracle.reader.choose(1), point, jnp.zeros(0), weights, point)
-        return at.jacobian @ move, weights @ abs(at.jacobian)
+        held = HeldOracle(oracle, Restriction.to_all(oracle), band)
+        jacobian = held.tangent(point, jnp.zeros(0))[1]
+        return jacobian @ move, abs(jacobian).pull(weights)
 
-    band, dense = band_of(oracle.functions), jax.jit(jax.jacfwd(values))(point)
+    band, dense = plan_of(oracle, 1).band, jax.jit(jax.jacfwd(values))(point)
     assert band.width < 10 and list(map(bool, band.columns)) == [False, True, False, True]
     for found, known in zip(
         products(point), (dense @ move, weights @ abs(dense)), strict=True
@@ -132,9 +135,10 @@ def test_a_banded_matrix_is_recovered_from_its_products_and_inverted(width):
 
     @jax.jit
     def both(matrix):
-        banded = Banded.of(band, combs(band, float) @ matrix)
-        return banded.times(v), banded.inverse(jnp.asarray(diagonal))(v)
+        found = banded.diagonals(band, banded.combs(band) @ matrix)
+        divide = banded.inverse(band, found, jnp.asarray(diagonal))
+        return banded.main_diagonal(band, found), divide(jnp.asarray(v))
 
-    product, solution = both(matrix)
-    np.testing.assert_allclose(product, matrix @ v, atol=1e-11)
+    main, solution = both(matrix)
+    np.testing.assert_allclose(main, np.diagonal(matrix), atol=1e-11)
     np.testing.assert_allclose((matrix + np.diag(diagonal)) @ solution, v, atol=1e-10)

@@ -1,20 +1,13 @@
-"""Newton's model in the variables that are in use."""
+"""Problems with many variables, of which few or many are in use."""
 
 import cvxpy as cp
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 from sklearn.linear_model import Lasso, QuantileRegressor
-from vral_jax._inner.newton.columns import by_columns
-from vral_jax._inner.newton.hessians import dense_hessian
-from vral_jax._inner.newton.model import System
-from vral_jax._inner.newton.systems import penalty_matrix
 
 import vral_jax as vral
-from vral_jax._loop.solver import run_steps
 
 
 def wide(seed, rows=150, columns=1200):
@@ -103,8 +96,7 @@ def test_rows_that_bend_two_ways_are_noticed():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("columns", [200, 1200])
-def test_least_squares_with_most_variables_on_a_bound(columns, monkeypatch):
-    monkeypatch.setattr("vral_jax._outer.vral.fits_dense", lambda oracle: False)
+def test_least_squares_with_most_variables_on_a_bound(columns):
     features, targets = map(abs, wide(0, rows=400, columns=columns))
     problem = vral.Problem(
         lambda x, row, args: (row[0] @ x - row[1]) ** 2,
@@ -138,37 +130,10 @@ def test_least_squares_from_a_corner_of_a_wide_simplex():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("alpha", [0.2, 0.002])
-def test_a_lasso_that_takes_a_matrix_with_few_or_many_variables_free(alpha):
+def test_a_lasso_with_few_or_many_variables_free(alpha):
     solution, coef, least = lasso(*wide(0, rows=250, columns=400), alpha=alpha)
     assert (np.count_nonzero(coef) > 400 / 3) == (alpha < 0.1)
     assert solution.objective == pytest.approx(least, rel=1e-4)
-
-
-@pytest.mark.parametrize("free", [0, 5, 100, 101, 300])
-@pytest.mark.parametrize("is_tied", [False, True])
-def test_a_system_is_solved_however_many_variables_are_held(free, is_tied):
-    """Kinks on differences tie the variables, and those that are tied count as free."""
-    rng = np.random.default_rng(free)
-    root, jacobian = rng.normal(1, 1, (300, 50)), rng.standard_normal((3, 300))
-    matrix, rhs, curvature = root @ root.T, rng.standard_normal(300), np.array([1e3, 0, 1])
-    stiffness = 10 * (np.diag(matrix) + curvature @ jacobian**2)
-    bounds = np.diag(stiffness * (rng.permutation(300) >= free))
-    differences = np.diff(np.eye(300), axis=0)
-    kinks = is_tied * 1e6 * differences.T @ differences
-    total = matrix + np.eye(300) + jacobian.T * curvature @ jacobian + kinks + bounds
-    solution, image = solve_dense(
-        matrix, jacobian, curvature, kinks, bounds, stiffness, rhs
-    )
-    exact = np.linalg.solve(total, rhs)
-    assert (solution - exact) @ total @ (solution - exact) < 1e-8 * exact @ rhs
-    np.testing.assert_allclose(image, matrix @ solution, atol=1e-9)
-
-
-@jax.jit
-def solve_dense(matrix, jacobian, curvature, kinks, bounds, stiffness, rhs):
-    damping = jnp.ones_like(rhs)
-    system = System(damping, jacobian, curvature, kinks.dot, bounds.dot, stiffness)
-    return dense_hessian(matrix).solve(system, rhs)[:2]
 
 
 @pytest.mark.thorough
@@ -187,50 +152,13 @@ def test_a_linear_program_with_many_variables_and_few_constraints():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("spread", "ends_on_products"), [(0, True), (4, False)])
-def test_products_give_way_to_the_matrix_if_they_cost_more(spread, ends_on_products):
+@pytest.mark.parametrize("spread", [0, 4])
+def test_least_squares_by_products_however_ill_conditioned(spread):
     """The features' spectrum covers `spread` powers of ten, in no variable's direction."""
     rng = np.random.default_rng(0)
     turn = np.linalg.qr(rng.standard_normal((300, 300)))[0]
     features = rng.standard_normal((2000, 300)) * np.logspace(0, -spread, 300) @ turn
     data = vral.Dataset((features, targets := rng.standard_normal(2000)))
     problem = vral.Problem(lambda x, row, _: (row[0] @ x - row[1]) ** 2, data=data)
-    solver, oracle = vral.VRAL(), vral.Oracle(problem, np.zeros(300))
-    state = eqx.filter_jit(run_steps)(solver, oracle, np.zeros(300))[0]
     least = np.linalg.lstsq(features, targets)[1][0] / 2000
-    assert state.verdict.answer.measures[0] == pytest.approx(least, rel=1e-4)
-    assert state.tries_products == ends_on_products
-
-
-@pytest.mark.parametrize("free", [0, 7, 60, 100])
-def test_the_matrix_is_exact_in_the_free_variables_and_definite(free):
-    rng = np.random.default_rng(free)
-    root, is_free = rng.standard_normal((103, 150)), rng.permutation(100) < free
-    # Thresholds, which come last, meet no other threshold.
-    root[100:] = np.eye(3, 150)
-    whole = jnp.asarray(root @ root.T)
-    risks = vral.CVaR(lambda x, row, args: row @ x, 0.5, 1.0)
-    problem = vral.Problem(
-        lambda x, row, args: x.sum(),
-        constraints={"risks": risks},
-        data=vral.Dataset(np.ones((2, 3, 100))),
-    )
-    matrix, _ = by_columns(
-        vral.Oracle(problem, np.zeros(100)),
-        lambda directions, _: directions @ whole,
-        jnp.asarray(rng.uniform(0.5, 2, 103)),
-        jnp.zeros(1),
-        lambda: jnp.asarray(np.r_[~is_free * rng.uniform(1, 2, 100), 0, 0, 0]),
-    )
-    known = np.ix_(*[np.r_[is_free, [True] * 3]] * 2)
-    np.testing.assert_allclose(matrix[known], whole[known], atol=1e-12)
-    assert np.linalg.eigvalsh(matrix).min() > 0
-
-
-@pytest.mark.parametrize("active", [0, 1, 128, 129, 700])
-def test_the_penalty_of_the_active_constraints_is_that_of_all(active):
-    rng = np.random.default_rng(active)
-    jacobian = rng.standard_normal((700, 4))
-    curvature = rng.random(700) * (rng.permutation(700) < active)
-    found = penalty_matrix(jnp.asarray(jacobian), jnp.asarray(curvature))
-    np.testing.assert_allclose(found, jacobian.T * curvature @ jacobian, atol=1e-11)
+    assert vral.solve(problem, np.zeros(300)).objective == pytest.approx(least, rel=1e-4)
