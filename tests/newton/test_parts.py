@@ -72,13 +72,15 @@ def definite(rng):
 def test_central_duals_give_the_barriers_derivatives(build, seed):
     barrier, value, x = build(np.random.default_rng(seed))
     x, dual = jnp.asarray(x), barrier.central(jnp.asarray(x), 1.0)
-    diagonal, rest = barrier.hessian(x, dual, jnp.eye(4))
-    np.testing.assert_allclose(barrier.force(dual, 4), -jax.grad(value)(x))
-    np.testing.assert_allclose(
-        np.eye(4) * np.asarray(diagonal) + np.asarray(rest),
-        jax.hessian(value)(x),
-        atol=1e-9,
+    found = barrier.hessian(x, dual)
+    forms = (
+        [np.diag(found)]
+        if isinstance(barrier, Bounds)
+        else [found.in_basis(jnp.eye(4)), jax.vmap(found.times)(jnp.eye(4))]
     )
+    np.testing.assert_allclose(barrier.force(dual, 4), -jax.grad(value)(x))
+    for form in forms:
+        np.testing.assert_allclose(form, jax.hessian(value)(x), atol=1e-9)
     assert barrier.complementarity(x, dual) == pytest.approx(barrier.degree)
 
 

@@ -293,7 +293,7 @@ def _whole_model(inputs: Inputs, sample: Sample, restart: Restart) -> _Model:
 def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
     """Its Hessian may be from working rows alone, and serves only to precondition."""
     oracle, point, reach = inputs.oracle, restart.point, restart.reach
-    plan = plan_of(oracle, oracle.reader.source.tracked, dense)
+    plan = plan_of(oracle, oracle.reader.source.tracked, dense)._replace(entries={})
     weights, probes = (
         with_objective(restart.multipliers),
         reach[None] * random_probes(point),
@@ -315,8 +315,8 @@ def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
     model = linearise(
         held, Expansion(point, widths, 0 * widths, duals, weights, zero), basis
     )
-    if model.in_basis is not None:
-        hessian, rows = model.in_basis
+    if model.along_directions is not None:
+        hessian, rows = model.along_directions
         return _Model(Jacobian([rows]), jnp.diagonal(hessian), hessian)
     images = in_batches(model.hessian, probes, held.numbers) / probes
     return _Model(held.jacobian(model.slopes), jnp.sqrt(jnp.mean(images**2, axis=0)), None)

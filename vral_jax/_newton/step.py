@@ -128,7 +128,7 @@ def _step(
 ) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
     point, penalty, barriers = at.point, merit.penalty, merit.barriers
     caution = merit.caution * _CAUTION * _FADING ** taken.astype(FLOAT)
-    model = _model(merit, at, at.matrix.basis, caution)
+    model = _model(merit, at, at.matrix.directions(merit.oracle), caution)
     slopes = penalty.slope(model.measures[1:])
     stiffness = penalty.curvature(slopes, at.multipliers)
     pull = merit.proximal * (point - merit.centre)

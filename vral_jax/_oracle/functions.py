@@ -105,10 +105,6 @@ class Functions(eqx.Module):
     def row_width(self) -> int:
         return max(term.row_width for term in self.terms)
 
-    @property
-    def row_width_to_necks(self) -> int:
-        return max(1 if term.has_neck else term.row_width for term in self.terms)
-
     def differentiate(self, is_tall: bool = False) -> Callable:
         """The Jacobian in reverse mode, unless it `is_tall` or a loop forbids that."""
         return jax.jacfwd if is_tall or self.traits.needs_forward_mode else jax.jacrev
@@ -125,7 +121,8 @@ class Functions(eqx.Module):
         measures = spans(term.size for term in terms)
         sites = spans(len(term.entries) for term in terms)
         kinks = spans(sum(term.entries) for term in terms)
-        places = measures, thresholds, sites, kinks, itertools.count()
+        means = spans(math.prod(term.inner_shape) for term in terms)
+        places = measures, thresholds, sites, kinks, means, itertools.count()
         return map(Placed, [self] * len(terms), terms, *places)
 
     def integrands(
@@ -172,7 +169,7 @@ class Functions(eqx.Module):
 
 
 class Placed(NamedTuple):
-    """A term, with its spans among the measures, variables, sites and kinks.
+    """A term, with its spans among the measures, variables, sites, kinks and means.
 
     Its methods are exact if `widths` is None.
     """
@@ -183,6 +180,7 @@ class Placed(NamedTuple):
     thresholds: slice
     sites: slice
     kinks: slice
+    means: slice
     number: int  # among the terms
 
     @property

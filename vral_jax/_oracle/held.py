@@ -117,16 +117,18 @@ class HeldOracle:
     @property
     def _numbers(self) -> int:
         """Those that one evaluation works on."""
-        return (
-            self.rows * self.functions.row_width + self.form.lower.size + self.limits.size
+        chosen = self.restriction.chosen
+        widths = (
+            chosen[i].size if i in chosen else t.row_width
+            for i, t in enumerate(self.functions.terms)
         )
+        return self.rows * max(widths) + self.form.lower.size + self.limits.size
 
     @property
     def numbers(self) -> int:
         """Those that one derivative works on."""
-        return self._numbers - self.rows * (
-            self.functions.row_width - self.functions.row_width_to_necks
-        )
+        widths = (1 if term.has_neck else term.row_width for term in self.functions.terms)
+        return self.rows * max(widths) + self.form.lower.size + self.limits.size
 
     def on(self, restriction: Restriction) -> "HeldOracle":
         """The same on other rows of its sample."""
@@ -222,7 +224,7 @@ class HeldOracle:
 
         def parts(length: Scalar) -> list[Array]:
             x, scores, offsets = jax.tree.map(lambda a, b: a + length * b, start, rates)
-            evaluation = Evaluation(self._chunk, None, Local)
+            evaluation = Evaluation(self._chunk, None, Local, None, self.restriction.chosen)
             return weighted(
                 evaluation(self.functions, self.form, x, widths, scores, offsets).parts
             )
@@ -310,18 +312,17 @@ class HeldOracle:
         return jacobian.map(lambda slope, flag: jnp.where(flag, 0, slope), form.is_fixed)
 
     def means(
-        self, point: Vector, widths: PerKink | None, make: MakeSmoother = Local
-    ) -> list[Part]:
-        """Those of these rows alone. Only their weighted sums have meaning."""
-        return (
-            ThroughNecks(self._chunk, None, make).means(self.functions, point, widths).parts
-        )
+        self, point: Vector, widths: PerKink | None, kind: type[Evaluation] = ThroughNecks
+    ) -> PerMean:
+        """Those of these rows and entries alone."""
+        evaluation = kind(self._chunk, None, Local, None, self.restriction.chosen)
+        parts = evaluation.by_term(self.functions, point, widths)
+        return totals([evaluation.in_place(*each) for each in parts])
 
     def weights_of_means(
         self, point: Vector, widths: PerKink, weights: PerMeasure
     ) -> PerMean:
         """The slopes in the means of the measures' weighted sum."""
-        sizes = [math.prod(term.inner_shape) for term in self.functions.terms]
         if all(term.outer is None for term in self.functions.terms):
             return weights[: self.given]
 
@@ -330,7 +331,7 @@ class HeldOracle:
                 self._evaluate(point, widths, offsets=offsets).parts
             )
 
-        return self.functions.differentiate()(total)(jnp.zeros(sum(sizes), FLOAT))
+        return self.functions.differentiate()(total)(jnp.zeros(self.functions.means, FLOAT))
 
     def kink_slopes(self, point: Vector, widths: PerKink) -> AllDuals:
         """The duals that the smoothing itself implies."""
@@ -387,7 +388,7 @@ class HeldOracle:
     ) -> Integrands:
         if (own := self.restriction.offsets(point)) is not None:
             offsets = own if offsets is None else own + offsets
-        evaluation = kind(self._chunk, duals, make, envelope)
+        evaluation = kind(self._chunk, duals, make, envelope, self.restriction.chosen)
         return evaluation(self.functions, self.form, point, widths, None, offsets)
 
     derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)

@@ -4,16 +4,14 @@ Under `vmap` the steps that read no sample run once, and a product with a row is
 product for all rows. So a Hessian costs ZᵀWZ in the scores, and the shared part once.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numbers import FLOAT, ratio, sums
-from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
 from .._rows.sample import Chunk
@@ -29,6 +27,8 @@ MakeSmoother = Callable[[Duals | None], Smoother]
 Scores = list[dict[int, Array]]
 # One entry for each of the terms' means over rows. A composite's are its inner function's.
 PerMean = Float[Array, " means"]
+# By the number of a term, those of its entries that are evaluated, unless all are.
+Chosen = dict[int, Int[Array, " chosen"]]
 
 
 class Part(NamedTuple):
@@ -92,9 +92,10 @@ class Evaluation:
         duals: AllDuals | None,
         make: MakeSmoother,
         envelope: Envelope | None = None,
+        chosen: Chosen | None = None,
     ):
         self._chunk, self._duals, self._make = chunk, duals or {}, make
-        self._envelope = envelope
+        self._envelope, self._chosen = envelope, chosen or {}
         self._noted: AllDuals = {}
         self._arguments: list[PerKink] = [jnp.zeros(0, FLOAT)]
         self._worths: dict[int, Array] = {}
@@ -113,11 +114,11 @@ class Evaluation:
         def own(span: slice) -> PerKink | None:
             return None if widths is None else widths[span]
 
-        parts, places = [], spans(math.prod(t.inner_shape) for t in functions.terms)
-        means = self._means(functions, point, widths, scores)
-        for (placed, part), span in zip(means, places, strict=True):
+        parts = []
+        for placed, part in self.by_term(functions, point, widths, scores):
+            part = self.in_place(placed, part)
             if offsets is not None:
-                shift = offsets[span].reshape(1, *part.values.shape[1:])
+                shift = offsets[placed.means].reshape(1, *part.values.shape[1:])
                 part = Part(part.weights, part.values + shift)
             if placed.term.outer is not None:
                 part = Part.evenly(self._outer(placed, part.total(), widths)[None])
@@ -137,24 +138,28 @@ class Evaluation:
         arguments = jnp.concatenate(self._arguments)
         return Integrands(parts, arguments, self._noted, self._worths)
 
-    def means(
+    @property
+    def noted(self) -> AllDuals:
+        return self._noted
+
+    def in_place(self, placed: Placed, part: Part) -> Part:
+        """With 0 for the entries that were left out."""
+        if placed.number not in self._chosen:
+            return part
+        return Part.evenly(self._spread(placed, part.total())[None])
+
+    def _spread(self, placed: Placed, values: Array) -> Array:
+        zeros = jnp.zeros(placed.term.size, FLOAT)
+        return zeros.at[self._chosen[placed.number]].set(values, unique_indices=True)
+
+    def by_term(
         self,
         functions: Functions,
         point: Vector,
         widths: PerKink | None,
         scores: Scores | None = None,
-    ) -> Integrands:
-        """Only what adds up over rows: of a composite, that is its inner function."""
-        parts = [part for _, part in self._means(functions, point, widths, scores)]
-        return Integrands(parts, self._arguments[0], self._noted, {})
-
-    def _means(
-        self,
-        functions: Functions,
-        point: Vector,
-        widths: PerKink | None,
-        scores: Scores | None,
     ) -> Iterator[tuple[Placed, Part]]:
+        """Only what adds up over rows: of a composite, that is its inner function."""
         rows = self._rows(functions, functions.layout.unflatten(point), widths, scores)
         for placed, found in zip(functions.placed(), rows, strict=True):
             yield placed, self._term(placed, point, widths, *found)
@@ -170,7 +175,10 @@ class Evaluation:
         term, functions, chunk = placed.term, placed.functions, self._chunk
         for site, size in enumerate(sizes):
             is_shared = site in term.fn.program.shared_sites
-            self._arguments.append(size[0] if is_shared else chunk.weights @ size)
+            size, count = size[0] if is_shared else chunk.weights @ size, term.entries[site]
+            self._arguments.append(
+                size if size.size == count else self._spread(placed, size)
+            )
         if not term.reads_rows:
             return Part(jnp.sum(chunk.weights, keepdims=True), values[:1])
         weights, relative = by_row(chunk.weights, len(term.inner_shape)), None
@@ -212,6 +220,7 @@ class Evaluation:
                 given=given,
                 smoother=smoother,
                 memo=memo,
+                chosen=self._chosen.get(placed.number),
             )
             return (term.by_group(value.astype(FLOAT)), sizes), smoother.noted
 

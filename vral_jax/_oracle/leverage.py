@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._numbers import FLOAT, Scalar, noise, second_derivative
-from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._smoothing.duals import WithRowCurvature
 from .._smoothing.interpreter import PerKink
@@ -40,16 +39,17 @@ def row_terms(
 
     Without `duals` a kink has the curvature of its majoriser, 1 / max(distance, η).
     """
-    chunk = held.restriction.chunk
+    chunk, chosen = held.restriction.chunk, held.restriction.chosen
 
     def terms(point: Vector) -> PerRow:
-        evaluation = Evaluation(chunk, duals, lambda own: WithRowCurvature(own, caution))
-        parts, total = evaluation.means(held.functions, point, widths).parts, 0.0
-        for part, span in zip(parts, spans(p.values[0].size for p in parts), strict=True):
-            if len(part.values) == held.rows:
-                total += jnp.sum(
-                    part.values.reshape(held.rows, -1) * weights[None, span], 1
-                )
+        evaluation = Evaluation(
+            chunk, duals, lambda own: WithRowCurvature(own, caution), None, chosen
+        )
+        total = 0.0
+        for placed, part in evaluation.by_term(held.functions, point, widths):
+            if placed.term.reads_rows:
+                own = weights[placed.means][chosen.get(placed.number, slice(None))]
+                total += jnp.sum(part.values.reshape(held.rows, -1) * own[None], axis=1)
         return chunk.weights * total
 
     return terms

@@ -24,7 +24,13 @@ def needs(oracle: Oracle, plan: Plan) -> dict[str, int]:
         term.size * (band.width + 1 if band and band.columns[index] else n)
         for index, term in enumerate(oracle.functions.terms)
     )
-    held = (plan.rows or rows) * _EVALUATIONS * oracle.functions.row_width
+    held = (
+        (plan.rows or rows)
+        * _EVALUATIONS
+        * max(
+            plan.entries.get(i, t.row_width) for i, t in enumerate(oracle.functions.terms)
+        )
+    )
     numbers = {
         f"the Jacobians of {m:,} measures in {n:,} variables. Merge constraints with "
         "jnp.max, or state bounds as the domain": _JACOBIANS * slopes,

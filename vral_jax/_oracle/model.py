@@ -15,7 +15,7 @@ from .._rows.importance import pick
 from .._rows.sample import Chunk
 from .._smoothing.duals import Duals, WithCurvature
 from .._smoothing.interpreter import PerKink
-from .held import HeldOracle, Matrix, totals, weighted
+from .held import HeldOracle, Matrix, weighted
 from .integrands import AllDuals
 from .jacobians import Linear
 from .leverage import leverages, prominence, random_probes, row_terms
@@ -44,13 +44,13 @@ class Linearised(NamedTuple):
     duals_after: Callable[[Vector], AllDuals]  # a step
     hessian: Linear
     slopes: Linear  # of the measures
-    # The products of a basis with the Hessian, and the Jacobian in that basis.
-    in_basis: tuple[Matrix, Float[Array, "measures n"]] | None
+    # The products of some directions with the Hessian, and the slopes along them.
+    along_directions: tuple[Float[Array, "few n"], Float[Array, "measures few"]] | None
 
 
 def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearised:
     has_neck = any(term.has_neck for term in held.functions.terms)
-    is_small = fits_one_batch(at.point.size * held.numbers)
+    is_small = basis is not None and fits_one_batch(basis.shape[1] * held.numbers)
     if basis is not None and is_small and not has_neck:
         return _at_once(held, at, basis)
     gradient = _gradient(held, at)
@@ -103,7 +103,7 @@ def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
     point, narrowing = at.point, at.narrowing
     (_, (parts, slopes)), linear = jax.linearize(_gradient(held, at), point, at.widths)
     moves = jnp.pad(basis.T, ((0, 1), (0, 0)))
-    changes = jnp.pad(narrowing[None], ((point.size, 0), (0, 0)))
+    changes = jnp.pad(narrowing[None], ((basis.shape[1], 0), (0, 0)))
     products, (columns, _) = jax.vmap(linear)(moves, changes)
     products = held.without_fixed(products)
     measures, shifts = held.with_changes(parts, [each[-1] for each in columns])
@@ -111,7 +111,7 @@ def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
     def slopes_along(step: Vector) -> PerMeasure:
         return held.summed(linear(step, 0 * narrowing)[1][0])
 
-    if held.limits.size > point.size or held.functions.traits.needs_forward_mode:
+    if held.limits.size > basis.shape[1] or held.functions.traits.needs_forward_mode:
         jacobian = jax.vmap(held.summed, out_axes=1)(columns)[:, :-1]
     else:
         pull = jax.linear_transpose(slopes_along, point)
@@ -131,14 +131,14 @@ def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -
     point, widths, chunk = at.point, at.widths, held.restriction.chunk
     weights = jnp.abs(held.weights_of_means(point, widths, at.weights))
     terms = row_terms(held, widths, weights, at.duals, at.caution)
-    scores = leverages(held, terms, point, random_probes(point) @ basis.T)
+    scores = leverages(held, terms, point, random_probes(basis[0]) @ basis.T)
     places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
     rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)
     few = held.on(held.restriction._replace(chunk=rows, correction=None))
     if any(term.outer is not None for term in held.functions.terms):
         # An outer function's curvature needs the true means and their Jacobian.
         def rest(point: Vector) -> Array:
-            whole, part = (totals(each.means(point, widths)) for each in (held, few))
+            whole, part = (each.means(point, widths) for each in (held, few))
             own = held.restriction.offsets(point)
             return whole - part + (0 if own is None else own)
 

@@ -20,15 +20,15 @@ from .integrands import Evaluation, Part, Scores, by_row, scores_at
 
 
 class ThroughNecks(Evaluation):
-    def _means(
+    def by_term(
         self,
         functions: Functions,
         point: Vector,
         widths: PerKink | None,
-        scores: Scores | None,
+        scores: Scores | None = None,
     ) -> Iterator[tuple[Placed, Part]]:
         if not any(term.has_neck for term in functions.terms):
-            yield from super()._means(functions, point, widths, scores)
+            yield from super().by_term(functions, point, widths, scores)
             return
         live = scores or scores_at(functions, self._chunk, point)
 
@@ -45,15 +45,17 @@ class ThroughNecks(Evaluation):
 
         def rates(shift: Scalar) -> tuple[list[Array], dict[str, Duals]]:
             def values(shift: Scalar) -> tuple[list[Array], dict[str, Duals]]:
-                plain = Evaluation(self._chunk, self._duals, self._make, self._envelope)
-                found = plain.means(functions, point, widths, held_at(shift))
-                return [part.values for part in found.parts], found.noted
+                plain = Evaluation(
+                    self._chunk, self._duals, self._make, self._envelope, self._chosen
+                )
+                found = plain.by_term(functions, point, widths, held_at(shift))
+                return [part.values for _, part in found], plain.noted
 
             return jax.jvp(values, (shift,), (np.ones((), FLOAT),))[1]
 
         zero = jnp.zeros((), FLOAT)
         (slopes, noted), (bends, _) = jax.jvp(rates, (zero,), (zero + 1,))
-        for placed, part in super()._means(functions, point, widths, held_at(0)):
+        for placed, part in super().by_term(functions, point, widths, held_at(0)):
             if placed.term.has_neck:
                 number, name = placed.number, f"rows {placed.number}"
                 score = live[number][placed.term.fn.program.neck[0]].ravel()

@@ -22,15 +22,23 @@ _CHEAP_NUMBERS = 2**20, 2**26
 _MOST_NUMBERS, _PER_VALUE = 2**27, 16
 # All rows are held if they are at most this many times as many.
 _ALL_ROWS = 2
+# No more constraints are needed than there are variables. The working entries are this many
+# more, and all are held if they are at most the second multiple of that.
+_SPARE_ENTRIES, _ALL_ENTRIES = 32, 4
 # A sampler's first sample is no larger than this.
 _MOST_FIRST_DRAWS = 2**13
 
 
 class Plan(NamedTuple):
     rows: int | None  # the working rows, unless all are held
+    entries: dict[int, int]  # the working entries of some constraints, by their number
     is_dense: bool  # whether Newton's matrix is factored whole
     band: Band | None
     is_small: bool  # whether all rows are held, with a derivative in every variable at once
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.rows is not None or bool(self.entries)
 
 
 def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> Plan:
@@ -43,15 +51,25 @@ def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> 
         is_hard = 2 * dense > size or bool(form.blocks)
         is_dense = size <= (_DENSE_IF_NEED_BE if is_hard else _ALWAYS_DENSE)
     is_dense |= functions.traits.needs_forward_mode
-    rows, count = _working_rows(oracle, most_samples), oracle.reader.source.tracked
-    is_small = rows is None and fits_one_batch(count * functions.row_width * size)
-    return Plan(rows, is_dense, None if is_dense else band, is_small and is_dense)
+    count, spare = oracle.reader.source.tracked, size + _SPARE_ENTRIES
+    is_large = not fits_one_batch(count * functions.row_width)
+    entries = {
+        number: spare
+        for number, term in enumerate(functions.terms)
+        if is_large and term.is_entrywise and term.size > _ALL_ENTRIES * spare
+    }
+    width = max(entries.get(i, term.row_width) for i, term in enumerate(functions.terms))
+    rows = _working_rows(oracle, width, most_samples)
+    is_small = (
+        rows is None and not entries and fits_one_batch(count * functions.row_width * size)
+    )
+    return Plan(rows, entries, is_dense, None if is_dense else band, is_small and is_dense)
 
 
-def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
+def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:
     source, functions, size = oracle.reader.source, oracle.functions, oracle.size
     directions = size if functions.traits.needs_forward_mode else 1
-    numbers = oracle.reader.row_size + _PER_VALUE * functions.row_width * directions
+    numbers = oracle.reader.row_size + _PER_VALUE * width * directions
     cheap, count = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, source.size or most_samples
     least = _ROWS_PER_VARIABLE * size
     if oracle.reader.is_exact:
@@ -62,9 +80,7 @@ def _working_rows(oracle: Oracle, most_samples: int) -> int | None:
     is_few = count <= min(_ALL_ROWS * rows, max(most, size))
     if isinstance(source, Rows) and (
         is_few
-        or fits_one_batch(
-            count * max(functions.row_width * size * directions, oracle.reader.row_size)
-        )
+        or fits_one_batch(count * max(width * size * directions, oracle.reader.row_size))
     ):
         return None
     rows = min(rows, most)

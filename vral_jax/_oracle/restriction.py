@@ -1,11 +1,12 @@
-"""The rows that are held, and a plane that stands for the others.
+"""The rows and the entries that are held, and a plane that stands for the others.
 
 With F the mean over a whole sample and F̂ a weighted mean over a few of its rows,
 
     F̂(x) + (F − F̂)(c) + ∇(F − F̂)(c)ᵀ(x − c)
 
 is convex, and has the value and the gradient of F at the centre c. It equals F for as long
-as the rows that are left out stay on their sides of their kinks.
+as the rows that are left out stay on their sides of their kinks. An entry that is
+left out has F̂ = 0, and so is its tangent.
 """
 
 from typing import NamedTuple
@@ -14,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import FLOAT, finite_or, safe_ratio
+from .._numbers import FLOAT, safe_ratio
 from .._precision.words import widened
 from .._problem.projections import Vector
 from .._rows.dataset import Rows
 from .._rows.sample import Chunk, Sample
-from .integrands import Envelope, PerMean
+from .integrands import Chosen, Envelope, PerMean
 from .jacobians import Jacobian
 from .oracle import Oracle
 from .shares import with_these_shares
@@ -33,16 +34,13 @@ class Correction(NamedTuple):
     def at(self, point: Vector) -> PerMean:
         return self.means + self.jacobian @ (point - self.centre)
 
-    def cleared(self) -> "Correction":
-        centre, means = finite_or(self.centre, 0), jnp.zeros_like(self.means)
-        return Correction(centre, means, self.jacobian.map(jnp.zeros_like))
-
 
 class Restriction(NamedTuple):
     chunk: Chunk
     shares: PyTree = None  # of each condition in the sample, if that is not all the data
     own: Float[Array, " rows"] | None = None  # the share of a row's weight that is its own
     correction: Correction | None = None
+    chosen: Chosen = {}  # noqa: RUF012 (never changed)
 
     @classmethod
     def to_all(cls, oracle: Oracle, sample: Sample | None = None) -> "Restriction":

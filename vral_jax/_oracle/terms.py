@@ -90,6 +90,12 @@ class Term(eqx.Module):
         return is_plain and bool(program.neck) and self.size >= _NECK_GAIN
 
     @property
+    def is_entrywise(self) -> bool:
+        """Whether it is a constraint of which some entries can be evaluated alone."""
+        is_plain = self.role == "constraint" and self.given is None
+        return is_plain and self.has_neck and bool(self.fn.program.entrywise)
+
+    @property
     def reads_rows(self) -> bool:
         block = self.fn.program.block
         made = {slot for step in block.steps if step.is_shared for slot in step.outputs}

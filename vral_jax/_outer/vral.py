@@ -129,7 +129,7 @@ class VRAL(AbstractSolver):
         schedule = self.schedule
         assert isinstance(state, paper.PaperState) and isinstance(schedule, PaperSchedule)
         counts = sample_counts(schedule, self.max_steps, self.max_samples)
-        plan = self._plan(oracle, int(counts.max()))
+        plan = self._plan(oracle, int(counts.max()))._replace(entries={})
         return paper.PaperStep(oracle, state, schedule, inner or Newton(), counts, plan)
 
     def _init(self, oracle: Oracle, start: PyTree | Solution) -> State:

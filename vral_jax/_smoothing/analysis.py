@@ -22,7 +22,7 @@ from .program import (
 )
 from .rules.base import Uses
 from .rules.table import RULES
-from .scores import neck_of
+from .scores import entrywise_slots, neck_of
 from .signs import is_clear_of_its_edge, signs_of
 
 _KNOWN = primitives.SMOOTH | primitives.KINKS | primitives.CONTROL | primitives.DISCRETE
@@ -74,7 +74,8 @@ def mark_kinks(
         rough=(*(step for _, step in unknown), *rough),
         row_width=_widest(block, kinds),
         workspace=sum(s.bands.workspace for s in rough if s.bands and not s.is_shared),
-        neck=neck_of(block, variables),
+        neck=(neck := neck_of(block, variables)),
+        entrywise=entrywise_slots(block, neck),
     )
 
 

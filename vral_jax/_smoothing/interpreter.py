@@ -44,6 +44,7 @@ def run(
     given: dict[int, Array] | None = None,
     smoother: Smoother = PLAIN,
     memo: Memo | None = None,
+    chosen: Array | None = None,
 ) -> tuple[list[Array], list[Array]]:
     """The outputs, and for each site the size of each kink's argument.
 
@@ -51,12 +52,21 @@ def run(
     some slots take the place of those that the program would compute there.
 
     The `smoother` serves the kinks outside control flow. Programs that are given one
-    `memo` compute a step that they have in common, such as a score, only once.
+    `memo` compute a step that they have in common, such as a score, only once. If some
+    entries of an `entrywise` result are `chosen`, the others are left out.
     """
     values = dict(zip(program.constants, constants, strict=True))
     values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
     interpreter = _Interpreter(
-        values, given or {}, program.entries, widths, style, smoother, memo
+        values,
+        given or {},
+        program.entries,
+        widths,
+        style,
+        smoother,
+        memo,
+        chosen,
+        frozenset() if chosen is None else program.entrywise,
     )
     with rolled():
         if widths is None:
@@ -75,6 +85,8 @@ class _Interpreter:
     style: Style
     smoother: Smoother
     memo: Memo | None
+    chosen: Array | None
+    shortened: frozenset[int]  # the slots that hold only those entries
 
     def block(
         self, block: Block, inputs: Sequence[Operand], sizes: _Sizes | None
@@ -82,7 +94,9 @@ class _Interpreter:
         values = self.constants | dict(zip(block.inputs, inputs, strict=True))
         for step in block.steps:
             operands = cast(list[Array], [values[slot] for slot in step.inputs])
-            if step.bodies:
+            if self.shortened.intersection(step.outputs):
+                results, sizes = self.on_chosen(step, operands, sizes)
+            elif step.bodies:
                 inner = dataclasses.replace(self, smoother=PLAIN, memo=None)
                 control = {"scan": inner.scan, "while": inner.loop, "cond": inner.switch}
                 results, sizes = control[step.name](step, operands, sizes)
@@ -93,6 +107,22 @@ class _Interpreter:
             for slot, result in zip(step.outputs, results, strict=True):
                 values[slot] = self.given.get(slot, result)
         return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
+
+    def on_chosen(
+        self, step: Step, operands: list[Array], sizes: _Sizes | None
+    ) -> tuple[Sequence[Array], _Sizes | None]:
+        assert self.chosen is not None
+        operands = [
+            value
+            if slot in self.shortened or np.size(value) == 1
+            else jnp.asarray(value)[self.chosen]
+            for slot, value in zip(step.inputs, operands, strict=True)
+        ]
+        if step.name == "broadcast_in_dim":
+            return [jnp.broadcast_to(operands[0], self.chosen.shape)], sizes
+        if step.site is None or sizes is None:
+            return self.exact(step, operands), sizes
+        return self.kink(step, step.site, operands, sizes, self.chosen)
 
     def remembered(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
         if self.memo is None or step.chain is not None or step.has_effects:
@@ -114,13 +144,21 @@ class _Interpreter:
         )[0]
 
     def kink(
-        self, step: Step, site: int, operands: list[Array], sizes: _Sizes
+        self,
+        step: Step,
+        site: int,
+        operands: list[Array],
+        sizes: _Sizes,
+        chosen: Array | None = None,
     ) -> tuple[Sequence[Array], _Sizes]:
         assert self.widths is not None and step.bands is not None
         span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
         shape, dtype = step.bands.shape, jnp.finfo(step.result_types[0].dtype).dtype
         width = self.widths[span].reshape(shape).astype(dtype)
-        operands = list(map(jnp.asarray, operands))
+        operands, width = (
+            list(map(jnp.asarray, operands)),
+            width if chosen is None else width[chosen],
+        )
         exact, smoother = (
             functools.partial(self.exact, step),
             self.smoother.at(step.is_shared),
@@ -129,7 +167,8 @@ class _Interpreter:
             step, operands, width, exact, smoother
         )
         size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
-        size = jnp.maximum(sizes[site], jnp.ravel(size).astype(self.widths.dtype))
+        size = jnp.ravel(size).astype(self.widths.dtype)
+        size = jnp.maximum(sizes[site], size) if chosen is None else size
         sizes = sizes | {site: size}
         is_lowered = beta and not self.style.centred
         return [results[0] - beta * width] if is_lowered else results, sizes

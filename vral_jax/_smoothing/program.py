@@ -180,6 +180,7 @@ class Program:
     workspace: int = 0  # the numbers that rules hold for each row
     row_width: int = 1  # the largest array that depends on both variable and sample
     neck: Slots = ()  # a score of one number, if the variable reaches the result through it
+    entrywise: frozenset[int] = frozenset()  # the vectors after it, if they stay apart
 
     @property
     def shared_sites(self) -> set[int | None]:

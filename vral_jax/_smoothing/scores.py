@@ -46,6 +46,25 @@ def neck_of(block: Block, variables: Slots) -> Slots:
     return ()
 
 
+def entrywise_slots(block: Block, neck: Slots) -> frozenset[int]:
+    """The vectors made from the `neck`, if each entry of the result needs only its own."""
+    varying, made = set(neck), set()
+    for step in block.steps:
+        if varying.isdisjoint(step.inputs):
+            continue
+        varying.update(step.outputs)
+        if made.isdisjoint(step.inputs) and all(
+            kind.size == 1 for kind in step.result_types
+        ):
+            continue
+        is_spread = step.name == "broadcast_in_dim" and step.operand_types[0].size == 1
+        is_pointwise = step.name in primitives.POINTWISE or is_spread
+        if not is_pointwise or step.chain is not None or step.result_types[0].ndim != 1:
+            return frozenset()
+        made.update(step.outputs)
+    return frozenset(made if made >= set(block.outputs) else ())
+
+
 def _affine_steps(block: Block, variables: Slots) -> Iterator[Step]:
     varying, affine = set(variables), set(variables)
     for step in block.steps:

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._newton.linear.dense import Dense
 from .._newton.step import Iterate, Merit, hessian_at
 from .._numbers import FLOAT, ROUNDING, Flag, Scalar, rolled, sums
 from .._oracle.jacobians import Jacobian
@@ -132,7 +133,7 @@ def lower_bounds(
         )
 
     both = jnp.asarray(_WITH_OBJECTIVE, FLOAT)
-    if at.matrix.basis is not None:
+    if isinstance(at.matrix, Dense):
         return jax.vmap(bound)(both)
     with rolled():
         return jax.lax.map(bound, both)

@@ -50,8 +50,7 @@ class Products(NamedTuple):
         jacobian = like.map(jnp.zeros_like)
         return cls(zeros[0], zeros, units**-2, jacobian, jnp.zeros_like(oracle.limits))
 
-    @property
-    def basis(self) -> None:
+    def directions(self, oracle: HeldOracle) -> None:
         return None
 
     def solve(self, oracle: HeldOracle, system: System) -> Solved:

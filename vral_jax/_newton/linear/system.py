@@ -45,13 +45,12 @@ class NewtonMatrix(Protocol):
     """The K of the last step. It moves no fixed variable."""
 
     @property
-    def basis(self) -> Matrix | None:
-        """In which the next model is wanted."""
-        ...
-
-    @property
     def curvatures(self) -> Vector:
         """About the diagonal of H."""
+        ...
+
+    def directions(self, oracle: HeldOracle) -> Float[Array, "n few"] | None:
+        """Along which the next model is wanted."""
         ...
 
     def solve(self, oracle: HeldOracle, system: System) -> Solved: ...

@@ -55,7 +55,7 @@ def with_sampling(
         is_solved & (sampling.error <= 1),
     )
     is_enough = is_solved & (sampling.error <= 1)
-    is_read_again = is_plainly_so & is_representative(oracle, count)
+    is_read_again = is_plainly_so & is_representative(oracle, count) | state.round.is_stale
     is_short = jnp.where(is_solved, ~is_enough, is_suspect & ~is_read_again & ~state.done)
     growth = jnp.where(
         is_solved, jnp.clip(_SPARE * sampling.error**2, *_GROWTH), _GROWTH[1]

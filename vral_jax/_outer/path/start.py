@@ -69,10 +69,11 @@ def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
         plan.is_dense,
     )
     first = None
-    if plan.rows is not None:
+    if plan.is_restricted:
         # A few rows alone would lead away from a start that is nearly right.
-        every = jnp.where(share < 1, oracle.reader.source.size or 0, 0).astype(jnp.int32)
-        first = Round(held.restriction, jnp.int32(plan.rows), origin.stage.target, every)
+        count, size = jnp.int32(held.rows), oracle.reader.source.size
+        wanted = jnp.where((share < 1) & bool(size), size or 0, count * bool(plan.entries))
+        first = Round(held.restriction, count, origin.stage.target, wanted, wanted > 0)
     return _opening(oracle, options, origin, first, jacobian)
 
 
@@ -90,7 +91,8 @@ def origin_of(
 
     The Jacobian is that at the start.
     """
-    form, traits = held.form, oracle.functions.traits
+    form, traits, working = held.form, oracle.functions.traits, held
+    held = held.on(held.restriction._replace(chosen={}))
     point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
     if traits.has_edge or traits.has_unknown:
         point = oracle.domain.inward(point)
@@ -135,7 +137,7 @@ def origin_of(
     iterate = Iterate(
         point=point,
         widths=widths,
-        kink_duals=held.neutral_duals(point, widths),
+        kink_duals=working.neutral_duals(point, widths),
         barrier_duals=[
             each.central(point, per_bound(barriers, target)) for each in barriers
         ],

@@ -72,6 +72,7 @@ class Round(NamedTuple):
     count: Count  # of the sample for which they stand
     target: Scalar  # τ when they were chosen
     next_count: Count  # of the sample that the next step reads, if any
+    is_stale: Flag  # whether Newton's method must wait for that
 
 
 class PathState(eqx.Module):

@@ -61,7 +61,7 @@ class PathStep:
         most = jnp.where(
             is_optional, min(_POLISHING_STEPS, self.newton_steps), self.newton_steps
         )
-        waits = state.done | self.is_read & (state.work.steps == 0)
+        waits = state.done | (state.round is not None and state.round.is_stale)
         return minimise(
             self.merit, state.iterate, stage.accuracy, jnp.where(waits, 0, most)
         )
@@ -208,13 +208,9 @@ class PathStep:
         oracle, state, restriction = self.oracle, self.state, seen.reading.restriction
         if state.round is None:
             return None
-        # A plane that was taken far away, or where it is not defined, is worse than none.
-        correction = restriction.correction
-        assert correction is not None
-        correction = select(restarts, correction.cleared(), correction)
         target = jnp.where(self.is_read, state.stage.target, state.round.target)
         now = Round(
-            restriction._replace(correction=correction), self.count, target, jnp.int32(0)
+            restriction, self.count, target, jnp.where(restarts, self.count, 0), restarts
         )
         if not oracle.reader.is_exact:
             return now

@@ -35,7 +35,9 @@ def aim_of(
         return options.rtol
     rows, plan = oracle.reader.source.tracked, options.plan
     is_cheap = (
-        plan.is_small or plan.rows is None and bool(plan.band and plan.band.holds_hessian)
+        plan.is_small
+        or not plan.is_restricted
+        and bool(plan.band and plan.band.holds_hessian)
     )
     varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
     if is_cheap:
