@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numbers import epsilon, finite_or, graft, in_batches, noise, ratio
 from .._oracle.composites import centred_at
-from .._oracle.held import HeldOracle, Matrix
+from .._oracle.held import Matrix
 from .._oracle.jacobians import Jacobian
 from .._oracle.lagrangian import with_objective
 from .._oracle.leverage import random_probes
@@ -29,7 +29,8 @@ from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count, Sample
 from .._smoothing.interpreter import PerSite
 from .._solution import Restart
-from .._working.verify import Query, first_restriction, restricted
+from .._working.state import first_working, held_of
+from .._working.verify import Query, verify
 from .krylov import solve_linear
 from .pseudoinverse import Pseudoinverse
 from .rules import CANCELLED, known
@@ -301,15 +302,15 @@ def _held_model(inputs: Inputs, restart: Restart, dense: bool) -> _Model:
     widths = jnp.concatenate(
         [p.kink_widths(inputs.widths) for p in oracle.functions.placed()]
     )
-    held = HeldOracle(
-        oracle, first_restriction(oracle, plan, point), plan.band
+    held = held_of(
+        oracle, plan, working := first_working(oracle, plan, point)
     ).without_domain()
-    if plan.rows is not None:
-        query = Query(point[None], widths, None, weights, probes)
-        restriction, _ = restricted(
-            oracle, held, oracle.reader.choose(restart.samples), query
+    if working is not None:
+        query = Query(
+            point[None], widths, None, held.weights_of_means(point, widths, weights), probes
         )
-        held = HeldOracle(oracle, restriction, plan.band).without_domain()
+        working, _ = verify(oracle, plan, working, restart.samples, query)
+        held = held_of(oracle, plan, working).without_domain()
     duals, zero = held.kink_slopes(point, widths), jnp.zeros((), point.dtype)
     basis = jnp.eye(point.size) if dense else None
     model = linearise(

@@ -102,6 +102,23 @@ class Functions(eqx.Module):
         return sum(math.prod(term.inner_shape) for term in self.terms)
 
     @property
+    def offsets(self) -> int:
+        """One for each mean, then for each measure that is corrected outside."""
+        return self.means + sum(t.size for t in self.terms if t.is_corrected_outside)
+
+    def as_offsets(self, means: Array, widths: PerKink | None) -> Float[Array, " offsets"]:
+        inside, outside = [], []
+        for placed in self.placed():
+            term, own = placed.term, means[placed.means]
+            inside.append(jnp.zeros_like(own) if term.is_corrected_outside else own)
+            if term.is_corrected_outside:
+                kinks = None if widths is None else widths[placed.kinks]
+                outside.append(
+                    term.of_mean(own.reshape(term.inner_shape), kinks, self.style)
+                )
+        return jnp.concatenate(inside + outside)
+
+    @property
     def row_width(self) -> int:
         return max(term.row_width for term in self.terms)
 
@@ -122,7 +139,9 @@ class Functions(eqx.Module):
         sites = spans(len(term.entries) for term in terms)
         kinks = spans(sum(term.entries) for term in terms)
         means = spans(math.prod(term.inner_shape) for term in terms)
-        places = measures, thresholds, sites, kinks, means, itertools.count()
+        outside = spans([self.means, *(t.size * t.is_corrected_outside for t in terms)])
+        next(outside)
+        places = measures, thresholds, sites, kinks, means, outside, itertools.count()
         return map(Placed, [self] * len(terms), terms, *places)
 
     def integrands(
@@ -181,6 +200,7 @@ class Placed(NamedTuple):
     sites: slice
     kinks: slice
     means: slice
+    outside: slice  # among the offsets
     number: int  # among the terms
 
     @property

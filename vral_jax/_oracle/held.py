@@ -297,11 +297,13 @@ class HeldOracle:
         return values, self.jacobian(linear)
 
     def jacobian(self, linear: Linear, of_means: bool = False) -> Jacobian:
-        """That of a `linear` map onto the measures, or onto the means."""
+        """That of a `linear` map onto the measures, or onto the offsets."""
         terms, form = self.functions.terms, self.form
         columns = self.band.columns if self.band else [None] * len(terms + form.sums)
         counts = [math.prod(t.inner_shape) if of_means else t.size for t in terms]
         structure: Structure = list(zip(counts, columns, strict=False))
+        if of_means and (outside := self.functions.offsets - self.functions.means):
+            structure.append((outside, None))
         if not of_means:
             structure += [(1, None)] * len(form.balls)
             counts = [each.totals.size for each in form.sums]
@@ -314,10 +316,11 @@ class HeldOracle:
     def means(
         self, point: Vector, widths: PerKink | None, kind: type[Evaluation] = ThroughNecks
     ) -> PerMean:
-        """Those of these rows and entries alone."""
+        """Those of these rows and entries alone, laid out as offsets."""
         evaluation = kind(self._chunk, None, Local, None, self.restriction.chosen)
         parts = evaluation.by_term(self.functions, point, widths)
-        return totals([evaluation.in_place(*each) for each in parts])
+        means = totals([evaluation.in_place(*each) for each in parts])
+        return jnp.pad(means, (0, self.functions.offsets - means.size))
 
     def weights_of_means(
         self, point: Vector, widths: PerKink, weights: PerMeasure
@@ -331,7 +334,9 @@ class HeldOracle:
                 self._evaluate(point, widths, offsets=offsets).parts
             )
 
-        return self.functions.differentiate()(total)(jnp.zeros(self.functions.means, FLOAT))
+        return self.functions.differentiate()(total)(
+            jnp.zeros(self.functions.offsets, FLOAT)
+        )
 
     def kink_slopes(self, point: Vector, widths: PerKink) -> AllDuals:
         """The duals that the smoothing itself implies."""

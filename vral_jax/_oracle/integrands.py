@@ -107,7 +107,7 @@ class Evaluation:
         point: Vector,
         widths: PerKink | None,
         scores: Scores | None,
-        offsets: PerMean | None,
+        offsets: Float[Array, " offsets"] | None,
     ) -> Integrands:
         """Any `scores` must be those of the point. The means gain the `offsets`."""
 
@@ -121,7 +121,10 @@ class Evaluation:
                 shift = offsets[placed.means].reshape(1, *part.values.shape[1:])
                 part = Part(part.weights, part.values + shift)
             if placed.term.outer is not None:
-                part = Part.evenly(self._outer(placed, part.total(), widths)[None])
+                value = self._outer(placed, part.total(), widths)
+                if offsets is not None and placed.term.is_corrected_outside:
+                    value += offsets[placed.outside].reshape(value.shape)
+                part = Part.evenly(value[None])
             if functions.pull is not None and placed.term.role == "objective":
                 pull = functions.pull.at(point[: functions.layout.size])
                 part = Part(jnp.append(part.weights, 1), jnp.append(part.values, pull))

@@ -92,7 +92,12 @@ def _trace_measure(
     if isinstance(measure, CVaR):
         level = (jnp if is_traced(measure.level) else np).asarray(measure.level, FLOAT)
         tail = broadcast_setting(1 - level, result.shape, FLOAT, f"The level of {label}")
-    return Term(fn, tail, outer, name, role, result.shape, given=given), limit
+    steps = outer.program.block.walk() if outer else ()
+    has_corner = any(
+        step.site is not None and step.name not in ("sqrt", "pow") for step in steps
+    )
+    is_outside = outer is not None and not (has_corner or is_affine(fn, arguments))
+    return Term(fn, tail, outer, name, role, result.shape, None, given, is_outside), limit
 
 
 def _trace_condition(

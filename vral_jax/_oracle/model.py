@@ -135,12 +135,19 @@ def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -
     places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
     rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)
     few = held.on(held.restriction._replace(chunk=rows, correction=None))
-    if any(term.outer is not None for term in held.functions.terms):
+    functions = held.functions
+    if any(
+        term.outer is not None and not term.is_corrected_outside for term in functions.terms
+    ):
         # An outer function's curvature needs the true means and their Jacobian.
+        is_inside = np.ones(functions.offsets, bool)
+        for placed in functions.placed():
+            is_inside[placed.means] = not placed.term.is_corrected_outside
+
         def rest(point: Vector) -> Array:
             whole, part = (each.means(point, widths) for each in (held, few))
             own = held.restriction.offsets(point)
-            return whole - part + (0 if own is None else own)
+            return jnp.where(is_inside, whole - part + (0 if own is None else own), 0)
 
         means, linear = jax.linearize(rest, point)
         correction = Correction(point, means, held.jacobian(linear, of_means=True))

@@ -1,30 +1,21 @@
 """A few rows, spread over the data, from which the start is judged."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from .._numbers import finite_or, safe_ratio
+from .._numbers import finite_or
 from .._problem.projections import Vector
+from .._rows.importance import even_picks, picked
 from .._rows.sample import Chunk
 from .oracle import Oracle
 from .survey import PILOT_ROWS
 
 
-def pilot_of(oracle: Oracle, count: int | None = None) -> Chunk:
-    """A survey's own pilot is repeated to make up a `count`."""
+def pilot_of(oracle: Oracle) -> Chunk:
+    reader = oracle.reader
     if oracle.survey is not None:
-        rows, weights = oracle.survey.pilot
-        places = np.arange(count or weights.size) % weights.size
-        weights = weights[places] / np.bincount(places)[places]
-        return Chunk(jax.tree.map(lambda leaf: leaf[places], rows), weights)
-    count = count or min(PILOT_ROWS, oracle.reader.source.tracked)
-    sample = oracle.reader.choose(count)
-    positions = (jnp.arange(count, dtype=jnp.int64) * sample.count // count).astype(
-        jnp.int32
-    )
-    rows, weights = oracle.reader.take(sample, positions)
-    return Chunk(rows, safe_ratio(weights, jnp.sum(weights), 1 / count))
+        return oracle.survey.pilot
+    count = min(PILOT_ROWS, reader.source.tracked)
+    return picked(reader, reader.choose(count), even_picks(reader, count))[0]
 
 
 def starting_point(oracle: Oracle, x: Vector) -> Vector:

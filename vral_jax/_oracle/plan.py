@@ -15,11 +15,11 @@ from .survey import PILOT_ROWS
 # conjugate gradients have no good preconditioner: in a cone, or under many dense limits.
 _ALWAYS_DENSE, _DENSE_IF_NEED_BE = 256, 1600
 # The working rows are at least this many for each variable, and this multiple of √rows.
-_ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 16
+_ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 12
 # They are more while they hold this many numbers, on a CPU and elsewhere,
 _CHEAP_NUMBERS = 2**20, 2**26
 # and fewer if they would hold more than this many. An evaluation holds several for each.
-_MOST_NUMBERS, _PER_VALUE = 2**27, 16
+_MOST_NUMBERS, _PER_VALUE = 2**27, 32
 # All rows are held if they are at most this many times as many.
 _ALL_ROWS = 2
 # No more constraints are needed than there are variables. The working entries are this many
@@ -84,5 +84,5 @@ def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:
     ):
         return None
     rows = min(rows, most)
-    rows = max(min(rows, count), oracle.survey.pilot.weights.size if oracle.survey else 0)
+    rows = min(rows, count)
     return chunk_count(rows, oracle.reader.devices) * oracle.reader.devices

@@ -13,7 +13,7 @@ from .._cache.jit import CachedJit
 from .._cache.options import quick_to_compile
 from .._numbers import Flag, freeze, is_traced, ratio, zeros_from
 from .._problem.faults import condition_fault
-from .._rows.importance import pick_rows
+from .._rows.importance import best_picks, picked
 from .._rows.reader import Reader
 from .._rows.sample import Chunk, Count, Sample
 from .condition import PerGroup
@@ -84,7 +84,9 @@ def _survey(
     groups = max(math.prod(given.shape) for given in conditions)
     wanted = _PILOT_GROUP_ROWS * groups * (len(conditions) + 1)
     count = min(max(wanted, PILOT_ROWS), _MOST_PILOT_ROWS)
-    pilot = pick_rows(reader, sample, 0 * tally.scores, tally.scores, count)[0]
+    pilot = picked(
+        reader, sample, best_picks(reader, sample, 0 * tally.scores, tally.scores, count)
+    )[0]
 
     coverage, invalid, empty, stand_ins = jnp.ones_like(limits.value), {}, {}, []
     for placed, given, share, rows in zip(

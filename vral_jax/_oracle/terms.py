@@ -46,6 +46,9 @@ class Term(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     centres: Centres | None = None
     given: Condition | None = None
+    # A plane added to a composite's means would spoil a convexity that `outer` lacks,
+    # as in log E exp. So it is added to the measure, unless `outer` has a corner to place.
+    is_corrected_outside: bool = eqx.field(static=True, default=False)
 
     @property
     def size(self) -> int:

@@ -1,5 +1,6 @@
 """A few rows that stand for many. One that is kept with chance p has its weight over p."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._numbers import FLOAT, Scalar, ratio, rolled, sums
 from .reader import Reader
-from .sample import Chunk, Positions, Sample
+from .sample import Chunk, Positions, Sample, chunk_count
 
 PerRow = Float[Array, " rows"]
 
@@ -17,6 +18,8 @@ PerRow = Float[Array, " rows"]
 _EVEN_SHARE = 0.15
 # The chances add up to at least this share of the room.
 _FILLED = 0.95
+# Running sums are kept for blocks of this many rows.
+_BLOCK = 8
 
 
 class Picks(NamedTuple):
@@ -27,58 +30,93 @@ class Picks(NamedTuple):
 
 def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int) -> Picks:
     """Chances grow with the `scores`, and with the weights times any `prominence`."""
-    even = weights if prominence is None else weights * prominence
+    even = weights * ratio(1, jnp.sum(weights)) * (1 if prominence is None else prominence)
+    # Both are as long as the data.
+    scores, even = (_in_blocks(each.astype(jnp.float32)) for each in (scores, even))
     chances = _chances(scores, even, count)
     # Systematic sampling takes each row at most once, and one with p = 1 for certain.
-    marks, running = np.arange(count) + 0.5, jnp.cumsum(chances)
+    marks, ends = np.arange(count) + 0.5, jnp.cumsum(jnp.sum(chances(scores, even), axis=1))
     with rolled():
-        places = jnp.minimum(jnp.searchsorted(running, marks), weights.size - 1)
-    own = jnp.where(marks < running[-1], weights[places], 0)
-    kept = ratio(own, chances[places])
+        blocks = jnp.minimum(jnp.searchsorted(ends, marks), ends.size - 1)
+    near = chances(scores[blocks], even[blocks])
+    after = near @ np.tri(_BLOCK, k=-1)  # the chances of the later rows in the block
+    within = jnp.sum(
+        after[:, :-1] > (ends[blocks] - marks)[:, None], axis=1, dtype=blocks.dtype
+    )
+    places = jnp.minimum(_BLOCK * blocks + within, weights.size - 1)
+    own = jnp.where(marks < ends[-1], weights[places], 0)
+    kept = ratio(own, jnp.take_along_axis(near, within[:, None], 1)[:, 0])
     # The rows that stand for most others make up the total.
     spread = (kept - own) * ratio(kept, own)
     kept += spread * ratio(jnp.sum(weights) - jnp.sum(kept), jnp.sum(spread))
     return Picks(places.astype(jnp.int32), jnp.maximum(kept, own), own)
 
 
-def pick_rows(
+def best_picks(
     reader: Reader,
     sample: Sample,
     scores: Float[Array, "*devices tracked"],
     prominence: Float[Array, "*devices tracked"] | None,
     count: int,
-) -> tuple[Chunk, PerRow]:
-    """Rows whose weights add up to 1, with the share of each that is the row's own.
-
-    Each device picks as many of its own.
-    """
+) -> Picks:
+    """Each device picks as many of its own rows."""
 
     def of_part(part: Reader, sample: Sample, scores: Array, prominence: Array) -> tuple:
         weights = part.source.weights(sample, jnp.arange(scores.size, dtype=jnp.int32))
-        places, *both = pick(weights, scores, prominence, -(-count // reader.devices))
-        return None, (part.source.take(sample, places), *both)
+        return None, pick(weights, scores, prominence, chunk_count(count, reader.devices))
 
-    found = reader.on_devices(sample, of_part, scores, prominence)[1]
-    rows, weights, own = reader.gathered(found)
+    return reader.on_devices(sample, of_part, scores, prominence)[1]
+
+
+def even_picks(reader: Reader, count: int) -> Picks:
+    """From `reader.choose(count)`, which may be longer or shorter."""
+    each = chunk_count(count, reader.devices)
+
+    def of_part(part: Reader, sample: Sample) -> tuple[None, Picks]:
+        places = jnp.arange(each, dtype=jnp.int64) * jnp.maximum(sample.count, each) // each
+        weights = part.source.weights(sample, places := places.astype(jnp.int32))
+        return None, Picks(places, weights, weights)
+
+    return reader.on_devices(reader.choose(count), of_part)[1]
+
+
+def picked(reader: Reader, sample: Sample, picks: Picks) -> tuple[Chunk, PerRow]:
+    """Their weights add up to 1. With them comes the share of each that is its own."""
+
+    def of_part(part: Reader, sample: Sample, picks: Picks) -> tuple:
+        return None, (part.source.take(sample, picks.places), picks.weights, picks.own)
+
+    rows, weights, own = reader.joined(reader.on_devices(sample, of_part, picks)[1])
     chunk = Chunk(rows, ratio(weights, jnp.sum(weights), 1 / weights.size))
     return chunk, ratio(own, weights)
 
 
-def _chances(scores: PerRow, weights: PerRow, count: int) -> PerRow:
+def _in_blocks(values: PerRow) -> Float[Array, "blocks block"]:
+    return jnp.pad(values, (0, -values.size % _BLOCK)).reshape(-1, _BLOCK)
+
+
+def _chances(scores: Array, weights: Array, count: int) -> Callable[[Array, Array], Array]:
     """min(1, a·weight + c·score). Their sum is concave in c, so Newton's method from 0
     never takes it past `count`."""
-    total, present = sums(weights, (weights > 0).astype(FLOAT))
-    even = weights * ratio(_EVEN_SHARE * count, total)
+    total, present = sums(*(v.astype(FLOAT).ravel() for v in (weights, weights > 0)))
+    base = ratio(_EVEN_SHARE * count, total)
 
-    def rates() -> PerRow:
-        # Where no row has a score, their weights fill the room.
-        return jnp.where(weights > 0, scores.astype(FLOAT), 0) + 1e-30 * even
+    def uncapped(factor: Scalar, scores: Array, weights: Array) -> tuple[Array, Array]:
+        """With their slopes in c. Where no row has a score, weights fill the room."""
+        scores, weights = scores.astype(FLOAT), weights.astype(FLOAT)
+        rates = jnp.where(weights > 0, scores, 0) + 1e-30 * weights
+        return base * weights + factor * rates, rates
 
     def raised(state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        chances = even + state[0] * rates()
-        filled, slope = sums(jnp.minimum(chances, 1), jnp.where(chances < 1, rates(), 0))
+        chances, rates = uncapped(state[0], scores.ravel(), weights.ravel())
+        filled, slope = sums(jnp.minimum(chances, 1), jnp.where(chances < 1, rates, 0))
         return state[0] + ratio(count - filled, slope), jnp.where(slope > 0, filled, count)
 
     start = jnp.zeros((), FLOAT), jnp.where(present > count, 0 * total, count)
     factor, _ = jax.lax.while_loop(lambda state: state[1] < _FILLED * count, raised, start)
-    return jnp.where(present > count, jnp.minimum(even + factor * rates(), 1), weights > 0)
+
+    def chances(scores: Array, weights: Array) -> Array:
+        capped = jnp.minimum(uncapped(factor, scores, weights)[0], 1)
+        return jnp.where(present > count, capped, (weights > 0).astype(FLOAT))
+
+    return chances

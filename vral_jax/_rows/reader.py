@@ -61,9 +61,9 @@ class Reader(eqx.Module):
         source = self.source.source if isinstance(self.source, Spread) else self.source
         return sample.count.astype(FLOAT) * source.mean_weight
 
-    def gathered(self, stacked: PyTree) -> PyTree:
-        """What `on_devices` keeps for a few rows of each, as one run on them all."""
-        return self.source.gathered(stacked) if isinstance(self.source, Spread) else stacked
+    def joined(self, stacked: PyTree) -> PyTree:
+        """What `on_devices` keeps for some rows of each, as one run that stays on them."""
+        return self.source.joined(stacked) if isinstance(self.source, Spread) else stacked
 
     def has_bad_weight(self) -> Flag:
         source = self.source.source if isinstance(self.source, Spread) else self.source

@@ -90,10 +90,10 @@ class Spread(eqx.Module):
     def _placed(self, tree: PyTree) -> PyTree:
         return jax.lax.with_sharding_constraint(tree, divided(self.mesh))
 
-    def gathered(self, stacked: PyTree) -> PyTree:
-        joined = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stacked)
-        everywhere = NamedSharding(self.mesh, PartitionSpec())
-        return jax.lax.with_sharding_constraint(joined, everywhere)
+    def joined(self, stacked: PyTree) -> PyTree:
+        return self._placed(
+            jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stacked)
+        )
 
     def over(self, sample: Sample, fn: Callable, *own: PyTree) -> tuple[PyTree, PyTree]:
         """`each` for `fn(part, that part's sample, *own)`."""

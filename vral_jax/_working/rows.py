@@ -14,9 +14,9 @@ from .._oracle.held import HeldOracle
 from .._oracle.integrands import PerMean
 from .._oracle.leverage import PerRow, Probes, leverages, prominence, row_terms
 from .._problem.projections import Vector
-from .._rows.importance import pick_rows
+from .._rows.importance import Picks, best_picks
 from .._rows.reader import Reader
-from .._rows.sample import Chunk, Sample
+from .._rows.sample import Sample
 from .._smoothing.interpreter import PerKink
 
 # The weight of that way, beside the leverages.
@@ -48,11 +48,9 @@ def scores_of(
     return jax.tree.map(lambda each: each.astype(jnp.float32), scores)
 
 
-def best_rows(
-    reader: Reader, sample: Sample, scores: Scores, count: int
-) -> tuple[Chunk, PerRow]:
+def best_rows(reader: Reader, sample: Sample, scores: Scores, count: int) -> Picks:
     leverage, remainder, even = scores
     factor = _WAY_SHARE * jnp.sum(leverage) / jnp.sum(remainder)
-    return pick_rows(
+    return best_picks(
         reader, sample, leverage + finite_or(factor * remainder, 0), even, count
     )

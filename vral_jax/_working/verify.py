@@ -1,4 +1,4 @@
-"""One pass over a whole sample, which centres a new restriction on a point."""
+"""One pass over a whole sample, which centres new working sets on a point."""
 
 from typing import NamedTuple
 
@@ -6,111 +6,101 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numbers import FLOAT, finite_or
+from .._numbers import finite_or
 from .._oracle.held import HeldOracle
 from .._oracle.integrands import Chosen, Evaluation, PerMean
-from .._oracle.limits import PerMeasure
+from .._oracle.jacobians import Jacobian
+from .._oracle.leverage import Probes
 from .._oracle.oracle import Oracle
-from .._oracle.pilot import pilot_of
 from .._oracle.plan import Plan
 from .._oracle.restriction import Correction, Restriction
 from .._oracle.shares import with_shares
-from .._problem.projections import Vector
-from .._rows.sample import Chunk, Sample
+from .._rows.sample import Chunk, Count
 from .._smoothing.interpreter import PerKink
-from .entries import first_entries, nearest_entries
+from .entries import nearest_entries
 from .rows import Scores, best_rows, scores_of
+from .state import Working, held_of
 
 
 class Query(NamedTuple):
     points: Float[Array, "points n"]  # the centre, then others whose values are wanted
     widths: PerKink
     floors: PerKink | None  # the widths that count as exact
-    weights: PerMeasure  # those of the Lagrangian
-    probes: Float[Array, "few n"]  # whitened by Newton's matrix
+    weights: PerMean  # the Lagrangian's slopes in the means
+    probes: Probes  # whitened by Newton's matrix
 
 
 class Surplus(NamedTuple):
-    """What the whole sample's means have beyond those of the new restriction."""
+    """What the whole sample has beyond the restricted problem, as offsets to that."""
 
-    values: Float[Array, "points means"]
-    heights: PerMean  # of their minorants at the centre
+    values: Float[Array, "points offsets"]
+    heights: Float[Array, " offsets"]  # of the minorants at the centre
 
 
 class _Sums(NamedTuple):
     values: Float[Array, "points means"]
-    heights: PerMean
+    smoothed: PerMean
+    fall: PerMean  # along their tangents, as the bands close
     slopes: list[Array]
 
 
-def first_restriction(oracle: Oracle, plan: Plan, point: Vector) -> Restriction:
-    """All rows or an even sample, with nothing to correct it."""
-    chunk = (
-        Restriction.to_all(oracle).chunk
-        if plan.rows is None
-        else pilot_of(oracle, plan.rows)
-    )
-    if not plan.is_restricted:
-        return Restriction(chunk)
-    held, zeros = (
-        HeldOracle(oracle, Restriction(chunk), plan.band),
-        jnp.zeros(oracle.functions.means, FLOAT),
-    )
-    jacobian = held.jacobian(lambda v: zeros * v[0], of_means=True)
-    correction = Correction(jnp.pad(point, (0, oracle.size - point.size)), zeros, jacobian)
-    shares = [given.share for given in oracle.functions.conditions] or None
-    own = None if plan.rows is None else jnp.ones_like(chunk.weights)
-    return Restriction(chunk, shares, own, correction, first_entries(plan))
-
-
-def restricted(
-    oracle: Oracle, held: HeldOracle, sample: Sample, query: Query
-) -> tuple[Restriction, Surplus]:
-    """New working rows and entries in place of those `held`."""
-    sample, centre, before = with_shares(oracle, sample), query.points[0], held.restriction
+def verify(
+    oracle: Oracle, plan: Plan, before: Working, count: Count, query: Query
+) -> tuple[Working, Surplus]:
+    """On a sample of this `count`."""
+    reader, centre = oracle.reader, query.points[0]
     assert before.correction is not None
-    last = before.correction.centre
-    weights = jnp.abs(held.weights_of_means(centre, query.widths, query.weights))
-    weights = finite_or(weights, 1) / oracle.reader.total_weight(sample)
+    sample, (last, _, like) = with_shares(oracle, reader.choose(count)), before.correction
+    weights = finite_or(jnp.abs(query.weights), 1) / reader.total_weight(sample)
 
     def on(chunk: Chunk, chosen: Chosen) -> HeldOracle:
         return HeldOracle(
-            oracle, Restriction(chunk, sample.shares, chosen=chosen), held.band
+            oracle, Restriction(chunk, sample.shares, chosen=chosen), plan.band
         )
 
     def summarise(chunk: Chunk) -> tuple[_Sums, Scores | None]:
-        scores = None
-        if before.own is not None:
-            scores = scores_of(
-                on(chunk, before.chosen), query.widths, weights, centre, last, query.probes
-            )
+        held, scores = on(chunk, before.chosen), None
+        if plan.rows is not None:
+            scores = scores_of(held, query.widths, weights, centre, last, query.probes)
         return _sums(on(chunk, {}), query), scores
 
-    whole, scores = oracle.reader.mean(sample, summarise)
-    chunk, own = (
-        (before.chunk, None)
-        if scores is None
-        else best_rows(oracle.reader, sample, scores, held.rows)
+    whole, scores = reader.mean(sample, summarise)
+    picks = None if scores is None else best_rows(reader, sample, scores, plan.rows or 0)
+    parts = whole.values[0], like.with_entries(whole.slopes), query.probes
+    chosen = nearest_entries(oracle.functions, before.chosen, oracle.limits.value, *parts)
+    working = Working(count, picks, chosen, sample.shares, None)
+    held = held_of(oracle, plan, working)
+    both = (_as_offsets(held, each, like, query) for each in (whole, _sums(held, query)))
+    values, smoothed, fall, slopes = jax.tree.map(jnp.subtract, *both)
+    correction = Correction(centre, values[0], like.with_entries(slopes))
+    surplus = Surplus(
+        values - jax.vmap(correction.at)(query.points), smoothed + fall - values[0]
     )
-    jacobian = before.correction.jacobian.with_entries(whole.slopes)
-    limits = oracle.limits.value
-    chosen = nearest_entries(
-        oracle.functions, before.chosen, limits, whole.values[0], jacobian, query.probes
-    )
-    values, heights, slopes = jax.tree.map(
-        jnp.subtract, whole, _sums(on(chunk, chosen), query)
-    )
-    correction = Correction(centre, values[0], jacobian.with_entries(slopes))
-    surplus = Surplus(values - jax.vmap(correction.at)(query.points), heights - values[0])
-    return Restriction(chunk, sample.shares, own, correction, chosen), surplus
+    return working._replace(correction=correction), surplus
+
+
+def _narrowing(query: Query) -> PerKink:
+    return -query.widths if query.floors is None else query.floors - query.widths
 
 
 def _sums(held: HeldOracle, query: Query) -> _Sums:
-    points, widths, floors = query.points, query.widths, query.floors
-    narrowing = -widths if floors is None else floors - widths
-    heights = jax.jvp(
-        lambda w: held.means(points[0], w, Evaluation), (widths,), (narrowing,)
+    points, widths = query.points, query.widths
+    tangent = jax.jvp(
+        lambda w: held.means(points[0], w, Evaluation), (widths,), (_narrowing(query),)
     )
     linear = jax.linearize(lambda point: held.means(point, widths), points[0])[1]
-    values = held.at_each(lambda point: held.means(point, floors, Evaluation), points)
-    return _Sums(values, jnp.add(*heights), held.jacobian(linear, of_means=True).entries)
+    values = held.at_each(lambda point: held.means(point, query.floors, Evaluation), points)
+    return _Sums(values, *tangent, held.jacobian(linear, of_means=True).entries)
+
+
+def _as_offsets(held: HeldOracle, sums: _Sums, like: Jacobian, query: Query) -> _Sums:
+    """A composite that is corrected outside has its measure in the place of its means."""
+    functions, jacobian = held.functions, like.with_entries(sums.slopes)
+    if functions.offsets == functions.means:
+        return sums
+    values = jax.vmap(lambda means: functions.as_offsets(means, query.floors))(sums.values)
+    smoothed, linear = jax.linearize(functions.as_offsets, sums.smoothed, query.widths)
+    jacobian = held.jacobian(
+        lambda v: linear(jacobian @ v, 0 * query.widths), of_means=True
+    )
+    return _Sums(values, smoothed, linear(sums.fall, _narrowing(query)), jacobian.entries)

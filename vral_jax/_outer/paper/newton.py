@@ -21,8 +21,8 @@ from ..._oracle.plan import Plan
 from ..._oracle.restriction import Restriction
 from ..._problem.projections import Vector
 from ..._rows.sample import Sample
-from ..._working.verify import first_restriction
-from ..path.rounds import reading_of
+from ..._working.state import Working, first_working, held_of
+from ..path.rounds import query_of, read
 from ..path.schedule import SHRINK, Stage, merit_of, reach_after
 from ..path.start import origin_of
 from .schedule import Settings
@@ -42,7 +42,7 @@ class Task(NamedTuple):
 class _Path(NamedTuple):
     iterate: Iterate
     stage: Stage
-    restriction: Restriction
+    working: Working | None
     steps: Int[Array, ""]
     rows_read: Scalar
     done: Flag
@@ -53,13 +53,14 @@ def minimise(
 ) -> tuple[Vector, Int[Array, ""], Scalar]:
     """A point of the domain, with the Newton steps taken and the rows read."""
     oracle, sample, start, penalty, settings = task
-    is_held, count = plan.rows is None, sample.count.astype(FLOAT)
-    first = (
-        Restriction.to_all(oracle, sample)
-        if is_held
-        else first_restriction(oracle, plan, start)
-    )
-    held, one = HeldOracle(oracle, first, plan.band), jnp.ones((), FLOAT)
+    count, one = sample.count.astype(FLOAT), jnp.ones((), FLOAT)
+
+    def held_on(working: Working | None) -> HeldOracle:
+        if working is None:
+            return HeldOracle(oracle, Restriction.to_all(oracle, sample), plan.band)
+        return held_of(oracle, plan, working)
+
+    held = held_on(first := first_working(oracle, plan, start))
     x, floors = start[: oracle.layout.size], held.floors(settings.smoothing)
     assert floors is not None
     origin, _ = origin_of(
@@ -73,10 +74,8 @@ def minimise(
         return jnp.concatenate([values, own[values.size :]])
 
     def advance(now: _Path) -> _Path:
-        stage, restriction = now.stage, now.restriction
-        merit = merit_of(
-            HeldOracle(oracle, restriction, plan.band), stage, one, now.iterate
-        )
+        stage, working = now.stage, now.working
+        merit = merit_of(held_on(working), stage, one, now.iterate)
         fixed = merit.penalty._replace(
             multipliers=given(penalty.multipliers, merit.penalty.multipliers),
             strength=given(penalty.strength, merit.penalty.strength),
@@ -89,11 +88,14 @@ def minimise(
         is_free = jnp.all(move < stage.reach)
         is_last = (stage.target <= last) & jnp.all(~is_given | (stage.widths <= floors))
         rows_read = found.passes.astype(FLOAT) * jnp.minimum(count, held.rows)
-        if not is_held:
+        if working is not None:
             # A last step shows the error that the pass before it had left.
             is_last &= (found.steps <= 1) & (now.steps > 0)
-            reading = reading_of(oracle, sample, merit, at, at.point[None], floors)
-            at, restriction = at._replace(kink_duals=reading.duals), reading.restriction
+            query = query_of(merit, at, at.point[None], floors)
+            working, duals, *_ = read(
+                oracle, plan, working, sample.count, query, at.kink_duals
+            )
+            at = at._replace(kink_duals=duals)
             rows_read += count
         stage = stage._replace(
             target=jnp.maximum(jnp.where(is_free, SHRINK, 1) * stage.target, last),
@@ -103,7 +105,7 @@ def minimise(
         )
         steps = now.steps + found.steps
         done = is_last & is_free | jnp.isnan(found.decrement) | (steps >= most_steps)
-        return _Path(at, stage, restriction, steps, now.rows_read + rows_read, done)
+        return _Path(at, stage, working, steps, now.rows_read + rows_read, done)
 
     begun = _Path(
         origin.iterate, origin.stage, first, jnp.int32(0), 0 * one, jnp.array(False)

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 
 from ..._newton.step import Iterate, Merit
 from ..._numbers import Flag, Scalar
-from ..._oracle.held import HeldOracle
 from ..._oracle.integrands import AllDuals
 from ..._oracle.leverage import random_probes
 from ..._oracle.oracle import Oracle
-from ..._oracle.restriction import Restriction
-from ..._rows.sample import Count, Sample
+from ..._oracle.plan import Plan
+from ..._rows.sample import Count
 from ..._smoothing.duals import Duals
 from ..._smoothing.interpreter import PerKink
-from ..._working.verify import Query, Surplus, restricted
+from ..._working.state import Working, held_of
+from ..._working.verify import Query, Surplus, verify
 from .schedule import SHRINK
 from .state import Round
 
@@ -33,32 +33,33 @@ _MOST_PART = 1 / 3
 
 
 class Reading(NamedTuple):
-    """The problem on which a step's minimiser is examined."""
+    """What the examination of a step's minimiser takes from a pass, if there was one."""
 
-    restriction: Restriction
+    working: Working | None
     duals: AllDuals  # for Newton's next step,
     certifying: AllDuals  # and for the minorant
     surplus: Surplus | None
 
 
-def reading_of(
-    oracle: Oracle,
-    sample: Sample,
-    merit: Merit,
-    at: Iterate,
-    points: Float[Array, "points n"],
-    floors: PerKink | None,
-) -> Reading:
-    """The rows' duals become the smoothing's slopes, as the pass had them."""
+def query_of(
+    merit: Merit, at: Iterate, points: Float[Array, "points n"], floors: PerKink | None
+) -> Query:
     weights = jnp.append(merit.objective_weight, at.multipliers)
-    query = Query(
+    weights = merit.oracle.weights_of_means(at.point, at.widths, weights)
+    return Query(
         points, at.widths, floors, weights, at.matrix.whitened(random_probes(at.point))
     )
-    restriction, surplus = restricted(oracle, merit.oracle, sample, query)
-    slopes = HeldOracle(oracle, restriction).kink_slopes(at.point, at.widths)
-    duals = {k: Duals(at.kink_duals[k].shared, v.own) for k, v in slopes.items()}
+
+
+def read(
+    oracle: Oracle, plan: Plan, before: Working, count: Count, query: Query, duals: AllDuals
+) -> Reading:
+    """The rows' `duals` become the smoothing's slopes, as the pass had them."""
+    working, surplus = verify(oracle, plan, before, count, query)
+    slopes = held_of(oracle, plan, working).kink_slopes(query.points[0], query.widths)
+    duals = {name: Duals(duals[name].shared, each.own) for name, each in slopes.items()}
     certifying = duals | {k: v for k, v in slopes.items() if k.startswith("rows")}
-    return Reading(restriction, duals, certifying, surplus)
+    return Reading(working, duals, certifying, surplus)
 
 
 def next_count(
@@ -68,11 +69,11 @@ def next_count(
 
     A step `is_odd` if it made no plain progress, perhaps because of the working rows.
     """
-    every = oracle.reader.source.size
+    every, last = oracle.reader.source.size, now.working.count
     assert every is not None
     needed = _MARGIN * oracle.size * size / target
-    wanted = jnp.fmax(needed / SHRINK, _LEAST_GROWTH * 1.0 * now.count)
+    wanted = jnp.fmax(needed / SHRINK, _LEAST_GROWTH * 1.0 * last)
     count = jnp.where(wants_all | (wanted > _MOST_PART * every), every, wanted)
-    is_outgrown = (needed > now.count) & (now.count < every)
+    is_outgrown = (needed > last) & (last < every)
     is_due = wants_all | is_odd | is_outgrown | (target <= now.target / _FALL)
     return jnp.where(is_due, count, 0).astype(jnp.int32)

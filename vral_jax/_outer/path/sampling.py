@@ -35,7 +35,7 @@ def with_sampling(
     same draws must then verify if it `is_plainly_so`.
     """
     assert state.round is not None and state.sampling is not None
-    best, count, most = state.best, state.round.count, options.most_samples
+    best, count, most = state.best, state.round.working.count, options.most_samples
     allowed, is_solved = (
         best.tolerances.times(1 / IN_SAMPLE_SHARE),
         state.findings.is_optimal,

@@ -19,6 +19,8 @@ from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
+from ..._oracle.restriction import Restriction
+from ..._oracle.shares import first_rows
 from ..._problem.projections import Vector
 from ..._problem.standard_form import StandardForm
 from ..._smoothing.interpreter import PerKink
@@ -26,7 +28,7 @@ from ..._verdict.confidence import Sampling
 from ..._verdict.convexity import may_bend
 from ..._verdict.promise import Tolerances
 from ..._verdict.status import Findings
-from ..._working.verify import first_restriction
+from ..._working.state import first_working, held_of
 from ..options import Options
 from .schedule import SHRINK, Stage, per_bound, per_limit
 from .state import Answer, Faults, Origin, PathState, Round
@@ -52,7 +54,8 @@ _WARM = 1e-3
 def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
     plan = options.plan
     x, multipliers = start_values(oracle, start)
-    held = HeldOracle(oracle, first_restriction(oracle, plan, x), plan.band)
+    working = first_working(oracle, plan, x)
+    held = held_of(oracle, plan, working)
     # A proximal term keeps the answer near its centre, which is the start.
     share = jnp.where(
         is_warm(oracle, start) | (oracle.functions.pull is not None), _WARM, 1
@@ -69,11 +72,13 @@ def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
         plan.is_dense,
     )
     first = None
-    if plan.is_restricted:
-        # A few rows alone would lead away from a start that is nearly right.
-        count, size = jnp.int32(held.rows), oracle.reader.source.size
-        wanted = jnp.where((share < 1) & bool(size), size or 0, count * bool(plan.entries))
-        first = Round(held.restriction, count, origin.stage.target, wanted, wanted > 0)
+    if working is not None:
+        # An even sample would lead away from a start that is nearly right, and may miss
+        # a condition.
+        size, is_partial = oracle.reader.source.size, bool(plan.entries or oracle.survey)
+        count = first_rows(oracle, held.rows, options.most_samples) if is_partial else 0
+        count = jnp.where((share < 1) & bool(size), size or 0, count).astype(jnp.int32)
+        first = Round(working, origin.stage.target, count, count > 0)
     return _opening(oracle, options, origin, first, jacobian)
 
 
@@ -92,7 +97,10 @@ def origin_of(
     The Jacobian is that at the start.
     """
     form, traits, working = held.form, oracle.functions.traits, held
-    held = held.on(held.restriction._replace(chosen={}))
+    if held.restriction.correction is not None:
+        # Every entry, and every condition, must show its size.
+        chunk = oracle.survey.pilot if oracle.survey else held.restriction.chunk
+        held = held.on(Restriction(chunk))
     point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
     if traits.has_edge or traits.has_unknown:
         point = oracle.domain.inward(point)

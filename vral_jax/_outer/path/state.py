@@ -13,13 +13,13 @@ from ..._oracle.jacobians import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
 from ..._oracle.plan import Plan
-from ..._oracle.restriction import Restriction
 from ..._problem.projections import Vector
 from ..._rows.sample import Count
 from ..._smoothing.interpreter import PerKink
 from ..._verdict.confidence import Sampling
 from ..._verdict.promise import Tolerances
 from ..._verdict.status import Findings
+from ..._working.state import Working, held_of
 from .schedule import Stage
 
 
@@ -66,10 +66,9 @@ class Faults(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The working rows, from one pass to the next."""
+    """The working sets, from one pass to the next."""
 
-    restriction: Restriction
-    count: Count  # of the sample for which they stand
+    working: Working
     target: Scalar  # τ when they were chosen
     next_count: Count  # of the sample that the next step reads, if any
     is_stale: Flag  # whether Newton's method must wait for that
@@ -92,8 +91,7 @@ class PathState(eqx.Module):
     done: Flag
 
     def held(self, oracle: Oracle, plan: Plan) -> HeldOracle:
-        restriction = self.round.restriction if self.round else Restriction.to_all(oracle)
-        return HeldOracle(oracle, restriction, plan.band)
+        return held_of(oracle, plan, self.round and self.round.working)
 
     @property
     def answer(self) -> solver.Iterate:

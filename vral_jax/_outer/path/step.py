@@ -6,17 +6,17 @@ import jax.numpy as jnp
 
 from ..._newton.step import Iterate, Progress, minimise
 from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, choose, finite_or, only_if, select
-from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._oracle.ratios import deviations
 from ..._solution import History
 from ..._verdict.confidence import is_representative, margins
+from ..._working.state import held_of
 from ..._working.verify import Surplus
 from ..options import Options
 from .examination import VERIFIED, Examination, candidates_of, examine
 from .judgement import is_smoothed_as_asked, judge
-from .rounds import Reading, next_count, reading_of
+from .rounds import Reading, next_count, query_of, read
 from .sampling import with_sampling
 from .schedule import SHRINK, Outcome, Stage, merit_of, more_cautious, next_stage
 from .state import Answer, Origin, PathState, Round
@@ -52,7 +52,7 @@ class PathStep:
         self.is_read = state.round is not None and state.round.next_count > 0
         self.count = jnp.int32(held.rows)
         if state.round is not None:
-            self.count = jnp.maximum(state.round.next_count, state.round.count)
+            self.count = jnp.maximum(state.round.next_count, state.round.working.count)
         self.floors = held.floors(self.options.floor)
 
     def minimise(self) -> Progress:
@@ -69,17 +69,18 @@ class PathStep:
     def measure(self, found: Progress) -> Examination:
         oracle, state, at, is_whole = self.oracle, self.state, found.iterate, True
         candidates = candidates_of(oracle, state, self.merit, at)
-        reading = Reading(self.merit.oracle.restriction, at.kink_duals, at.kink_duals, None)
+        reading = Reading(None, at.kink_duals, at.kink_duals, None)
         if state.round is not None:
-            sample, points = oracle.reader.choose(self.count), candidates.points[VERIFIED]
-            none = jnp.zeros((len(points), oracle.functions.means), FLOAT)
-            same = reading._replace(surplus=Surplus(none, none[0]))
+            plan, working = self.options.plan, state.round.working
+            query = query_of(self.merit, at, candidates.points[VERIFIED], self.floors)
+            none = jnp.zeros((len(VERIFIED), oracle.functions.offsets), FLOAT)
+            same = reading._replace(working=working, surplus=Surplus(none, none[0]))
             reading = only_if(
                 state.round.next_count > 0,
-                lambda: reading_of(oracle, sample, self.merit, at, points, self.floors),
+                lambda: read(oracle, plan, working, self.count, query, at.kink_duals),
                 lambda: same,
             )
-            held = HeldOracle(oracle, reading.restriction, self.options.plan.band)
+            held = held_of(oracle, plan, reading.working)
             self.merit = self.merit._replace(oracle=held.shifted(state.origin.offsets))
             size = oracle.reader.source.size
             is_whole = self.count >= size if size else is_representative(oracle, self.count)
@@ -102,7 +103,7 @@ class PathStep:
         )
         if sampling is None:
             return self._concluded(found, seen, multipliers)
-        restriction, given = seen.reading.restriction, oracle.limits.size
+        restriction, given = self.merit.oracle.restriction, oracle.limits.size
         exact = seen.exact[:given]
         spreads = deviations(
             restriction.applied_to(oracle),
@@ -117,7 +118,9 @@ class PathStep:
         farkas = seen.farkas - jnp.abs(multipliers[: given - 1]) @ noise[1:]
         new, record = self._concluded(found, seen._replace(farkas=farkas), multipliers)
         assert self.state.round is not None
-        before = jnp.where(self.count > self.state.round.count, exact, sampling.before)
+        before = jnp.where(
+            self.count > self.state.round.working.count, exact, sampling.before
+        )
         new = dataclasses.replace(new, sampling=sampling._replace(before=before))
         is_open = seen.is_deep | (new.stage.objective_weight == 0)
         suspicions = is_open | (seen.farkas > 0), is_open | (farkas > 0)
@@ -205,13 +208,11 @@ class PathStep:
         restarts: Flag,
         is_optimal: Flag,
     ) -> Round | None:
-        oracle, state, restriction = self.oracle, self.state, seen.reading.restriction
-        if state.round is None:
+        oracle, state, working = self.oracle, self.state, seen.reading.working
+        if state.round is None or working is None:
             return None
         target = jnp.where(self.is_read, state.stage.target, state.round.target)
-        now = Round(
-            restriction, self.count, target, jnp.where(restarts, self.count, 0), restarts
-        )
+        now = Round(working, target, jnp.where(restarts, self.count, 0), restarts)
         if not oracle.reader.is_exact:
             return now
         move = jnp.abs(found.iterate.point - state.iterate.point)

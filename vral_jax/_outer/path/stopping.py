@@ -49,7 +49,9 @@ def aim_of(
     is_exact = (
         is_cheap and options.may_finish(oracle) and rows <= _POLISHED_ROWS * oracle.size
     )
-    return jnp.where(options.sharpens, jnp.minimum(aim, SHARP), _EXACT if is_exact else aim)
+    # A band must stay wide enough to be differentiated, but a weak limit needs the digits.
+    sharp = _EXACT if is_exact and not oracle.functions.entries else SHARP
+    return jnp.where(options.sharpens, jnp.minimum(aim, sharp), _EXACT if is_exact else aim)
 
 
 def best_of(state: PathState, new: Judgement, seen: Examination, rtol: Scalar) -> Answer:
