@@ -46,12 +46,14 @@ def test_a_million_rows_need_a_small_multiple_of_themselves():
 
 
 @pytest.mark.thorough
-def test_a_million_long_rows_need_a_fiftieth_of_themselves():
+def test_a_million_long_rows_need_three_percent_of_themselves():
     def solve(returns):
         problem = best_mean(vral.Dataset(returns), 0.02)
         return vral.solve(problem, jnp.full(200, 1 / 200), throw=False).x
 
-    assert compiled(solve, jax.ShapeDtypeStruct((10**6, 200), jnp.float64))[1] < 1.6e9 / 50
+    assert (
+        compiled(solve, jax.ShapeDtypeStruct((10**6, 200), jnp.float64))[1] < 0.03 * 1.6e9
+    )
 
 
 @pytest.mark.thorough

@@ -20,6 +20,8 @@ _EVEN_SHARE = 0.15
 _FILLED = 0.95
 # Running sums are kept for blocks of this many rows.
 _BLOCK = 8
+# Float32 holds this factor on the scores.
+_MOST_FACTOR = 1e36
 
 
 class Picks(NamedTuple):
@@ -35,10 +37,13 @@ def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int)
     scores, even = (_in_blocks(each.astype(jnp.float32)) for each in (scores, even))
     chances = _chances(scores, even, count)
     # Systematic sampling takes each row at most once, and one with p = 1 for certain.
-    marks, ends = np.arange(count) + 0.5, jnp.cumsum(jnp.sum(chances(scores, even), axis=1))
+    marks, ends = (
+        np.arange(count) + 0.5,
+        jnp.cumsum(jnp.sum(chances(scores, even), axis=1).astype(FLOAT)),
+    )
     with rolled():
         blocks = jnp.minimum(jnp.searchsorted(ends, marks), ends.size - 1)
-    near = chances(scores[blocks], even[blocks])
+    near = chances(scores[blocks], even[blocks]).astype(FLOAT)
     after = near @ np.tri(_BLOCK, k=-1)  # the chances of the later rows in the block
     within = jnp.sum(
         after[:, :-1] > (ends[blocks] - marks)[:, None], axis=1, dtype=blocks.dtype
@@ -103,20 +108,25 @@ def _chances(scores: Array, weights: Array, count: int) -> Callable[[Array, Arra
 
     def uncapped(factor: Scalar, scores: Array, weights: Array) -> tuple[Array, Array]:
         """With their slopes in c. Where no row has a score, weights fill the room."""
-        scores, weights = scores.astype(FLOAT), weights.astype(FLOAT)
-        rates = jnp.where(weights > 0, scores, 0) + 1e-30 * weights
-        return base * weights + factor * rates, rates
+        rates = jnp.where(weights > 0, scores, 0) + 1e-20 * weights
+        return base.astype(rates.dtype) * weights + factor.astype(
+            rates.dtype
+        ) * rates, rates
 
     def raised(state: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         chances, rates = uncapped(state[0], scores.ravel(), weights.ravel())
-        filled, slope = sums(jnp.minimum(chances, 1), jnp.where(chances < 1, rates, 0))
-        return state[0] + ratio(count - filled, slope), jnp.where(slope > 0, filled, count)
+        filled, slope = sums(
+            jnp.minimum(chances, 1).astype(FLOAT),
+            jnp.where(chances < 1, rates, 0).astype(FLOAT),
+        )
+        factor = jnp.minimum(state[0] + ratio(count - filled, slope), _MOST_FACTOR)
+        return factor, jnp.where((slope > 0) & (factor < _MOST_FACTOR), filled, count)
 
     start = jnp.zeros((), FLOAT), jnp.where(present > count, 0 * total, count)
     factor, _ = jax.lax.while_loop(lambda state: state[1] < _FILLED * count, raised, start)
 
     def chances(scores: Array, weights: Array) -> Array:
         capped = jnp.minimum(uncapped(factor, scores, weights)[0], 1)
-        return jnp.where(present > count, capped, (weights > 0).astype(FLOAT))
+        return jnp.where(present > count, capped, jnp.sign(weights))
 
     return chances
