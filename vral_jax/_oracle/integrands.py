@@ -149,7 +149,7 @@ class Evaluation:
         """With 0 for the entries that were left out."""
         if placed.number not in self._chosen:
             return part
-        return Part.evenly(self._spread(placed, part.total())[None])
+        return Part.evenly(self._spread(placed, jnp.sum(part.weighted(), axis=0))[None])
 
     def _spread(self, placed: Placed, values: Array) -> Array:
         zeros = jnp.zeros(placed.term.size, FLOAT)

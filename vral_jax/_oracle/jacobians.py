@@ -19,6 +19,9 @@ Linear = Callable[[Vector], Array]
 # How many rows each part has, and what they read if they are sparse.
 Structure = list[tuple[int, Columns | None]]
 
+# A product with a matrix of up to this many entries is fused with its neighbours.
+_FUSED = 2**12
+
 
 class Sparse(NamedTuple):
     values: Float[Array, "length rows"]
@@ -47,7 +50,9 @@ class Jacobian(eqx.Module):
     def __matmul__(self, v: Vector) -> PerRow:
         return jnp.concatenate(
             [
-                short_sum(b.values * v[b.columns]) if isinstance(b, Sparse) else times(b, v)
+                short_sum(b.values * v[b.columns])
+                if isinstance(b, Sparse)
+                else _times(b, v)
                 for b in self.blocks
             ]
         )
@@ -60,7 +65,11 @@ class Jacobian(eqx.Module):
                 assert total is not None
                 total = total.at[block.columns].add(weights[None, span] * block.values)
             else:
-                part = jnp.sum(weights[span, None] * block, axis=0)
+                part = (
+                    jnp.sum(weights[span, None] * block, axis=0)
+                    if block.size <= _FUSED
+                    else weights[span] @ block
+                )
                 total = part if total is None else total + part
         assert total is not None
         return total
@@ -132,6 +141,10 @@ class Jacobian(eqx.Module):
         return Jacobian(
             [Sparse(v, b.columns) if isinstance(b, Sparse) else v for b, v in pairs]
         )
+
+
+def _times(matrix: Array, v: Vector) -> Array:
+    return times(matrix, v) if matrix.size <= _FUSED else matrix @ v
 
 
 class Bias(NamedTuple):

@@ -27,6 +27,7 @@ from .program import (
     open_jaxpr,
     types_of,
 )
+from .recurrences import as_product
 from .restatements import restated_function, restated_pick
 
 # A derivative rule is set aside if, as in `relu`, its function holds nothing but these.
@@ -45,14 +46,17 @@ def flatten(
     orders: int = _RULE_ORDERS,
     merges: bool = False,
     keeps_rules: bool = False,
+    samples: int | None = None,
 ) -> tuple[Program, list[Operand]]:
     """The structure and the constants of a jaxpr whose first inputs are `variables`.
 
     With `merges`, an expression that is written twice becomes one. The structure then
     depends on which of the numbers in it are equal. Unless it `keeps_rules`, a
-    derivative rule that hides a kink from the smoothing is set aside.
+    derivative rule that hides a kink from the smoothing is set aside. Given how many
+    inputs after those are the `samples`, affine loops become products.
     """
     builder = _Builder(orders, merges, keeps_rules)
+    builder.moving.update(range(0 if samples is None else variables + samples))
     block = builder.block(closed, variables)
     program = Program(block, tuple(builder.constants), tuple(builder.literals))
     return program, list(builder.constants.values())
@@ -63,6 +67,7 @@ class _Builder:
         self.orders, self.merges, self.keeps_rules = orders, merges, keeps_rules
         self.slots = itertools.count()
         self.varying: set[int] = set()
+        self.moving: set[int] = set()  # outside all loops, with the variable or the sample
         self.constants: dict[int, Operand] = {}
         self.literals: list[tuple[int, Any, Any]] = []
         self.zeros: set[int] = set()
@@ -152,11 +157,15 @@ class _Builder:
             return self.inline(pick, operands[:1], steps, step.origin)
         else:
             step = self.plain_step(step, varies, origin)
+            moves = [slot in self.moving for slot in operands]
+            if name == "scan" and varies and (product := as_product(step, moves)):
+                return self.inline(product, operands, steps, step.origin)
         key = step if self.merges and not step.has_effects else len(steps)
         if key not in steps:
             outputs = tuple(next(self.slots) for _ in equation.outvars)
             steps[key] = dataclasses.replace(step, outputs=outputs)
             self.varying.update(outputs if varies else ())
+            self.moving.update(() if self.moving.isdisjoint(operands) else outputs)
         return steps[key].outputs
 
     def plain_step(self, step: Step, varies: bool, origin: Origin | None) -> Step:

@@ -65,6 +65,14 @@ def entrywise_slots(block: Block, neck: Slots) -> frozenset[int]:
     return frozenset(made if made >= set(block.outputs) else ())
 
 
+def is_affine_in(block: Block, variables: Slots) -> bool:
+    reached = {slot for step in _affine_steps(block, variables) for slot in step.outputs}
+    moving = reached.union(variables)
+    return all(
+        moving.isdisjoint(s.inputs) or reached.issuperset(s.outputs) for s in block.steps
+    )
+
+
 def _affine_steps(block: Block, variables: Slots) -> Iterator[Step]:
     varying, affine = set(variables), set(variables)
     for step in block.steps:

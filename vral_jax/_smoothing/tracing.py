@@ -115,9 +115,9 @@ def trace(
     # Flattening traces the derivative rules, which have products of their own.
     with jax.default_matmul_precision("highest"):
         closed, result_tree = _jaxpr(fn, arguments, caller)
-        program, constants = flatten(closed, counts[0])
+        program, constants = flatten(closed, counts[0], samples=sum(counts[1:2]))
         if _has_choice(program, counts[0]):
-            program, constants = _with_pieces_joined(closed, counts[0])
+            program, constants = _with_pieces_joined(closed, counts[0], sum(counts[1:2]))
     slots = program.block.inputs
     program = mark_kinks(
         program, constants, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
@@ -163,9 +163,9 @@ def _has_choice(program: Program, variables: int) -> bool:
 
 
 def _with_pieces_joined(
-    closed: ClosedJaxpr, variables: int
+    closed: ClosedJaxpr, variables: int, samples: int
 ) -> tuple[Program, list[Operand]]:
-    program, constants = flatten(closed, variables, merges=True)
+    program, constants = flatten(closed, variables, merges=True, samples=samples)
     kinds = dependence(program, program.block.inputs[:variables])
     unbounded = {
         slot

@@ -38,8 +38,6 @@ _HORIZON = 1e4
 # If Newton's step takes this multiple of a multiplier or a slack away, its matrix is no
 # guide: the active set is still to change.
 _MOST_RELEASE = 2.0
-# The share of its energy that K⁻¹r may leave, if a verdict may rest on it and if not.
-_CLOSELY, _ROUGHLY = 1e-6, 0.1
 _WITH_OBJECTIVE = np.array([True, False])
 
 
@@ -117,8 +115,7 @@ def lower_bounds(
         )
         nearby = height - cone_slack - drop
         matters = jnp.where(objective_weight > 0, height - slack > enough, nearby > 0)
-        share = jnp.where(matters, _CLOSELY, jnp.where(objective_weight > 0, _ROUGHLY, 1))
-        direction, is_resolved = divide(-residual, share)
+        direction, is_resolved = divide(-residual, matters)
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
         rates.append(yielding * (jacobian @ direction)[1:])
         return Bound(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._numbers import FLOAT, Scalar, finite_or, in_batches, noise, times
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, in_batches, noise, times
 from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian, Linear
 from ..._oracle.limits import PerMeasure
@@ -24,8 +24,9 @@ from .system import Inverse, Solved, System
 
 # The random products from which the diagonal is estimated.
 _PROBES = 6
-# The share of its energy that a Newton step's residual may keep.
-_INEXACT = 1e-4
+# The share of its energy that a residual may keep, in a Newton step and in a verdict.
+
+_INEXACT, _CLOSE = 1e-2, 1e-6
 # A solve that leaves more than this share has not resolved the matrix.
 _UNRESOLVED = 1e-3
 # Up to this many variables every direction is kept. Beyond, it bounds the iterations.
@@ -64,7 +65,7 @@ class Products(NamedTuple):
         new = Products(self.curvatures, self.diagonals, diagonal, jacobian, stiffness)
         new = new._measured(oracle, hessian)
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
-        found = new._solver(oracle, 0.0, hessian)(-gradient, _INEXACT)
+        found = new._solver(oracle, 0.0, hessian)[0](-gradient, _INEXACT)
         step, passes = found.solution, found.iterations + 2
         return Solved(
             new, step, jacobian @ step, -gradient @ step, passes, found.is_indefinite
@@ -76,11 +77,12 @@ class Products(NamedTuple):
     def inverse(
         self, oracle: HeldOracle, diagonal: Vector, hessian: Callable[[], Linear]
     ) -> Inverse:
-        solve = self._solver(oracle, diagonal, hessian())
+        solve, roughly = self._solver(oracle, diagonal, hessian())
 
-        def divide(v: Vector, share: Scalar) -> tuple[Vector, Array]:
-            found = solve(v, share)
-            return found.solution, found.left <= jnp.maximum(share, _UNRESOLVED)
+        def divide(v: Vector, matters: Flag) -> tuple[Vector, Flag]:
+            found = solve(v, jnp.where(matters, _CLOSE, 1))
+            is_resolved = ~matters | (found.left <= _UNRESOLVED)
+            return jnp.where(matters, found.solution, roughly(v)), is_resolved
 
         return divide
 
@@ -138,7 +140,8 @@ class Products(NamedTuple):
 
     def _solver(
         self, oracle: HeldOracle, change: Vector | float, hessian: Linear
-    ) -> Callable[[Vector, Scalar | float], Search]:
+    ) -> tuple[Callable[[Vector, Scalar | float], Search], Linear]:
+        """With its preconditioner."""
         diagonal, jacobian, size = self._diagonal(change), self.jacobian, self.diagonal.size
 
         def free(v: Vector) -> Vector:
@@ -153,7 +156,7 @@ class Products(NamedTuple):
         memory = size if size <= _MOST_KEPT and not _is_exact(oracle) else 1
         return lambda rhs, share: conjugate_gradients(
             product, precondition, free(rhs), share, min(size, _MOST_KEPT), memory
-        )
+        ), precondition
 
 
 def _is_exact(oracle: HeldOracle) -> bool:

@@ -31,6 +31,8 @@ _STIFFNESS, _EQUALITY_STIFFNESS = 10.0, 300.0
 _MOST_GROWTH = 30.0
 # The gap that a kink holds open goes as its width to a power between 1 and 2.
 _NARROWING = 0.6
+# A kink that holds less than this part of its share keeps a width that could hold as much.
+_FAR_NARROWER = 1e-3
 # The factor on τ, and the least. It falls while step 1 takes at most this many steps.
 SHRINK, _LEAST_SHRINK, _EASY_STEPS = 0.15, 1e-3, 2
 # Step 1 ends at a decrement of τ. An estimate needs the first share of that, and a proof,
@@ -148,7 +150,7 @@ def next_stage(
     # Far from a minimiser, the penalty's slope says nothing about the multipliers.
     multipliers = jnp.where(seen.newton.is_converged, multipliers, stage.multipliers)
     gaps = jnp.abs(minorant.bias.pull(jnp.append(stage.objective_weight, multipliers)))
-    widths = _next_widths(held, stage, target, gaps, minorant.arguments, floors)
+    widths = _next_widths(held, stage, target, gaps, seen, floors)
     bias = minorant.bias.times(widths / stage.widths)[1:] if floors is None else 0 * excess
 
     reach = _next_reach(stage, seen)
@@ -225,7 +227,7 @@ def _next_widths(
     stage: Stage,
     target: Scalar,
     gaps: PerKink,
-    arguments: PerKink,
+    seen: Outcome,
     floors: PerKink | None,
 ) -> PerKink:
     """A kink that held none of these `gaps` open follows τ, up to its argument."""
@@ -235,4 +237,8 @@ def _next_widths(
     factors = jnp.fmin(jnp.maximum((shares / gaps) ** _NARROWING, least), most)
     if floors is not None:
         return jnp.maximum(jnp.minimum(factors, SHRINK**0.5) * stage.widths, floors)
-    return jnp.fmin(factors * stage.widths, jnp.fmax(stage.widths, arguments))
+    arguments = seen.minorant.arguments
+    widths = jnp.fmin(factors * stage.widths, jnp.fmax(stage.widths, arguments))
+    # In a band far narrower than τ needs, Newton's decrement would hide any slope.
+    least = _FAR_NARROWER * arguments * shares / (seen.sizes[0] + target)
+    return jnp.where(gaps < _FAR_NARROWER * shares, jnp.fmax(widths, least), widths)

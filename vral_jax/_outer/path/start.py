@@ -19,6 +19,7 @@ from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian
 from ..._oracle.limits import PerConstraint, PerMeasure
 from ..._oracle.oracle import Oracle
+from ..._oracle.pilot import pilot_of
 from ..._oracle.restriction import Restriction
 from ..._oracle.shares import first_rows
 from ..._problem.projections import Vector
@@ -99,7 +100,8 @@ def origin_of(
     form, traits, working = held.form, oracle.functions.traits, held
     if held.restriction.correction is not None:
         # Every entry, and every condition, must show its size.
-        chunk = oracle.survey.pilot if oracle.survey else held.restriction.chunk
+        is_partial = oracle.survey or held.restriction.chosen
+        chunk = pilot_of(oracle) if is_partial else held.restriction.chunk
         held = held.on(Restriction(chunk))
     point = oracle.domain.project(jnp.pad(x, (0, oracle.size - x.size)))
     if traits.has_edge or traits.has_unknown:
@@ -117,8 +119,9 @@ def origin_of(
     lengths, inside, (responses, levels, arguments) = _probed(
         held, point, lengths, constants, slopes
     )
-    # All that a measure of 0 shows is the hairline itself.
+    # All that a measure or an argument of 0 shows is the hairline itself.
     responses, levels = (jnp.where(v > HAIRLINE**0.75, v, 0) for v in (responses, levels))
+    arguments = jnp.where(arguments > HAIRLINE**0.75, arguments, 1)
     sizes = positive_or(responses + levels + limits, 1)
     response = positive_or(responses[0], sizes[0])
     point += share * (inside - point)
@@ -231,7 +234,7 @@ def _probed(
             found.arguments,
         )
         responses = jnp.maximum(found.responses[1] / _ROOM, linear)
-        arguments = positive_or(here + jnp.abs(there - here) / _ROOM, 1)
+        arguments = finite_or(here + jnp.abs(there - here) / _ROOM, 0)
         expected = positive_or(_STEEP * (constants + linear), jnp.inf)
         is_mild = jnp.all(responses + jnp.abs(found.measures[0]) < expected)
         return is_mild, (
