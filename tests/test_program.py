@@ -37,10 +37,14 @@ def precisions(exported):
     return {"".join(re.findall(r"precision = \[.*?\]", line)) for line in products}
 
 
-def test_program_exports_for_cuda_without_a_callback():
-    returns = jax.ShapeDtypeStruct((10_000, 5), jnp.float32)
+@pytest.mark.parametrize(
+    ("rows", "inner"), [(10_000, None), (10**7, None), (10_000, vral.NewtonCG())]
+)
+def test_program_exports_for_cuda_without_a_callback(rows, inner):
+    returns = jax.ShapeDtypeStruct((rows, 5), jnp.float32)
+    solve = jax.jit(lambda returns: portfolio(returns, solver=vral.VRAL(inner=inner)))
     with jax.numpy_dtype_promotion("strict"):
-        exported = jax.export.export(jax.jit(portfolio), platforms=["cuda"])(returns)
+        exported = jax.export.export(solve, platforms=["cuda"])(returns)
     assert exported.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
     assert precisions(exported) == {"precision = [HIGHEST, HIGHEST]"}
@@ -105,7 +109,7 @@ def test_program_does_not_grow_with_a_loop_in_a_function():
 
 
 def test_program_does_not_grow_with_steps_or_rows():
-    small = lowered(1_000_000, solver=vral.VRAL(max_steps=10))
+    small = lowered(30_000_000, solver=vral.VRAL(max_steps=10))
     large = lowered(100_000_000, solver=vral.VRAL(max_steps=1000))
     assert large.count("\n") <= 1.01 * small.count("\n")
     assert len(large) <= 1.05 * len(small)

@@ -226,6 +226,7 @@ def test_climbing_multipliers_are_not_taken_for_a_jam_on_an_edge(index):
         pytest.param(9423, 6, id="a composite that is 0 at the start"),
         pytest.param(9064, 21, id="slopes that cancel at the start"),
         pytest.param(9037, 0, id="terms that cancel near the start"),
+        pytest.param(81101, 6, id="a kink whose argument is only other kinks' bands"),
     ],
 )
 def test_no_scale_comes_from_rounding(structure, index):

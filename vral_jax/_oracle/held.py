@@ -277,7 +277,7 @@ class HeldOracle:
             jacobian = self.jacobian(jax.linearize(lambda p: summed(p, ones), point)[1])
             linear = jax.linearize(functools.partial(summed, point), ones)[1]
             bias = Bias(linear, lambda w: jax.linear_transpose(linear, ones)(w)[0])
-        if envelope and envelope.own is not None:
+        if envelope and self.restriction.correction is not None:
             is_threshold = np.arange(point.size) >= self.functions.layout.size
             jacobian = jacobian.map(
                 lambda slope, flag: jnp.where(flag & (abs(slope) < _BALANCED), 0, slope),

@@ -23,7 +23,7 @@ from .functions import Functions, Placed
 # By the place of a term or a ball, and then by its part.
 AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
-# Those of each term, with the rows on axis 0.
+# Those of each term, with the rows on axis 0 unless all rows share it.
 Scores = list[dict[int, Array]]
 # One entry for each of the terms' means over rows. A composite's are its inner function's.
 PerMean = Float[Array, " means"]
@@ -207,6 +207,7 @@ class Evaluation:
     ) -> list[tuple[Array, list[Array]]]:
         """Each function's values, and the sizes of its kinks' arguments."""
         names = [f"rows {number}" for number in range(len(functions.terms))]
+        scores = scores or [{}] * len(names)
 
         def of_term(
             placed: Placed, duals: Duals | None, given: dict, row: PyTree, memo: Memo
@@ -236,10 +237,10 @@ class Evaluation:
         duals, axes = list(map(self._duals.get, names)), Duals(None, 0)  # pyright: ignore
         found, noted = jax.vmap(
             of_row,
-            (0, [each and axes for each in duals], 0),
+            (0, [each and axes for each in duals], _axes(functions, scores)),
             (0, [axes] * len(names)),
             axis_size=self._chunk.weights.size,
-        )(self._chunk.rows, duals, scores or [{}] * len(names))
+        )(self._chunk.rows, duals, scores)
         self._noted.update(zip(names, noted, strict=True))
         return found
 
@@ -294,9 +295,20 @@ class Evaluation:
 
 def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
     x, args = functions.layout.unflatten(point), functions.args
-    return chunk.map(
+    scores = chunk.map(
         lambda row: [t.fn.scores(x, t.admitted(row, args), args) for t in functions.terms]
     )
+    return [
+        {slot: v if axes[slot] == 0 else v[0] for slot, v in own.items()}
+        for own, axes in zip(scores, _axes(functions, scores), strict=True)
+    ]
+
+
+def _axes(functions: Functions, scores: Scores) -> list[dict[int, int | None]]:
+    return [
+        {slot: None if slot in term.fn.program.shared_slots else 0 for slot in own}
+        for term, own in zip(functions.terms, scores, strict=True)
+    ]
 
 
 def by_row(weights: Array, axes: int) -> Array:

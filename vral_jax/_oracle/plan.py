@@ -42,15 +42,10 @@ class Plan(NamedTuple):
 
 
 def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> Plan:
-    functions, size, form = oracle.functions, oracle.size, standard_form(oracle.domain)
-    band = None if is_dense else band_of(functions, form)
-    if is_dense is None:
-        counts = [t.size for t in functions.terms] + [s.totals.size for s in form.sums]
-        columns = band.columns if band else [None] * len(counts)
-        dense = sum(n for n, own in zip(counts, columns, strict=True) if own is None)
-        is_hard = 2 * dense > size or bool(form.blocks)
-        is_dense = size <= (_DENSE_IF_NEED_BE if is_hard else _ALWAYS_DENSE)
-    is_dense |= functions.traits.needs_forward_mode
+    functions, size = oracle.functions, oracle.size
+    if functions.traits.needs_forward_mode or is_dense is None and size <= _ALWAYS_DENSE:
+        is_dense = True
+    is_dense, band = (True, None) if is_dense else _algebra(oracle, is_dense is None)
     count, spare = oracle.reader.source.tracked, size + _SPARE_ENTRIES
     is_large = not fits_one_batch(count * functions.row_width)
     entries = {
@@ -63,7 +58,18 @@ def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> 
     is_small = (
         rows is None and not entries and fits_one_batch(count * functions.row_width * size)
     )
-    return Plan(rows, entries, is_dense, None if is_dense else band, is_small and is_dense)
+    return Plan(rows, entries, is_dense, band, is_small and is_dense)
+
+
+def _algebra(oracle: Oracle, may_be_dense: bool) -> tuple[bool, Band | None]:
+    functions, form = oracle.functions, standard_form(oracle.domain)
+    band = band_of(functions, form)
+    counts = [t.size for t in functions.terms] + [s.totals.size for s in form.sums]
+    columns = band.columns if band else [None] * len(counts)
+    dense = sum(n for n, own in zip(counts, columns, strict=True) if own is None)
+    is_hard = 2 * dense > oracle.size or bool(form.blocks)
+    is_dense = may_be_dense and is_hard and oracle.size <= _DENSE_IF_NEED_BE
+    return is_dense, None if is_dense else band
 
 
 def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:

@@ -100,8 +100,7 @@ class Term(eqx.Module):
 
     @property
     def reads_rows(self) -> bool:
-        block = self.fn.program.block
-        made = {slot for step in block.steps if step.is_shared for slot in step.outputs}
+        block, made = self.fn.program.block, self.fn.program.shared_slots
         return not (self.given is None and self.tail is None and made >= set(block.outputs))
 
     @property

@@ -1,25 +1,17 @@
 """The product of a problem's sets, acting on one flat vector."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
 from .._numbers import Flag, Scalar
 from .layout import Layout, spans
 from .projections import Vector
-from .regions import BoxRegion, Region, Slopes, Space
+from .regions import Region, Space
 from .sets import AbstractSet
-
-
-class Descent(NamedTuple):
-    drop: Scalar  # over the domain; infinite if without end
-    near_drop: Scalar  # within reach of the point
-    free_slope: Vector  # the part of the slope that the domain does not block
 
 
 class Domain(eqx.Module):
@@ -66,12 +58,6 @@ class Domain(eqx.Module):
         return jnp.concatenate([fn(*part) for part in self._parts()], axis=-1)
 
     @property
-    def rounds(self) -> Bool[np.ndarray, " n"]:
-        """The entries that a projection rounds. One onto a box is exact."""
-        is_box = [isinstance(region, BoxRegion | Space) for region in self.regions]
-        return ~np.repeat(is_box, self.sizes)
-
-    @property
     def is_whole_space(self) -> bool:
         return all(isinstance(region, Space) for region in self.regions)
 
@@ -97,39 +83,5 @@ class Domain(eqx.Module):
     def inward(self, v: Vector) -> Vector:
         return self._joined(lambda region, span: region.inward(v[span]))
 
-    def along(self, slopes: Slopes, x: Vector) -> Slopes:
-        """`slopes` without their part across a simplex, which would swamp the rest."""
-        return self._joined(lambda region, span: region.along(slopes[:, span], x[span]))
-
     def support(self, direction: Vector) -> Scalar:
         return sum(region.support(direction[span]) for region, span in self._parts())  # pyright: ignore
-
-    def descent(self, x: Vector, slope: Vector, reach: Vector) -> Descent:
-        """Bounds on how far a linear function can fall from `x` within the domain.
-
-        The first holds over the whole domain, and may be infinite. The second holds
-        within `reach` of `x`: it splits the slope into a normal of the domain, along
-        which little is to be gained, and a rest, which counts over the whole reach.
-        """
-        tiny = jnp.finfo(x.dtype).tiny ** 0.5
-        metric = self.usable(jnp.maximum(jnp.abs(slope) @ reach, tiny) / reach**2)
-        target = x - slope / metric
-        nearest = self.project(target, metric)
-        normal = metric * (target - nearest)
-        near = jnp.abs(slope + normal) * reach + normal * (nearest - x)
-        whole = [slope[p] @ x[p] + s.support(-slope[p]) for s, p in self._parts()]
-        whole = jnp.maximum(jnp.stack(whole), 0)
-        near = jnp.stack([jnp.abs(jnp.sum(near[p])) for _, p in self._parts()])
-        return Descent(jnp.sum(whole), jnp.sum(jnp.minimum(whole, near)), slope + normal)
-
-
-class Inset(Domain):
-    """A domain that is drawn towards a point inside it by a `share` of the way."""
-
-    centre: Vector
-    share: Scalar
-
-    def project(self, v: Vector, metric: Vector | None = None) -> Vector:
-        outward = (v - self.share * self.centre) / (1 - self.share)
-        nearest = super().project(outward, metric)
-        return nearest + self.share * (self.centre - nearest)

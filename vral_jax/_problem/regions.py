@@ -5,13 +5,11 @@ import abc
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._numbers import Flag, Scalar, epsilon, is_rounding, ratio, safe_ratio, sums
 from . import projections
 from .projections import Vector
-
-Slopes = Float[Array, "rows n"]
 
 # A start moves off a bound by this share of its own size.
 INWARD_SHARE = 0.01
@@ -45,10 +43,6 @@ class Region(eqx.Module):
     def inward(self, v: Vector) -> Vector:
         """A point near `v` that is off the set's bounds, if it has any."""
         return v
-
-    def along(self, slopes: Slopes, v: Vector) -> Slopes:
-        """`slopes`, less a part that no move within the set can feel."""
-        return slopes
 
 
 class Space(Region):
@@ -122,10 +116,6 @@ class SimplexRegion(Region):
         room = jnp.where(surplus > 0, moved - self.box.lower, self.box.upper - moved)
         room = jnp.where(jnp.any(jnp.isinf(room)), jnp.isinf(room).astype(v.dtype), room)
         return moved - surplus * safe_ratio(room, jnp.sum(room))
-
-    def along(self, slopes: Slopes, v: Vector) -> Slopes:
-        free = ((v > self.box.lower) & (v < self.box.upper)).astype(v.dtype)
-        return slopes - ratio(slopes @ free, jnp.sum(free))[:, None]
 
 
 class _Ball(Region):

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numbers import Flag, Scalar, epsilon, ratio, safe_ratio
+from .._numbers import Flag, Scalar, epsilon, safe_ratio
 from .projections import Vector, onto_simplex
-from .regions import INWARD_SHARE, Region, Slopes
+from .regions import INWARD_SHARE, Region
 
 Matrix = Float[Array, "side side"]
 
@@ -66,12 +66,6 @@ class PSDRegion(Region):
         is_singular = jnp.linalg.eigvalsh(matrix)[0] <= v.size * epsilon(v) * mean
         centre = mean * jnp.eye(len(matrix), dtype=v.dtype).ravel()
         return jnp.where(is_singular, v + INWARD_SHARE * (centre - v), v)
-
-    def along(self, slopes: Slopes, v: Vector) -> Slopes:
-        if self.trace is None:
-            return slopes
-        identity = jnp.eye(math.isqrt(v.size), dtype=v.dtype).ravel()
-        return slopes - jnp.outer(ratio(slopes @ v, self.trace), identity)
 
 
 def _symmetric(entries: Array) -> Matrix:

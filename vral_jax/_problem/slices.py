@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._numbers import Flag, Scalar
 from .layout import spans
 from .projections import Vector
-from .regions import Region, Slopes
+from .regions import Region
 
 _Flat = TypeVar("_Flat", Array, np.ndarray)
 
@@ -89,9 +89,3 @@ class Slices(Region):
 
     def inward(self, v: Vector) -> Vector:
         return self._joined(lambda region, own: region.inward(own), v)
-
-    def along(self, slopes: Slopes, v: Vector) -> Slopes:
-        def of_slice(region: Region, slope: Vector, v: Vector) -> Vector:
-            return region.along(slope[None], v)[0]
-
-        return jax.vmap(lambda slope: self._joined(of_slice, slope, v))(slopes)

@@ -38,7 +38,7 @@ def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int)
     chances = _chances(scores, even, count)
     # Systematic sampling takes each row at most once, and one with p = 1 for certain.
     marks, ends = (
-        np.arange(count) + 0.5,
+        jnp.arange(count, dtype=FLOAT) + 0.5,
         jnp.cumsum(jnp.sum(chances(scores, even), axis=1).astype(FLOAT)),
     )
     with rolled():
@@ -78,7 +78,11 @@ def even_picks(reader: Reader, count: int) -> Picks:
     each = chunk_count(count, reader.devices)
 
     def of_part(part: Reader, sample: Sample) -> tuple[None, Picks]:
-        places = jnp.arange(each, dtype=jnp.int64) * jnp.maximum(sample.count, each) // each
+        places = (
+            jnp.arange(each, dtype=jnp.int64)
+            * jnp.maximum(sample.count.astype(jnp.int64), each)
+            // each
+        )
         weights = part.source.weights(sample, places := places.astype(jnp.int32))
         return None, Picks(places, weights, weights)
 

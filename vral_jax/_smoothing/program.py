@@ -183,6 +183,12 @@ class Program:
     entrywise: frozenset[int] = frozenset()  # the vectors after it, if they stay apart
 
     @property
+    def shared_slots(self) -> set[int]:
+        return {
+            slot for step in self.block.steps if step.is_shared for slot in step.outputs
+        }
+
+    @property
     def shared_sites(self) -> set[int | None]:
         shared = Block((), tuple(step for step in self.block.steps if step.is_shared), ())
         return {step.site for step in shared.walk()}

@@ -13,6 +13,8 @@ from .program import Block, Slots, Step
 
 # The steps that make a few numbers of a row's many.
 _CONTRACTIONS = "dot_general", "scatter-add"
+# One that all rows share is worth keeping only if it reads more numbers than this.
+_SLIGHT = 2**12
 
 
 def score_block(block: Block, variables: Slots, neck: Slots) -> Block:
@@ -21,11 +23,17 @@ def score_block(block: Block, variables: Slots, neck: Slots) -> Block:
         slot
         for step in _affine_steps(block, variables)
         for slot in step.outputs
-        if step.name in _CONTRACTIONS and not step.is_shared or slot in neck
+        if slot in neck
+        or step.name in _CONTRACTIONS
+        and not (step.is_shared and _is_slight(step))
     ]
     needed = reaching(Block(block.inputs, block.steps, tuple(scores)), None)
     steps = tuple(step for step in block.steps if needed.intersection(step.outputs))
     return Block(block.inputs, steps, tuple(scores))
+
+
+def _is_slight(step: Step) -> bool:
+    return max(kind.size for kind in step.operand_types) <= _SLIGHT
 
 
 def neck_of(block: Block, variables: Slots) -> Slots:

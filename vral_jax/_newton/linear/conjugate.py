@@ -59,7 +59,9 @@ def conjugate_gradients(
         curvature, slope = sums(direction * image, direction * now.residual)
         # Without curvature, only the first direction is taken, and as it is.
         unit = jnp.where(curvature > 0, jax.lax.rsqrt(curvature), 0)
-        length = jnp.where(curvature > 0, slope / curvature, now.iterations == 0)
+        length = jnp.where(
+            curvature > 0, slope / curvature, jnp.where(now.iterations == 0, 1, 0)
+        )
         residual = now.residual - jnp.where(curvature > 0, length * image, 0)
         preconditioned, slot = precondition(residual), now.iterations % memory
         found = Search(

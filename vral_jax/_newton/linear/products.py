@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._numbers import FLOAT, Flag, Scalar, finite_or, in_batches, noise, times
+from ..._numbers import FLOAT, Flag, Scalar, finite_or, in_batches, noise, rolled, times
 from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian, Linear
 from ..._oracle.limits import PerMeasure
@@ -22,8 +22,9 @@ from .conjugate import Search, conjugate_gradients
 from .factor import Factor
 from .system import Inverse, Solved, System
 
-# The random products from which the diagonal is estimated.
-_PROBES = 6
+# The least and the most random products from which the diagonal is estimated. Between
+# those they are this share of the last solve's iterations.
+_PROBES, _PROBING_SHARE = (2, 8), 0.25
 # The share of its energy that a residual may keep, in a Newton step and in a verdict.
 
 _INEXACT, _CLOSE = 1e-2, 1e-6
@@ -41,6 +42,7 @@ class Products(NamedTuple):
     diagonal: Vector  # D
     jacobian: Jacobian
     stiffness: PerMeasure  # C
+    iterations: Int[Array, ""]  # of its solve
 
     @classmethod
     def of_units(cls, oracle: HeldOracle, units: Vector, like: Jacobian) -> "Products":
@@ -49,7 +51,14 @@ class Products(NamedTuple):
             (2 * oracle.band.width + 1 if oracle.band else 1, units.size), FLOAT
         )
         jacobian = like.map(jnp.zeros_like)
-        return cls(zeros[0], zeros, units**-2, jacobian, jnp.zeros_like(oracle.limits))
+        return cls(
+            zeros[0],
+            zeros,
+            units**-2,
+            jacobian,
+            jnp.zeros_like(oracle.limits),
+            jnp.int32(0),
+        )
 
     def directions(self, oracle: HeldOracle) -> None:
         return None
@@ -62,11 +71,12 @@ class Products(NamedTuple):
             oracle.jacobian(system.model.slopes),
             system.curvatures,
         )
-        new = Products(self.curvatures, self.diagonals, diagonal, jacobian, stiffness)
+        new = self._replace(diagonal=diagonal, jacobian=jacobian, stiffness=stiffness)
         new = new._measured(oracle, hessian)
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
         found = new._solver(oracle, 0.0, hessian)[0](-gradient, _INEXACT)
         step, passes = found.solution, found.iterations + 2
+        new = new._replace(iterations=found.iterations)
         return Solved(
             new, step, jacobian @ step, -gradient @ step, passes, found.is_indefinite
         )
@@ -102,7 +112,9 @@ class Products(NamedTuple):
 
         def diagonals_of(linear: Linear) -> Array:
             assert band is not None
-            images = in_batches(linear, banded.combs(band) * is_free[None], oracle.numbers)
+            images = in_batches(
+                linear, jnp.where(is_free[None], banded.combs(band), 0), oracle.numbers
+            )
             return finite_or(banded.diagonals(band, images), 0)
 
         diagonals = (
@@ -112,9 +124,20 @@ class Products(NamedTuple):
             own = diagonals_of(hessian)
             curvatures = jnp.abs(banded.main_diagonal(band, own))
             return self._replace(curvatures=curvatures, diagonals=diagonals + own)
-        probes = self.whitened(jnp.sign(noise((_PROBES, is_free.size), curvatures)))
-        images = in_batches(hessian, probes * is_free[None], oracle.numbers) / probes
-        curvatures = finite_or(jnp.sqrt(jnp.mean(images**2, axis=0)), 0)
+        signs = jnp.sign(noise((_PROBES[1], is_free.size), curvatures))
+        probes = jnp.where(is_free[None], self.whitened(signs), 0)
+        count = jnp.clip(_PROBING_SHARE * self.iterations.astype(FLOAT), *_PROBES).astype(
+            jnp.int32
+        )
+
+        def add(index: Array, squares: Vector) -> Vector:
+            return squares + (hessian(probes[index]) / probes[index]) ** 2
+
+        with rolled():
+            squares = jax.lax.fori_loop(
+                jnp.int32(0), count, add, jnp.zeros_like(curvatures)
+            )
+        curvatures = finite_or(jnp.sqrt(squares / count.astype(FLOAT)), 0)
         return self._replace(curvatures=curvatures, diagonals=diagonals)
 
     def _preconditioner(self, oracle: HeldOracle, change: Vector | float) -> Linear:

@@ -27,7 +27,7 @@ from ..._verdict.promise import (
 from ..._verdict.rays import further_moves
 from ..options import Options
 from . import polish
-from .rounds import Reading
+from .reading import Reading
 from .state import Answer, PathState
 
 # The relative moves by which the size of a measure's terms is measured. The first is long
@@ -39,6 +39,8 @@ _RAY = np.array([64.0, 4096.0])
 _DEPTH = 1e9
 # Entries of a ray, and rises of a limit along it, below this share count as 0.
 _RAY_ERROR = 1e-7
+# Beyond this many terms, a sum's rounding error grows as their root.
+_SHORT_SUM = 1000
 # The points at which the exact measures are taken.
 _MINIMISER, _PROBED, _GRAZED, _PLAIN, _POLISHED, _FAR = range(6)
 # Those that a pass over all rows reads, and the one whose surplus each point takes.
@@ -55,7 +57,6 @@ class Candidates(NamedTuple):
 
 class Examination(NamedTuple):
     reading: Reading
-    is_whole: Flag | bool  # whether it is one of the whole problem
     closable: Scalar  # the answer's error but for the residual
     answer: Answer
     minorant: Minorant
@@ -98,7 +99,6 @@ def examine(
     newton: Progress,
     candidates: Candidates,
     reading: Reading,
-    is_whole: Flag | bool,
 ) -> Examination:
     """Only a step that has converged supports an estimate."""
     held, at, origin, (points, is_active) = (
@@ -132,6 +132,8 @@ def examine(
     # A minorant above its measure supports nothing, and may be as wrong again. That happens
     # while a band is wide, if smoothing bends what is built on the kink.
     heights, rounding = minorant.heights + lift, ROUNDING * terms
+    if not options.plan.is_small:
+        rounding *= max(oracle.reader.source.tracked / _SHORT_SUM, 1) ** 0.5
     weights = jnp.append(1, at.multipliers)
     grazed = jnp.maximum(found.responses[_GRAZED] / _GRAZE, slopes)
     doubt = rounding - ROUNDING * jnp.where(
@@ -178,7 +180,7 @@ def examine(
         point=chosen,
         values=values_there[:given],
         multipliers=multipliers,
-        error=jnp.where(is_whole | (not oracle.reader.is_exact), error, jnp.inf),
+        error=jnp.where(reading.is_whole | (not oracle.reader.is_exact), error, jnp.inf),
         lower_bound=bound,
         proven=proven,
         upper_bound=upper,
@@ -196,7 +198,6 @@ def examine(
     with_objective, without = bounds.pair()
     return Examination(
         reading=reading,
-        is_whole=is_whole,
         closable=jnp.minimum(errors[1], errors[2]),
         answer=answer,
         minorant=minorant,
@@ -213,7 +214,9 @@ def examine(
             oracle.limits.violations(values[_PLAIN, 1:]) <= allowed.constraints
         ),
         is_deep=is_deep,
-        has_ray=is_whole & is_deep & _is_ray(held, exact, found.measures[_FAR:], responses),
+        has_ray=reading.is_whole
+        & is_deep
+        & _is_ray(held, exact, found.measures[_FAR:], responses),
         is_lost_in_rounding=(errors[_MINIMISER] <= 1) & (answer.error > 1),
     )
 

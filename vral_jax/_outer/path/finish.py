@@ -97,7 +97,7 @@ def solution_of(
         history=history,
         num_steps=work.steps,
         num_samples=samples,
-        num_passes=work.rows_read / samples.astype(FLOAT) + (sampling is None),
+        num_passes=work.rows_read / samples.astype(FLOAT) + float(sampling is None),
         _restart=Restart(
             point=jnp.where(is_idle, point, best.interior),
             multipliers=multipliers,

@@ -56,7 +56,11 @@ def judge(
         counts &= ~found.is_indefinite
     is_optimal = counts & (answer.error <= 1) & (state.stage.objective_weight > 0)
     has_farkas = (
-        counts & seen.is_whole & (seen.farkas > 0) & ~is_optimal & ~before.is_optimal
+        counts
+        & seen.reading.is_whole
+        & (seen.farkas > 0)
+        & ~is_optimal
+        & ~before.is_optimal
     )
     is_last = is_stuck | (state.work.steps + 1 == options.most_steps)
     is_due = is_optimal | has_farkas | is_last & counts
@@ -71,7 +75,7 @@ def judge(
     skipped = _Audited(True, False, faults.contradicted, answer.lower_bound)
     audited = only_if(is_due, held, lambda: skipped)
     # Only with a sampler is the restricted problem the one that is solved.
-    is_own = seen.is_whole | (not oracle.reader.is_exact)
+    is_own = seen.reading.is_whole | (not oracle.reader.is_exact)
     stands = counts & audited.is_sound & is_own
 
     starts_undefined = (state.work.steps == 0) & ~jnp.all(jnp.isfinite(seen.exact))
@@ -79,7 +83,7 @@ def judge(
         is_optimal=before.is_optimal | is_optimal & stands,
         has_farkas=before.has_farkas | has_farkas & stands,
         has_ray=before.has_ray | seen.has_ray,
-        has_feasible_point=before.has_ray & seen.is_feasible & seen.is_whole,
+        has_feasible_point=before.has_ray & seen.is_feasible & seen.reading.is_whole,
         is_undefined=~is_finite & (is_stuck | starts_undefined),
         is_stuck=is_stuck | audited.is_hopeless,
     )

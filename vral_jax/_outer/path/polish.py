@@ -29,6 +29,8 @@ _NEAR, _FAR, _UNRESOLVED = 2.0, 1e4, 1e-8
 _RIDGE, _ROUNDS = 1e-10, 4
 # The random directions that show how steep each corner's argument is.
 _PROBES = 4
+# Conjugate gradients may take this many iterations, and four for each variable.
+_LEAST_ITERATIONS = 20
 
 
 def active_bounds(
@@ -79,30 +81,31 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
         return held.shared_corners(point + jnp.where(is_bound, 0, step), widths)
 
     corners, along = jax.linearize(corners_at, jnp.zeros_like(point))
-    pull, is_near = jax.linear_transpose(along, point), jnp.abs(corners) < 1
-    squares = jnp.mean(jax.vmap(along)(noise((_PROBES, point.size), point)) ** 2, axis=0)
+    pull = jax.linear_transpose(along, point)
+    squares = jnp.sum(jax.vmap(along)(noise((_PROBES, point.size), point)) ** 2, axis=0)
+    is_near, values = (
+        (jnp.abs(corners) < 1) & (squares > 0),
+        jnp.where(is_active, values, 0),
+    )
 
     def of_corners(changes: Array) -> Vector:
-        return finite_or(pull(jnp.where(is_near, finite_or(changes / squares, 0), 0))[0], 0)
+        return pull(jnp.where(is_near, changes / squares, 0))[0]
 
     def nearer(turn: Array, step: Vector) -> Vector:
         """The last rounds are for the kinks alone, in case the limits contradict them."""
         used = jnp.where(turn < _ROUNDS // 2, weights, 0)
 
-        def gradient(step: Vector, is_affine: bool = False) -> Vector:
-            limits = jacobian @ step + (jnp.where(is_active, values, 0) if is_affine else 0)
-            return of_corners(along(step) + (corners if is_affine else 0)) + jacobian.pull(
-                used * limits
-            )
+        def product(v: Vector) -> Vector:
+            return of_corners(along(v)) + jacobian.pull(used * (jacobian @ v)) + _RIDGE * v
 
-        found = conjugate_gradients(
-            lambda v: gradient(v) + _RIDGE * v,
-            lambda v: v,
-            gradient(step, True),
-            _RIDGE**2,
-            4 * point.size + 20,
+        slope = of_corners(corners + along(step)) + jacobian.pull(
+            used * (values + jacobian @ step)
         )
-        return step - found.solution
+        most = 4 * point.size + _LEAST_ITERATIONS
+        return (
+            step
+            - conjugate_gradients(product, lambda v: v, slope, _RIDGE**2, most).solution
+        )
 
     with rolled():
         step = jax.lax.fori_loop(0, _ROUNDS, nearer, jnp.zeros_like(point))
@@ -115,11 +118,14 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
 
 def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
     """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
-    places = np.arange(values.size + 1)
-    preferences = jnp.where(jnp.pad(~is_fixed, (1, 0)), 0, places.size)
-    ordered, blur, preferences, order = jax.lax.sort(
-        (jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0)), preferences, places)
+    places = np.arange(values.size + 1, dtype=np.uint32)
+    is_kept = jnp.concatenate([np.array([True]), is_fixed])
+    values, blur, is_kept, order = jax.lax.sort(
+        (jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0)), is_kept, places)
     )
-    runs = jnp.cumsum(jnp.pad(jnp.diff(ordered) > blur[1:] + blur[:-1], (1, 0)))
-    chosen = jax.ops.segment_max(preferences + places, runs, places.size) % places.size
-    return jnp.zeros_like(ordered).at[order].set(ordered[chosen[runs]])[1:]
+    runs = jnp.cumsum(
+        jnp.pad(jnp.diff(values) > blur[1:] + blur[:-1], (1, 0)), dtype=np.uint32
+    )
+    both = jnp.column_stack([jnp.where(is_kept, values, -jnp.inf), values])
+    kept, any_one = jax.ops.segment_max(both, runs, places.size)[runs].T
+    return jax.lax.sort_key_val(order, finite_or(kept, any_one))[1][1:]

@@ -7,12 +7,16 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from ..._numbers import FLOAT, Flag
+from ..._numbers import FLOAT, Scalar
+from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerMeasure
 from ..._oracle.oracle import Oracle
-from ..._verdict.confidence import assessed, confirmed, is_representative
+from ..._oracle.ratios import deviations
+from ..._problem.projections import Vector
+from ..._verdict.confidence import assessed, confirmed, is_representative, margins
 from ..._verdict.promise import IN_SAMPLE_SHARE
 from ..options import Options
+from .examination import Examination
 from .state import PathState
 
 # The least and the greatest factor between one size of sample and the next.
@@ -21,20 +25,36 @@ _GROWTH = 2.0, 4.0
 _SPARE = 1.2
 
 
+def noise_of(
+    oracle: Oracle, options: Options, held: HeldOracle, point: Vector, seen: Examination
+) -> PerMeasure:
+    """The margins that the size of the sample calls for."""
+    assert seen.reading.working is not None
+    restriction, means = held.restriction, seen.exact[: held.given] + oracle.limits.value
+    spreads = deviations(restriction.applied_to(oracle), restriction.chunk, point, means)
+    errors = spreads / jnp.sqrt(seen.reading.working.count.astype(FLOAT))
+    return margins(errors, options.confidence, held.given)
+
+
 def with_sampling(
     oracle: Oracle,
     options: Options,
-    state: PathState,
-    margins: PerMeasure,
-    is_suspect: Flag,
-    is_plainly_so: Flag,
+    states: tuple[PathState, PathState],
+    seen: Examination,
+    noise: PerMeasure,
+    farkas: Scalar,
 ) -> PathState:
-    """The `state` after a step, with the verdict on its sample and the next one's size.
+    """The state after a step, with the verdict on its sample and the next one's size.
 
-    The sample `is_suspect` if it seems to be infeasible or unbounded, which a pass over the
-    same draws must then verify if it `is_plainly_so`.
+    A sample that seems to have no answer is read again if that is plain beside its noise,
+    as a positive `farkas` is. Otherwise it grows.
     """
-    assert state.round is not None and state.sampling is not None
+    old, state = states
+    assert old.round is not None and state.round is not None and state.sampling is not None
+    is_open = seen.is_deep | (state.stage.objective_weight == 0)
+    is_suspect, is_plainly_so = is_open | (seen.farkas > 0), is_open | (farkas > 0)
+    has_grown = state.round.working.count > old.round.working.count
+    before = jnp.where(has_grown, seen.exact[: noise.size], state.sampling.before)
     best, count, most = state.best, state.round.working.count, options.most_samples
     allowed, is_solved = (
         best.tolerances.times(1 / IN_SAMPLE_SHARE),
@@ -42,7 +62,13 @@ def with_sampling(
     )
     multipliers = state.answer.multipliers
     sampling = assessed(
-        state.sampling, oracle, count, best.values, multipliers, margins, allowed
+        state.sampling._replace(before=before),
+        oracle,
+        count,
+        best.values,
+        multipliers,
+        noise,
+        allowed,
     )
     sampling = confirmed(
         sampling,

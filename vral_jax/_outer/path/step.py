@@ -5,21 +5,20 @@ import dataclasses
 import jax.numpy as jnp
 
 from ..._newton.step import Iterate, Progress, minimise
-from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, choose, finite_or, only_if, select
+from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, choose, finite_or, select
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
-from ..._oracle.ratios import deviations
+from ..._rows.sample import Count
 from ..._solution import History
-from ..._verdict.confidence import is_representative, margins
 from ..._working.state import held_of
-from ..._working.verify import Surplus
 from ..options import Options
 from .examination import VERIFIED, Examination, candidates_of, examine
 from .judgement import is_smoothed_as_asked, judge
-from .rounds import Reading, next_count, query_of, read
-from .sampling import with_sampling
+from .reading import Reading, reading_of
+from .rounds import next_round
+from .sampling import noise_of, with_sampling
 from .schedule import SHRINK, Outcome, Stage, merit_of, more_cautious, next_stage
-from .state import Answer, Origin, PathState, Round
+from .state import Origin, PathState
 from .stopping import aim_of, best_of, is_finished, is_pinned
 
 # τ need not fall further than this share of the error at which it aims.
@@ -49,10 +48,6 @@ class PathStep:
         held = state.held(self.oracle, self.options.plan).shifted(state.origin.offsets)
         penalty = jnp.asarray(self.options.schedule.penalty, FLOAT)
         self.merit = merit_of(held, state.stage, penalty, state.iterate)
-        self.is_read = state.round is not None and state.round.next_count > 0
-        self.count = jnp.int32(held.rows)
-        if state.round is not None:
-            self.count = jnp.maximum(state.round.next_count, state.round.working.count)
         self.floors = held.floors(self.options.floor)
 
     def minimise(self) -> Progress:
@@ -67,28 +62,17 @@ class PathStep:
         )
 
     def measure(self, found: Progress) -> Examination:
-        oracle, state, at, is_whole = self.oracle, self.state, found.iterate, True
+        oracle, options, state, at = self.oracle, self.options, self.state, found.iterate
         candidates = candidates_of(oracle, state, self.merit, at)
-        reading = Reading(None, at.kink_duals, at.kink_duals, None)
-        if state.round is not None:
-            plan, working = self.options.plan, state.round.working
-            query = query_of(self.merit, at, candidates.points[VERIFIED], self.floors)
-            none = jnp.zeros((len(VERIFIED), oracle.functions.offsets), FLOAT)
-            same = reading._replace(working=working, surplus=Surplus(none, none[0]))
-            reading = only_if(
-                state.round.next_count > 0,
-                lambda: read(oracle, plan, working, self.count, query, at.kink_duals),
-                lambda: same,
-            )
-            held = held_of(oracle, plan, reading.working)
-            self.merit = self.merit._replace(oracle=held.shifted(state.origin.offsets))
-            size = oracle.reader.source.size
-            is_whole = self.count >= size if size else is_representative(oracle, self.count)
-            is_whole &= self.is_read
-        found = found._replace(iterate=at._replace(kink_duals=reading.duals))
-        return examine(
-            oracle, self.options, state, self.merit, found, candidates, reading, is_whole
+        points = candidates.points if state.round is None else candidates.points[VERIFIED]
+        reading = reading_of(
+            oracle, options.plan, state.round, self.merit, at, points, self.floors
         )
+        if reading.working is not None:
+            held = held_of(oracle, options.plan, reading.working)
+            self.merit = self.merit._replace(oracle=held.shifted(state.origin.offsets))
+        found = _with_duals(found, reading)
+        return examine(oracle, options, state, self.merit, found, candidates, reading)
 
     def ascend(self, found: Progress, seen: Examination) -> PerConstraint:
         """Newton's duals are the penalty's slope, without the rounding error of ρg."""
@@ -97,34 +81,16 @@ class PathStep:
     def conclude(
         self, found: Progress, seen: Examination, multipliers: PerConstraint
     ) -> tuple[PathState, History]:
-        oracle, options, sampling = self.oracle, self.options, self.state.sampling
-        found = found._replace(
-            iterate=found.iterate._replace(kink_duals=seen.reading.duals)
-        )
-        if sampling is None:
+        oracle, options, found = self.oracle, self.options, _with_duals(found, seen.reading)
+        if oracle.reader.is_exact:
             return self._concluded(found, seen, multipliers)
-        restriction, given = self.merit.oracle.restriction, oracle.limits.size
-        exact = seen.exact[:given]
-        spreads = deviations(
-            restriction.applied_to(oracle),
-            restriction.chunk,
-            found.iterate.point,
-            exact + oracle.limits.value,
-        )
-        noise = margins(
-            spreads / jnp.sqrt(self.count.astype(FLOAT)), options.confidence, given
-        )
+        noise = noise_of(oracle, options, self.merit.oracle, found.iterate.point, seen)
         # A conflict must be more than the sample's noise.
-        farkas = seen.farkas - jnp.abs(multipliers[: given - 1]) @ noise[1:]
+        farkas = seen.farkas - jnp.abs(multipliers[: noise.size - 1]) @ noise[1:]
         new, record = self._concluded(found, seen._replace(farkas=farkas), multipliers)
-        assert self.state.round is not None
-        before = jnp.where(
-            self.count > self.state.round.working.count, exact, sampling.before
-        )
-        new = dataclasses.replace(new, sampling=sampling._replace(before=before))
-        is_open = seen.is_deep | (new.stage.objective_weight == 0)
-        suspicions = is_open | (seen.farkas > 0), is_open | (farkas > 0)
-        return with_sampling(oracle, options, new, noise, *suspicions), record
+        return with_sampling(
+            oracle, options, (self.state, new), seen, noise, farkas
+        ), record
 
     def _concluded(
         self, found: Progress, seen: Examination, multipliers: PerConstraint
@@ -153,11 +119,9 @@ class PathStep:
         iterate, stage, origin, restarts = self._restarted(
             found, seen, stage, findings.is_optimal
         )
-        record = self._record(found, seen.answer)
-        rows_read = record.passes * self.count.astype(FLOAT)
-        drawn = jnp.where(self.is_read | (state.work.steps == 0), self.count, 0)
+        record, drawn = self._record(found, seen)
         new = PathState(
-            round=self._next_round(found, seen, stage, restarts, findings.is_optimal),
+            round=state.round,
             sampling=state.sampling,
             iterate=iterate,
             stage=stage,
@@ -169,10 +133,13 @@ class PathStep:
             findings=findings,
             faults=judged.faults,
             idle=idle,
-            work=state.work.plus_step(oracle, drawn, rows_read),
+            work=state.work.plus_step(
+                oracle, drawn, record.passes * record.samples.astype(FLOAT)
+            ),
             done=done,
         )
-        return new, record
+        following = next_round(oracle, options, (state, new), found, seen, restarts)
+        return dataclasses.replace(new, round=following), record
 
     def _restarted(
         self, found: Progress, seen: Examination, stage: Stage, is_optimal: Flag
@@ -199,35 +166,6 @@ class PathStep:
             (found.iterate, stage),
         )
         return iterate, stage, origin._replace(stage=first), restarts
-
-    def _next_round(
-        self,
-        found: Progress,
-        seen: Examination,
-        stage: Stage,
-        restarts: Flag,
-        is_optimal: Flag,
-    ) -> Round | None:
-        oracle, state, working = self.oracle, self.state, seen.reading.working
-        if state.round is None or working is None:
-            return None
-        target = jnp.where(self.is_read, state.stage.target, state.round.target)
-        now = Round(working, target, jnp.where(restarts, self.count, 0), restarts)
-        if not oracle.reader.is_exact:
-            return now
-        move = jnp.abs(found.iterate.point - state.iterate.point)
-        is_odd = ~found.is_converged | jnp.any(move > state.stage.reach)
-        is_odd |= stage.target >= state.stage.target
-        wants_all = (
-            (seen.closable <= 1) | is_optimal | restarts | seen.is_deep | (seen.farkas > 0)
-        )
-        wants_all |= (stage.objective_weight == 0) | (
-            state.work.steps + 2 >= self.options.most_steps
-        )
-        size = jnp.abs(jnp.append(1, found.iterate.multipliers)) @ seen.sizes
-        return now._replace(
-            next_count=next_count(oracle, now, stage.target, size, is_odd, wants_all)
-        )
 
     def _next_stage(
         self, found: Progress, seen: Examination, multipliers: PerConstraint, aim: Scalar
@@ -274,17 +212,33 @@ class PathStep:
         stage = next_stage(self.merit.oracle, stage, outcome, multipliers, self.floors)
         return stage, stage.target <= least
 
-    def _record(self, found: Progress, answer: Answer) -> History:
-        oracle, values = self.oracle, answer.values
+    def _record(self, found: Progress, seen: Examination) -> tuple[History, Count]:
+        """With the samples that the step drew."""
+        oracle, answer, now, working = (
+            self.oracle,
+            seen.answer,
+            self.state.round,
+            seen.reading.working,
+        )
+        count = jnp.int32(self.merit.oracle.rows) if working is None else working.count
+        drawn, values = count, answer.values
         # The examination reads the rows for the minorant and for the exact values.
         rows_read = (found.passes + 2).astype(FLOAT) * self.merit.oracle.rows
-        return History(
+        if now is not None:
+            rows_read += now.next_count.astype(FLOAT)
+            drawn = jnp.where(self.state.work.steps == 0, count, now.next_count)
+        record = History(
             objective=values[0],
             violation=jnp.max(oracle.limits.violations(values[1:]), initial=0),
             gap=jnp.maximum(values[0] - answer.lower_bound, 0),
-            samples=self.count,
+            samples=count,
             penalty=jnp.max(self.merit.penalty.strength[: values.size - 1], initial=0),
             smoothing=jnp.max(found.iterate.widths, initial=0),
             iterations=found.steps,
-            passes=rows_read / self.count.astype(FLOAT) + jnp.asarray(self.is_read, FLOAT),
+            passes=rows_read / count.astype(FLOAT),
         )
+        return record, drawn
+
+
+def _with_duals(found: Progress, reading: Reading) -> Progress:
+    return found._replace(iterate=found.iterate._replace(kink_duals=reading.duals))
