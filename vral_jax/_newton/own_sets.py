@@ -1,7 +1,8 @@
 """A set that offers only a projection Π, as one more term of the augmented Lagrangian.
 
 The term is (ρ/2) dist²(x + w/ρ), with a multiplier w. Its Hessian is ρ(I − Π′). Unlike a
-barrier, it lets the functions be evaluated a little outside the set.
+barrier, it lets the point leave the set a little. A function may end where the set does, so
+for one that has an edge the set is drawn toward an inner point, by a share that costs τ.
 """
 
 from typing import NamedTuple
@@ -20,8 +21,11 @@ _STIFFNESS = 100.0
 # w/ρ stays above this share of the point, or rounding would take w's digits.
 _RESOLVED = 1e-9
 
-# The force −w, over the point of the set to which it is normal.
-Dual = Float[Array, "2 entries"]
+# The greatest share by which the set is drawn in.
+_MOST_INSET = 0.1
+
+# The force −w, the point of the set to which it is normal, and the inner point.
+Dual = Float[Array, "3 entries"]
 
 
 class SetPenalty(NamedTuple):
@@ -29,27 +33,42 @@ class SetPenalty(NamedTuple):
     span: slice
     multiplier: Vector | float = 0.0  # w
     strength: Scalar | float = 1.0  # ρ
+    inner: Vector | None = None  # at the start, the point itself
+    inset: Scalar | float = 0.0
 
-    def renewed(self, dual: Dual, target: Scalar, reach: Vector) -> "SetPenalty":
-        size, length = jnp.linalg.norm(dual, axis=1)
+    def renewed(
+        self, dual: Dual, target: Scalar, reach: Vector, has_edge: bool
+    ) -> "SetPenalty":
+        (force, nearest, inner), (size, length, _) = dual, jnp.linalg.norm(dual, axis=1)
         strength = jnp.fmin(_STIFFNESS * size**2 / target, size / (_RESOLVED * length))
         least = _STIFFNESS**2 * target / jnp.mean(reach[self.span] ** 2)
-        return self._replace(multiplier=-dual[0], strength=strength + least)
+        inset = jnp.fmin(target / jnp.abs(force @ (inner - nearest)), _MOST_INSET)
+        return SetPenalty(
+            self.region,
+            self.span,
+            -force,
+            strength + least,
+            inner,
+            inset if has_edge else 0.0,
+        )
 
     @property
     def degree(self) -> Scalar:
         return jnp.zeros((), FLOAT)
 
-    def _project(self, v: Vector) -> Vector:
-        return self.region.project(v, jnp.ones_like(v))
+    def _nearest(self, v: Vector) -> tuple[Vector, Vector]:
+        """In the inset set, and the point of the whole set that this stands for."""
+        offset = self.inset * (0 if self.inner is None else self.inner)
+        nearest = self.region.project((v - offset) / (1 - self.inset), jnp.ones_like(v))
+        return offset + (1 - self.inset) * nearest, nearest
 
     def _shifted(self, point: Vector) -> Vector:
         return point[self.span] + self.multiplier / self.strength
 
     def central(self, point: Vector, barrier: Scalar | None) -> Dual:
-        shifted = self._shifted(point)
-        nearest = self._project(shifted)
-        return jnp.stack([self.strength * (nearest - shifted), nearest])
+        drawn_in, nearest = self._nearest(shifted := self._shifted(point))
+        inner = shifted if self.inner is None else self.inner
+        return jnp.stack([self.strength * (drawn_in - shifted), nearest, inner])
 
     def force(self, dual: Dual, size: int) -> Vector:
         return jnp.pad(dual[0], (self.span.start, size - self.span.stop))
@@ -60,7 +79,7 @@ class SetPenalty(NamedTuple):
     def hessian(self, point: Vector, dual: Dual) -> Cone:
         def times(v: Vector) -> Vector:
             own = v[self.span]
-            along = jax.jvp(self._project, (self._shifted(point),), (own,))[1]
+            along = jax.jvp(self._nearest, (self._shifted(point),), (own,))[1][0]
             return self.force(self.strength * (own - along)[None], point.size)
 
         return Cone(times, lambda basis: jax.vmap(times)(basis.T) @ basis)

@@ -100,8 +100,9 @@ def merit_of(
     penalty: Scalar,
     start: Iterate,
 ) -> Merit:
+    traits = held.functions.traits
     barriers = [
-        each.renewed(dual, stage.target, stage.reach)
+        each.renewed(dual, stage.target, stage.reach, traits.has_edge or traits.has_unknown)
         if isinstance(each, SetPenalty)
         else each
         for each, dual in zip(barriers_of(held.form), start.barrier_duals, strict=True)

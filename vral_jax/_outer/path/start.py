@@ -36,6 +36,8 @@ from .state import Answer, Faults, Origin, PathState, Round
 
 # A start keeps this share of each variable's length from its bounds.
 _ROOM = 0.1
+# In a set of the user's own, it moves both ways in this many directions to find the inside.
+_DIRECTIONS = 4
 # A size below this share of the least response to a unit move tells nothing.
 _NEGLIGIBLE = 1e-8
 # No length is taken to be more than this many times the start, or 1.
@@ -270,6 +272,12 @@ def _interior(form: StandardForm, point: Vector, room: Vector) -> Vector:
     for block in form.blocks:
         diagonal = np.diagonal(block, axis1=1, axis2=2)
         point = point.at[diagonal].add(room[diagonal])
+    for region, span in form.others:
+        # A mean of its points in all directions lies inside it.
+        moves = room[None, span] * noise((_DIRECTIONS, span.stop - span.start), point)
+        moves = jnp.concatenate([moves, -moves, 0 * moves[:1]])
+        around = jax.vmap(region.restore)(point[None, span] + moves)
+        point = point.at[span].set(jnp.mean(around, axis=0))
     return point
 
 
