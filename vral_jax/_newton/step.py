@@ -39,6 +39,8 @@ _KINK_KEEP = 1e-3
 # The kinks' least curvature in the first step, and its factor in each later one. It keeps
 # a step from crossing many kinks, but would deny the last steps their quadratic rate.
 _CAUTION, _FADING = 0.1, 0.3
+# The share of its energy that the first step's residual may keep, which fades likewise.
+_FORCING = 1e-2
 
 
 class Iterate(NamedTuple):
@@ -127,8 +129,10 @@ def _step(
     merit: Merit, at: Iterate, taken: Array
 ) -> tuple[Iterate, Scalar, Scalar, Array, Flag]:
     point, penalty, barriers = at.point, merit.penalty, merit.barriers
-    caution = merit.caution * _CAUTION * _FADING ** taken.astype(FLOAT)
-    model = _model(merit, at, at.matrix.directions(merit.oracle), caution)
+    fading = _FADING ** taken.astype(FLOAT)
+    model = _model(
+        merit, at, at.matrix.directions(merit.oracle), merit.caution * _CAUTION * fading
+    )
     slopes = penalty.slope(model.measures[1:])
     stiffness = penalty.curvature(slopes, at.multipliers)
     pull = merit.proximal * (point - merit.centre)
@@ -136,7 +140,9 @@ def _step(
     diagonal, cones = _barrier_hessians(merit, at)
     first = pull - push + model.predictor, jnp.append(merit.objective_weight, slopes)
     second = diagonal, jnp.pad(stiffness, (1, 0))
-    solved = at.matrix.solve(merit.oracle, System(model, first, second, cones))
+    solved = at.matrix.solve(
+        merit.oracle, System(model, first, second, cones, _FORCING * fading)
+    )
     step, decrement = solved.step, solved.decrement
     decrement = jnp.where(jnp.isfinite(decrement + model.measures[0]), decrement, jnp.nan)
 

@@ -99,6 +99,13 @@ class Term(eqx.Module):
         return is_plain and self.has_neck and bool(self.fn.program.entrywise)
 
     @property
+    def has_kinks_in_rows(self) -> bool:
+        program = self.fn.program
+        return self.tail is not None or not program.shared_sites >= set(
+            range(program.sites)
+        )
+
+    @property
     def reads_rows(self) -> bool:
         block, made = self.fn.program.block, self.fn.program.shared_slots
         return not (self.given is None and self.tail is None and made >= set(block.outputs))

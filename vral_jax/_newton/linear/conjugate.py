@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._numbers import Flag, Scalar, ratio, sums
+from ..._numbers import Flag, Scalar, ratio, rolled, sums
 from ..._oracle.jacobians import Linear
 from ..._problem.projections import Vector
 
 # A curvature this far below 0, beside the preconditioner's, is not rounding error.
 _NEGATIVE = 1e-5
+# Stored directions are read this many at a time, and only as far as they are filled.
+_BLOCK = 64
 
 
 class Search(NamedTuple):
@@ -42,9 +44,10 @@ def conjugate_gradients(
 ) -> Search:
     """Until this `share` of the residual's energy is left.
 
-    Each direction is made conjugate to the last `memory`. With all of them, rounding cannot
-    delay the end beyond n iterations, however ill-conditioned the matrix.
+    Each direction is made conjugate to the last, and to the first `memory` − 1, which hold
+    the stiffest modes. With all of them, rounding cannot delay the end beyond n iterations.
     """
+    memory = memory if memory <= _BLOCK else -(-memory // _BLOCK) * _BLOCK
     preconditioned = precondition(rhs)
     first = rhs @ preconditioned
 
@@ -54,7 +57,7 @@ def conjugate_gradients(
 
     def advance(state: tuple[Search, _Memory]) -> tuple[Search, _Memory]:
         now, (direction, directions, images) = state
-        direction -= (images @ direction) @ directions
+        direction = _conjugate(direction, directions, images, now.iterations)
         image = times(direction)
         curvature, slope = sums(direction * image, direction * now.residual)
         # Without curvature, only the first direction is taken, and as it is.
@@ -63,7 +66,10 @@ def conjugate_gradients(
             curvature > 0, slope / curvature, jnp.where(now.iterations == 0, 1, 0)
         )
         residual = now.residual - jnp.where(curvature > 0, length * image, 0)
-        preconditioned, slot = precondition(residual), now.iterations % memory
+        preconditioned, slot = (
+            precondition(residual),
+            jnp.minimum(now.iterations, memory - 1),
+        )
         found = Search(
             now.solution + length * direction,
             residual,
@@ -82,3 +88,16 @@ def conjugate_gradients(
     return jax.lax.while_loop(
         goes_on, advance, (start, _Memory(preconditioned, none, none))
     )[0]
+
+
+def _conjugate(
+    v: Vector, directions: Array, images: Array, filled: Int[Array, ""]
+) -> Vector:
+    if len(directions) <= _BLOCK:
+        return v - (images @ v) @ directions
+    directions, images = (each.reshape(-1, _BLOCK, v.size) for each in (directions, images))
+    blocks = jnp.minimum((filled + _BLOCK - 1) // _BLOCK, len(directions))
+    with rolled():
+        return jax.lax.fori_loop(
+            jnp.int32(0), blocks, lambda i, v: v - (images[i] @ v) @ directions[i], v
+        )

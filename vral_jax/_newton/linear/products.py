@@ -25,13 +25,13 @@ from .system import Inverse, Solved, System
 # The least and the most random products from which the diagonal is estimated. Between
 # those they are this share of the last solve's iterations.
 _PROBES, _PROBING_SHARE = (2, 8), 0.25
-# The share of its energy that a residual may keep, in a Newton step and in a verdict.
-
-_INEXACT, _CLOSE = 1e-2, 1e-6
+# The share of its energy that a residual may keep in a verdict, and the least asked for.
+_CLOSE = 1e-6
 # A solve that leaves more than this share has not resolved the matrix.
 _UNRESOLVED = 1e-3
-# Up to this many variables every direction is kept. Beyond, it bounds the iterations.
-_MOST_KEPT = 1024
+# The most iterations. Up to as many variables every direction is kept, and beyond as many
+# numbers, if kinks in the rows make the matrix stiff in directions that no diagonal shows.
+_MOST_ITERATIONS = 2048
 # B is at least this share of GᵀG's diagonal, or Woodbury's identity would have no digits.
 _FLOOR = 1e-12
 
@@ -74,7 +74,9 @@ class Products(NamedTuple):
         new = self._replace(diagonal=diagonal, jacobian=jacobian, stiffness=stiffness)
         new = new._measured(oracle, hessian)
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
-        found = new._solver(oracle, 0.0, hessian)[0](-gradient, _INEXACT)
+        found = new._solver(oracle, 0.0, hessian)[0](
+            -gradient, jnp.maximum(system.forcing, _CLOSE)
+        )
         step, passes = found.solution, found.iterations + 2
         new = new._replace(iterations=found.iterations)
         return Solved(
@@ -176,9 +178,16 @@ class Products(NamedTuple):
             )
 
         precondition = self._preconditioner(oracle, change)
-        memory = size if size <= _MOST_KEPT and not _is_exact(oracle) else 1
+        is_stiff = size <= _MOST_ITERATIONS or any(
+            t.has_kinks_in_rows for t in oracle.functions.terms
+        )
+        memory = (
+            min(size, _MOST_ITERATIONS**2 // size + 1)
+            if is_stiff and not _is_exact(oracle)
+            else 1
+        )
         return lambda rhs, share: conjugate_gradients(
-            product, precondition, free(rhs), share, min(size, _MOST_KEPT), memory
+            product, precondition, free(rhs), share, min(2 * size, _MOST_ITERATIONS), memory
         ), precondition
 
 

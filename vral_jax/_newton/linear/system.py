@@ -30,6 +30,7 @@ class System(NamedTuple):
     slopes: tuple[Vector, PerMeasure]
     curvatures: tuple[Vector, PerMeasure]  # D and C
     cones: list[Cone]
+    forcing: Scalar  # the share of its energy that an inexact solve may leave
 
 
 class Solved(NamedTuple):

@@ -45,8 +45,13 @@ def active_bounds(
 
 
 def on_bounds(held: HeldOracle, at: Iterate, is_active: Sides) -> Vector:
-    """The others follow in the metric of Newton's matrix, which keeps the active limits."""
+    """The others follow in the metric of Newton's matrix, which keeps the active limits.
+
+    In a set of the user's own, the point goes to where its multiplier is normal.
+    """
     form, point = held.form, at.point
+    for (_, span), dual in zip(form.others[::-1], at.barrier_duals[::-1], strict=False):
+        point = point.at[span].set(dual[1])
     if not form.has_bounds:
         return point
     below, above = jnp.where(is_active, at.barrier_duals[0], 0)

@@ -19,7 +19,7 @@ from .rounds import next_round
 from .sampling import noise_of, with_sampling
 from .schedule import SHRINK, Outcome, Stage, merit_of, more_cautious, next_stage
 from .state import Origin, PathState
-from .stopping import aim_of, best_of, is_finished, is_pinned
+from .stopping import aim_of, best_of, gains, is_finished, is_pinned
 
 # τ need not fall further than this share of the error at which it aims.
 _FAR_BELOW = 1e-2
@@ -103,7 +103,7 @@ class PathStep:
 
         # An answer within tolerance that does not end the solve is refuted or polished.
         is_futile = ~found.is_converged | is_spent | (seen.answer.error <= 1) | was_optimal
-        is_futile &= ~(was_optimal & (seen.answer.error < state.best.error / 2))
+        is_futile &= ~(was_optimal & gains(state.best, seen.answer))
         is_futile &= is_smoothed_as_asked(oracle, options, state)
         idle = state.idle + is_futile.astype(jnp.int32)
         judged = judge(oracle, options, state, self.merit, found, seen, idle >= _PATIENCE)

@@ -34,11 +34,8 @@ def aim_of(
     if not oracle.reader.is_exact:
         return options.rtol
     rows, plan = oracle.reader.source.tracked, options.plan
-    is_cheap = (
-        plan.is_small
-        or not plan.is_restricted
-        and bool(plan.band and plan.band.holds_hessian)
-    )
+    is_banded = bool(plan.band and plan.band.holds_hessian)
+    is_cheap = plan.is_small or rows == 1 or is_banded and not plan.is_restricted
     varying = options.rtol * jnp.maximum(seen.responses[0], state.origin.response)
     if is_cheap:
         effects = state.origin.gradient * span
@@ -75,6 +72,11 @@ def is_finished(best: Answer, seen: Examination, aim: Scalar, rtol: Scalar) -> F
     unproven = (best.values[0] - best.proven) / allowed
     has_digits = (best.error * rtol <= aim) & ((aim > _EXACT) | (left <= _EXACT_DECREMENT))
     return has_digits & best.is_polished & ((unproven <= 1) | (unproven > _PROVABLE))
+
+
+def gains(best: Answer, new: Answer) -> Flag:
+    """Whether an answer halves the error, or else the gap that is proven."""
+    return (new.error < best.error / 2) | (new.proven > (best.proven + best.values[0]) / 2)
 
 
 def is_pinned(seen: Examination, multipliers: PerConstraint) -> Flag:
