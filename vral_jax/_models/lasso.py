@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._numbers import Scalar
 from .._problem.data import Dataset
@@ -41,6 +41,21 @@ class Lasso(NamedTuple):
         if self.fused_alpha == 0 or len(coef) == 1:
             return size
         return size + self.fused_alpha * abs(coef[1:] - coef[:-1]).sum()
+
+    def take(self, columns: Int[np.ndarray, " chosen"]) -> "Lasso":
+        """The same problem, with the other coefficients of sparse features held at 0."""
+        assert isinstance(self.features, Centred)
+        equalities, inequalities = (
+            Linear(matrix[:, columns], limits)
+            for matrix, limits in (self.equalities, self.inequalities)
+        )
+        return self._replace(
+            features=self.features.take(columns),
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            equalities=equalities,
+            inequalities=inequalities,
+        )
 
     def objective(self, coef: Coefficients) -> float:
         return float(

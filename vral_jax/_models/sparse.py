@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 PerRow = Float[np.ndarray, " rows"]
 PerColumn = Float[np.ndarray, " columns"]
@@ -81,10 +81,13 @@ class Centred:
             square += images.T @ images
         return cross, square
 
+    def take(self, columns: Int[np.ndarray, " chosen"]) -> Self:
+        return type(self)(self.entries[:, columns], self.roots, self.means[columns])
+
     def traceable(self) -> Callable[[Float[Array, " columns"]], Float[Array, " rows"]]:
         """The product in JAX. It costs as the entries do, however uneven the rows are."""
         entries, roots, means = self.entries.tocsr().tocoo(), self.roots, self.means
-        # With few lengths, similar matrices share a compiled program.
+        # With few lengths, similar choices of columns share a compiled program.
         step = 2 ** max(entries.nnz.bit_length() - 2, 0)
         spare = (0, step - entries.nnz % step)
         rows = np.pad(entries.row, spare, constant_values=len(roots) - 1)

@@ -16,8 +16,8 @@ from .._problem.projections import Vector
 from .._problem.regions import Region
 from .linear.system import Cone
 
-# ρ = c (‖w‖² / τ + c τ / reach²), so the term is felt before it has a multiplier.
-_STIFFNESS = 100.0
+# ρ = c‖w‖² / τ + c′τ / reach², so the term is felt before it has a multiplier.
+_STIFFNESS, _LEAST_STIFFNESS = 3.0, 1e4
 # w/ρ stays above this share of the point, or rounding would take w's digits.
 _RESOLVED = 1e-9
 
@@ -41,7 +41,7 @@ class SetPenalty(NamedTuple):
     ) -> "SetPenalty":
         (force, nearest, inner), (size, length, _) = dual, jnp.linalg.norm(dual, axis=1)
         strength = jnp.fmin(_STIFFNESS * size**2 / target, size / (_RESOLVED * length))
-        least = _STIFFNESS**2 * target / jnp.mean(reach[self.span] ** 2)
+        least = _LEAST_STIFFNESS * target / jnp.mean(reach[self.span] ** 2)
         inset = jnp.fmin(target / jnp.abs(force @ (inner - nearest)), _MOST_INSET)
         return SetPenalty(
             self.region,
@@ -65,10 +65,22 @@ class SetPenalty(NamedTuple):
     def _shifted(self, point: Vector) -> Vector:
         return point[self.span] + self.multiplier / self.strength
 
-    def central(self, point: Vector, barrier: Scalar | None) -> Dual:
-        drawn_in, nearest = self._nearest(shifted := self._shifted(point))
+    def _dual_at(self, shifted: Vector) -> Dual:
+        drawn_in, nearest = self._nearest(shifted)
         inner = shifted if self.inner is None else self.inner
         return jnp.stack([self.strength * (drawn_in - shifted), nearest, inner])
+
+    def central(self, point: Vector, barrier: Scalar | None) -> Dual:
+        return self._dual_at(self._shifted(point))
+
+    def dual_along(self, point: Vector, step: Vector, length: Scalar) -> Dual:
+        """Its force is that of Newton's model, which a curved boundary does not inflate."""
+        shifted, move = self._shifted(point), length * step[self.span]
+        (here, _), (along, _) = jax.jvp(self._nearest, (shifted,), (move,))
+        there, normal = self._nearest(shifted + move)[0], shifted + move - here - along
+        is_longer = jnp.linalg.norm(normal) > jnp.linalg.norm(shifted + move - there)
+        is_new = jnp.all(shifted == here)
+        return self._dual_at(jnp.where(is_longer | is_new, shifted + move, there + normal))
 
     def force(self, dual: Dual, size: int) -> Vector:
         return jnp.pad(dual[0], (self.span.start, size - self.span.stop))

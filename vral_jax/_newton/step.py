@@ -150,7 +150,7 @@ def _step(
     multipliers = slopes + stiffness * solved.changes[1:]
     least = jnp.where(penalty.is_equality, -jnp.inf, _DUAL_KEEP * at.multipliers)
     moved = Iterate(
-        point=(reached := point + length * step),
+        point=point + length * step,
         widths=merit.widths,
         kink_duals=jax.tree.map(
             lambda old, new: toward(old, new, _KINK_KEEP),
@@ -158,7 +158,7 @@ def _step(
             model.duals_after(step),
         ),
         barrier_duals=[
-            each.central(reached, None)
+            each.dual_along(point, step, length)
             if isinstance(each, SetPenalty)
             else each.dual_after(point, step, dual, merit.barrier, _DUAL_KEEP)
             for each, dual in zip(barriers, at.barrier_duals, strict=True)

@@ -218,7 +218,7 @@ class HeldOracle:
         """
 
         def affine(point: Vector) -> tuple[Vector, Scores, PerMean | None]:
-            return point, self._scores(point), self.restriction.offsets(point)
+            return point, self.scores(point), self.restriction.offsets(point)
 
         start, rates = jax.jvp(affine, (point,), (step,))
 
@@ -378,7 +378,7 @@ class HeldOracle:
         """A fixed variable may lie where its slope is infinite."""
         return jnp.where(jnp.broadcast_to(self.form.is_fixed, slopes.shape), 0, slopes)
 
-    def _scores(self, point: Vector) -> Scores:
+    def scores(self, point: Vector) -> Scores:
         return scores_at(self.functions, self._chunk, point)
 
     def _evaluate(
@@ -389,12 +389,13 @@ class HeldOracle:
         make: MakeSmoother = Local,
         envelope: Envelope | None = None,
         offsets: PerMean | None = None,
+        scores: Scores | None = None,
         kind: type[Evaluation] = Evaluation,
     ) -> Integrands:
         if (own := self.restriction.offsets(point)) is not None:
             offsets = own if offsets is None else own + offsets
         evaluation = kind(self._chunk, duals, make, envelope, self.restriction.chosen)
-        return evaluation(self.functions, self.form, point, widths, None, offsets)
+        return evaluation(self.functions, self.form, point, widths, scores, offsets)
 
     derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)
 

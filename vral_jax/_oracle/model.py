@@ -16,7 +16,7 @@ from .._rows.sample import Chunk
 from .._smoothing.duals import Duals, WithCurvature
 from .._smoothing.interpreter import PerKink
 from .held import HeldOracle, Matrix, weighted
-from .integrands import AllDuals
+from .integrands import AllDuals, Scores
 from .jacobians import Linear
 from .leverage import leverages, prominence, random_probes, row_terms
 from .limits import PerMeasure
@@ -43,6 +43,7 @@ class Linearised(NamedTuple):
     predictor: Vector  # what the change of widths adds to the weighted sum's gradient
     duals_after: Callable[[Vector], AllDuals]  # a step
     hessian: Linear
+    hessian_but_for_rows: Callable[[], Linear]  # as if their scores were fixed
     slopes: Linear  # of the measures
     # The products of some directions with the Hessian, and the slopes along them.
     along_directions: tuple[Float[Array, "few n"], Float[Array, "measures few"]] | None
@@ -81,17 +82,24 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
         held.without_fixed(predictor),
         duals_after,
         lambda step: both(step)[0],
+        functools.partial(_but_for_rows, held, at),
         slopes_along,
         in_basis,
     )
 
 
-def _gradient(held: HeldOracle, at: Expansion) -> Callable:
+def _but_for_rows(held: HeldOracle, at: Expansion) -> Linear:
+    gradient = _gradient(held, at, held.scores(at.point))
+    linear = jax.linearize(lambda point: gradient(point, at.widths)[0], at.point)[1]
+    return lambda step: held.without_fixed(linear(step))
+
+
+def _gradient(held: HeldOracle, at: Expansion, scores: Scores | None = None) -> Callable:
     """In the point and the widths, with the weighted parts and the kinks' slopes."""
 
     def total(point: Vector, widths: PerKink) -> tuple[Scalar, tuple]:
         found = held.derivable(
-            point, widths, at.duals, lambda d: WithCurvature(d, at.caution)
+            point, widths, at.duals, lambda d: WithCurvature(d, at.caution), scores=scores
         )
         return at.weights @ held.total(found.parts), (weighted(found.parts), found.noted)
 
@@ -121,6 +129,7 @@ def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
         products[-1],
         lambda step: jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1]),
         lambda step: held.without_fixed(linear(step, 0 * narrowing)[0]),
+        functools.partial(_but_for_rows, held, at),
         slopes_along,
         (products[:-1], jacobian),
     )

@@ -1,5 +1,6 @@
 """`ConstrainedLasso`."""
 
+import functools
 import warnings
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 
 from .._models.lasso import Lasso, Linear
-from .._models.sparse import centred
+from .._models.sparse import Centred, centred
 from .._numbers import require
 from .._problem.tables import column_names
 from .._solution import Solution
@@ -18,6 +19,7 @@ from .._status import status_name
 from ._base import SolvedEstimator
 from ._inputs import Columns, PerRow, complete, floats, number, row_shares
 from ._squares import LeastSquares, least_squares
+from ._working_sets import fit_by_working_sets
 
 # An objective this many times the target's spread is mostly a constant.
 _DWARFS = 100
@@ -84,8 +86,10 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
             y, shares = floats(y, "y"), row_shares(sample_weight, len(y))
             squares = least_squares(features, y, shares, bool(self.fit_intercept))
             lasso = self._lasso(squares, Columns(X, len(squares.feature_means)))
+            is_wide = isinstance(lasso.features, Centred)
             spread = float(shares @ centred(y[:, None], shares)[0][:, 0] ** 2 / 2)
-            found = self._fit(lasso, spread)
+            fit = functools.partial(self._fit, spread=spread)
+            found = fit_by_working_sets(lasso, fit) if is_wide else fit(lasso)
             if found._diagnosis.is_off_kinks:
                 warnings.warn(
                     "ConstrainedLasso is within tol of its optimum, but could not tell "

@@ -19,7 +19,7 @@ _BLOCK = 64
 class Search(NamedTuple):
     solution: Vector
     residual: Vector
-    left: Scalar  # the residual's energy, as a share of the first
+    left: Scalar  # the residual's energy, over the first or the solution's, if that is less
     iterations: Int[Array, ""]
     curvature: Scalar  # along the last direction, over the preconditioner's
 
@@ -70,10 +70,11 @@ def conjugate_gradients(
             precondition(residual),
             jnp.minimum(now.iterations, memory - 1),
         )
+        solution = now.solution + length * direction
         found = Search(
-            now.solution + length * direction,
+            solution,
             residual,
-            residual @ preconditioned / first,
+            residual @ preconditioned / jnp.minimum(first, jnp.abs(solution @ rhs)),
             now.iterations + 1,
             curvature / jnp.abs(slope),
         )

@@ -72,7 +72,10 @@ class Products(NamedTuple):
             system.curvatures,
         )
         new = self._replace(diagonal=diagonal, jacobian=jacobian, stiffness=stiffness)
-        new = new._measured(oracle, hessian)
+        new = new._measured(
+            oracle,
+            system.model.hessian_but_for_rows() if _has_low_rank(oracle) else hessian,
+        )
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
         found = new._solver(oracle, 0.0, hessian)[0](
             -gradient, jnp.maximum(system.forcing, _CLOSE)
@@ -194,3 +197,12 @@ class Products(NamedTuple):
 def _is_exact(oracle: HeldOracle) -> bool:
     """Whether the preconditioner is the matrix."""
     return bool(oracle.band and oracle.band.holds_hessian and not oracle.form.others)
+
+
+def _has_low_rank(oracle: HeldOracle) -> bool:
+    """Whether kinks make a few rows stiff. Each then costs one iteration, if the diagonal
+    is left without them, and would otherwise blur it for all the variables."""
+    functions = oracle.functions
+    is_stiff = any(term.has_kinks_in_rows for term in functions.terms)
+    is_few = 2 * oracle.rows * functions.row_width <= oracle.form.lower.size
+    return is_stiff and is_few and not _is_exact(oracle)
