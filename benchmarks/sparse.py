@@ -1,4 +1,4 @@
-"""The estimators' time and memory on sparse rows, and the Lasso beside scikit-learn's.
+"""The estimators' time and memory on sparse rows, beside scikit-learn's.
 
 python -m benchmarks.sparse lasso|classifier [--rows 100000] [--columns 50000] [--uneven]
 """
@@ -11,6 +11,7 @@ import time
 import numpy as np
 import scipy.sparse
 from sklearn.linear_model import Lasso
+from sklearn.svm import LinearSVC
 
 from vral_jax.estimators import ConstrainedLasso, NeymanPearsonClassifier
 
@@ -36,11 +37,12 @@ def regression(rows: int, columns: int, is_uneven: bool):
 
 
 def fitted(model, X, y):
-    began = time.process_time()
+    began, clock = time.process_time(), time.perf_counter()
     model.fit(X, y)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
-        f"{type(model).__name__}: {time.process_time() - began:.0f} s of CPU time; the "
+        f"{type(model).__name__}: {time.perf_counter() - clock:.1f} s, with "
+        f"{time.process_time() - began:.1f} s of CPU time; the "
         f"process has peaked at {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
     )
     return model
@@ -63,6 +65,7 @@ def main() -> None:
             f"{model.solution_.num_passes:.0f} passes; recall {model.training_recall_:.3f} "
             f"at a false-positive rate of {model.training_false_positive_rate_:.3f}"
         )
+        fitted(LinearSVC(), X, y > np.median(y))
         return
     ours = fitted(ConstrainedLasso(options.alpha), X, y).coef_
     theirs = fitted(Lasso(options.alpha, tol=1e-12, max_iter=10**5), X, y).coef_

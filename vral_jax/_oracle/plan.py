@@ -20,6 +20,8 @@ _ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 12
 _CHEAP_NUMBERS = 2**20, 2**26
 # and fewer if they would hold more than this many. An evaluation holds several for each.
 _MOST_NUMBERS, _PER_VALUE = 2**27, 32
+# But with fewer than this many for each variable, rounds on a data set do not converge.
+_LEAST_PER_VARIABLE = 16
 # All rows are held if they are at most this many times as many.
 _ALL_ROWS = 2
 # No more constraints are needed than there are variables. The working entries are this many
@@ -82,8 +84,12 @@ def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:
         rows = max(least, cheap, _ROWS_PER_ROOT * math.isqrt(count))
     else:
         rows = max(least, min(cheap, _MOST_FIRST_DRAWS))
-    most = max(_MOST_NUMBERS // numbers, PILOT_ROWS)
-    is_few = count <= min(_ALL_ROWS * rows, max(most, size))
+    most = max(
+        _MOST_NUMBERS // numbers,
+        PILOT_ROWS,
+        _LEAST_PER_VARIABLE * size * oracle.reader.is_exact,
+    )
+    is_few = count <= _ALL_ROWS * min(rows, most)
     if isinstance(source, Rows) and (
         is_few
         or fits_one_batch(count * max(width * size * directions, oracle.reader.row_size))

@@ -127,7 +127,7 @@ class _Interpreter:
     def remembered(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
         if self.memo is None or step.chain is not None or step.has_effects:
             return self.exact(step, operands)
-        key = step.name, step.signature, *map(id, operands)
+        key = step.name, step.signature, *map(_identity, operands)
         if key not in self.memo:
             self.memo[key] = operands, self.exact(step, operands)
         return self.memo[key][1]
@@ -212,6 +212,11 @@ class _Interpreter:
     ) -> tuple[list, _Sizes | None]:
         branches = [functools.partial(self.block, body) for body in step.bodies]
         return jax.lax.switch(operands[0], branches, operands[1:], sizes)
+
+
+def _identity(operand: Operand) -> Hashable:
+    is_literal = isinstance(operand, np.ndarray) and operand.ndim == 0
+    return operand.tobytes() if is_literal else id(operand)
 
 
 def _may_bend_without_bound(base: Operand, exponent: Operand) -> bool:

@@ -114,8 +114,10 @@ def lower_bounds(
             jnp.abs(unblocked) * jnp.minimum(room, horizon),
         )
         nearby = height - cone_slack - drop
-        matters = jnp.where(objective_weight > 0, height - slack > enough, nearby > 0)
-        direction, is_resolved = divide(-residual, matters)
+        spare = jnp.where(
+            objective_weight > 0, height - slack - enough, jnp.sign(nearby) * abs(height)
+        )
+        direction, is_resolved = divide(-residual, TRUST * spare)
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
         rates.append(yielding * (jacobian @ direction)[1:])
         return Bound(

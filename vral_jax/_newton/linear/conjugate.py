@@ -41,8 +41,9 @@ def conjugate_gradients(
     share: Scalar | float,
     most: int,
     memory: int = 1,
+    cap: Scalar | float = jnp.inf,
 ) -> Search:
-    """Until this `share` of the residual's energy is left.
+    """Until the residual has this `share` of the energy, or the solution more than `cap`.
 
     Each direction is made conjugate to the last, and to the first `memory` − 1, which hold
     the stiffest modes. With all of them, rounding cannot delay the end beyond n iterations.
@@ -53,7 +54,8 @@ def conjugate_gradients(
 
     def goes_on(state: tuple[Search, _Memory]) -> Flag:
         now = state[0]
-        return (now.left > share) & (now.curvature > 0) & (now.iterations < most)
+        is_short = (now.left > share) & (now.solution @ rhs < cap)
+        return is_short & (now.curvature > 0) & (now.iterations < most)
 
     def advance(state: tuple[Search, _Memory]) -> tuple[Search, _Memory]:
         now, (direction, directions, images) = state

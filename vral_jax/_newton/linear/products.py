@@ -12,7 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._numbers import FLOAT, Flag, Scalar, finite_or, in_batches, noise, rolled, times
+from ..._numbers import (
+    FLOAT,
+    Flag,
+    Number,
+    Scalar,
+    finite_or,
+    in_batches,
+    noise,
+    rolled,
+    times,
+)
 from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian, Linear
 from ..._oracle.limits import PerMeasure
@@ -77,9 +87,8 @@ class Products(NamedTuple):
             system.model.hessian_but_for_rows() if _has_low_rank(oracle) else hessian,
         )
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
-        found = new._solver(oracle, 0.0, hessian)[0](
-            -gradient, jnp.maximum(system.forcing, _CLOSE)
-        )
+        search, _ = new._solver(oracle, 0.0, hessian)
+        found = search(-gradient, jnp.maximum(system.forcing, _CLOSE), jnp.inf)
         step, passes = found.solution, found.iterations + 2
         new = new._replace(iterations=found.iterations)
         return Solved(
@@ -94,10 +103,10 @@ class Products(NamedTuple):
     ) -> Inverse:
         solve, roughly = self._solver(oracle, diagonal, hessian())
 
-        def divide(v: Vector, matters: Flag) -> tuple[Vector, Flag]:
-            found = solve(v, jnp.where(matters, _CLOSE, 1))
-            is_resolved = ~matters | (found.left <= _UNRESOLVED)
-            return jnp.where(matters, found.solution, roughly(v)), is_resolved
+        def divide(v: Vector, cap: Scalar) -> tuple[Vector, Flag]:
+            found = solve(v, _CLOSE, cap)
+            is_resolved = (found.left <= _UNRESOLVED) | ~(found.solution @ v < cap)
+            return jnp.where(cap > 0, found.solution, roughly(v)), is_resolved
 
         return divide
 
@@ -168,7 +177,7 @@ class Products(NamedTuple):
 
     def _solver(
         self, oracle: HeldOracle, change: Vector | float, hessian: Linear
-    ) -> tuple[Callable[[Vector, Scalar | float], Search], Linear]:
+    ) -> tuple[Callable[[Vector, Number, Number], Search], Linear]:
         """With its preconditioner."""
         diagonal, jacobian, size = self._diagonal(change), self.jacobian, self.diagonal.size
 
@@ -189,9 +198,14 @@ class Products(NamedTuple):
             if is_stiff and not _is_exact(oracle)
             else 1
         )
-        return lambda rhs, share: conjugate_gradients(
-            product, precondition, free(rhs), share, min(2 * size, _MOST_ITERATIONS), memory
-        ), precondition
+        most = min(2 * size, _MOST_ITERATIONS)
+
+        def search(rhs: Vector, share: Number, cap: Number) -> Search:
+            return conjugate_gradients(
+                product, precondition, free(rhs), share, most, memory, cap
+            )
+
+        return search, precondition
 
 
 def _is_exact(oracle: HeldOracle) -> bool:

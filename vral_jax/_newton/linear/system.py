@@ -12,8 +12,8 @@ from ..._oracle.limits import PerMeasure
 from ..._oracle.model import Linearised
 from ..._problem.projections import Vector
 
-# K⁻¹v, closely if the flag says that it matters, and whether it was found as asked.
-Inverse = Callable[[Vector, Flag], tuple[Vector, Flag | bool]]
+# K⁻¹v, which need be close only if vᵀK⁻¹v is below a cap, and whether it is as asked.
+Inverse = Callable[[Vector, Scalar], tuple[Vector, Flag | bool]]
 
 
 class Cone(NamedTuple):
