@@ -142,3 +142,18 @@ def test_a_banded_matrix_is_recovered_from_its_products_and_inverted(width):
     main, solution = both(matrix)
     np.testing.assert_allclose(main, np.diagonal(matrix), atol=1e-11)
     np.testing.assert_allclose((matrix + np.diag(diagonal)) @ solution, v, atol=1e-10)
+
+
+@pytest.mark.thorough
+def test_many_small_simplices_under_shared_capacities():
+    costs, room = np.random.default_rng(0).random((200, 5)), np.linspace(20, 70, 5)
+    problem = vral.Problem(
+        lambda x, *_: jnp.vdot(costs, x),
+        constraints={"room": vral.Mean(lambda x, *_: x.sum(axis=0), room)},
+        domain=vral.Simplex(axis=1),
+    )
+    x = cp.Variable(costs.shape, nonneg=True)
+    limits = [cp.sum(x, axis=1) == 1, cp.sum(x, axis=0) <= room]
+    least = cp.Problem(cp.Minimize(cp.vdot(costs, x)), limits).solve(cp.HIGHS)
+    solution = vral.solve(problem, np.full(costs.shape, 0.2))
+    assert solution.objective == pytest.approx(least, rel=1e-4)

@@ -75,3 +75,19 @@ def test_a_rare_loss_is_met_before_the_answer_is_called_solved():
     assert "rarer than 1 in 350,000 draws" in exposure(0.0, 0, 1.0).message
     for seed, limit in [(0, 1.0), (1, 1.0), (2, np.inf), (3, np.inf)]:
         assert exposure(2e-5, seed, limit).status == vral.Status.out_of_budget
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("pull", "limit", "status"), [(0.0, 0.7, "infeasible"), (1.0, np.inf, "unbounded")]
+)
+def test_a_sampler_with_no_answer_is_named(pull, limit, status):
+    """The least mean distance from a standard normal is 0.798."""
+    near = vral.Mean(lambda x, draw, args: abs(x - draw), limit)
+    problem = vral.Problem(
+        lambda x, draw, args: -(pull + draw) * x,
+        constraints={"near": near},
+        data=vral.Sampler(lambda key, args: jax.random.normal(key)),
+    )
+    solution = vral.solve(problem, 1.0, key=jax.random.key(0), throw=False)
+    assert solution.status == getattr(vral.Status, status)

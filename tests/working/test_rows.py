@@ -5,6 +5,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import vral_jax as vral
 from benchmarks.problems import cvar, factor_returns
@@ -88,3 +89,69 @@ def test_columns_that_the_working_rows_miss_still_get_their_medians():
     errors = cp.abs(features[:500] @ x - targets[:500])
     least = cp.Problem(cp.Minimize(np.r_[np.ones(50), counts] @ errors)).solve(cp.HIGHS)
     assert solution.objective == pytest.approx(least / ROWS, rel=1e-6)
+
+
+@pytest.mark.thorough
+def test_wild_cells_keep_their_rows():
+    """The rows are 500 repeated, and five with a cell of ten million."""
+    features, noise, _ = regression(1)
+    targets = features.sum(axis=1) + noise
+    features[np.arange(5), 3 * np.arange(5)] = 1e7
+    places = np.r_[:5, np.resize(np.arange(5, 505), ROWS - 5)]
+    problem = vral.Problem(
+        lambda x, row, args: jnp.abs(row[0] @ x - row[1]),
+        data=vral.Dataset((features[places], targets[places])),
+    )
+    x = cp.Variable(COLUMNS)
+    errors = np.bincount(places) @ cp.abs(features[:505] @ x - targets[:505])
+    least = cp.Problem(cp.Minimize(errors)).solve(cp.HIGHS) / ROWS
+    assert vral.solve(problem, np.zeros(COLUMNS)).objective == pytest.approx(
+        least, rel=1e-4
+    )
+
+
+@pytest.mark.thorough
+def test_a_bet_that_a_few_rows_would_ruin():
+    """Only 3 of the rows bound the stake, and the first working rows miss them."""
+    gains = np.where(np.arange(ROWS) % 2, 0.3, -0.1)
+    gains[[11, 70_001, 150_003]] = -0.4
+    problem = vral.Problem(
+        lambda x, gain, args: -jnp.log1p(gain * x), data=vral.Dataset(gains)
+    )
+    stake = brentq(lambda x: np.mean(gains / (1 + gains * x)), 0, 2.5 - 1e-12)
+    least = -np.log1p(gains * stake).mean()
+    assert vral.solve(problem, 0.0).objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_variance_far_below_the_squared_mean():
+    features = regression(2)[0]
+    returns = 1 + 0.01 * features * np.linspace(1, 3, COLUMNS)
+    moments = vral.Composite(
+        lambda mean: mean[1] - mean[0] ** 2,
+        lambda x, row, args: jnp.stack([row @ x, (row @ x) ** 2]),
+    )
+    problem = vral.Problem(moments, data=vral.Dataset(returns), domain=vral.Simplex())
+    least = 1 / np.linalg.inv(np.cov(returns.T, bias=True)).sum()
+    solution = vral.solve(problem, np.full(COLUMNS, 1 / COLUMNS))
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("crash", "limit", "status"),
+    [(0, 1.0, "unbounded"), (-1e5, 1.0, "solved"), (-1e5, -1.0, "infeasible")],
+)
+def test_one_row_decides_whether_there_is_an_answer(crash, limit, status):
+    gains = abs(regression(3)[1])
+    gains[7777] = crash
+    risk = vral.CVaR(lambda x, gain, args: -gain * x, 0.9, limit)
+    problem = vral.Problem(
+        lambda x, gain, args: -gain * x,
+        constraints={"risk": risk},
+        data=vral.Dataset(gains),
+    )
+    solution = vral.solve(problem, 0.0, throw=False)
+    assert solution.status == getattr(vral.Status, status)
+    if status == "solved":
+        assert solution.x == pytest.approx(limit / cvar(-gains, 0.9), rel=2e-4)

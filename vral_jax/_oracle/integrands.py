@@ -190,7 +190,7 @@ class Evaluation:
             weights = weights * relative
         if term.tail is not None:
             values = self._tail(placed, values, weights, point[placed.thresholds], widths)
-        if term.given is not None:
+        if term.given is not None and relative is not None:
             values = jax.vmap(term.given.weighted)(values, relative)
         return Part(chunk.weights, values)
 

@@ -72,7 +72,7 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
 
     in_basis, count = None, max(_ROWS_PER_VARIABLE * at.point.size, _LEAST_ROWS)
     if basis is not None and held.rows > 2 * count and not is_small:
-        (rows,) = held.jacobian(slopes_along).blocks
+        (rows,) = held.jacobian(slopes_along).entries
         in_basis = _from_few_rows(held, at, basis, count), rows @ basis
     elif basis is not None:
         products, columns = in_batches(both, basis.T, held.numbers)

@@ -43,7 +43,8 @@ _FIRST_FALL, _UNCANCELLED = 1 / 16, 1e-2
 _RULE_WIDTH = 1e-3
 
 PerMeasureFlag = Bool[Array, " measures"]
-Points, Values = Float[Array, "*points n"], Float[Array, "*points measures"]
+Points = Float[Array, "*points n"]
+Values = Float[Array, "*points measures"]
 
 
 class Claim(NamedTuple):

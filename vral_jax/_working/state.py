@@ -18,7 +18,7 @@ from .entries import first_entries
 
 
 class Working(NamedTuple):
-    count: Count  # of the sample for which it stands
+    samples: Count  # for which it stands
     picks: Picks | None  # unless all rows are held
     chosen: Chosen
     shares: PyTree
@@ -48,7 +48,7 @@ def held_of(oracle: Oracle, plan: Plan, working: Working | None) -> HeldOracle:
         chunk, own = Restriction.to_all(oracle).chunk, None
     else:
         chunk, own = picked(
-            oracle.reader, oracle.reader.choose(working.count), working.picks
+            oracle.reader, oracle.reader.choose(working.samples), working.picks
         )
     restriction = Restriction(
         chunk, working.shares, own, working.correction, working.chosen

@@ -66,8 +66,10 @@ def verify(
 
     whole, scores = reader.mean(sample, summarise)
     picks = None if scores is None else best_rows(reader, sample, scores, plan.rows or 0)
-    parts = whole.values[0], like.with_entries(whole.slopes), query.probes
-    chosen = nearest_entries(oracle.functions, before.chosen, oracle.limits.value, *parts)
+    means, jacobian = whole.values[0], like.with_entries(whole.slopes)
+    chosen = nearest_entries(
+        oracle.functions, before.chosen, oracle.limits.value, means, jacobian, query.probes
+    )
     working = Working(count, picks, chosen, sample.shares, None)
     held = held_of(oracle, plan, working)
     both = (_as_offsets(held, each, like, query) for each in (whole, _sums(held, query)))

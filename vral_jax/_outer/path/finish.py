@@ -76,7 +76,7 @@ def solution_of(
             best.point == oracle.rounded(jnp.asarray(bound)), bound, on_bounds
         )
     kinks, size = sum(oracle.functions.entries), oracle.reader.source.size
-    rows = jnp.int32(size) if size or state.round is None else state.round.working.count
+    rows = jnp.int32(size) if size or state.round is None else state.round.working.samples
     samples = jnp.maximum(work.samples, rows)
     return Solution(
         x=oracle.layout.unflatten(point),
@@ -139,7 +139,7 @@ def _final(oracle: Oracle, held: HeldOracle, state: PathState, options: Options)
     best, no = state.best, jnp.array(False)
     if state.round is not None and state.sampling is not None:
         is_checked = state.findings.is_optimal
-        at = on_fresh_draws(oracle, best.point, state.round.working.count, ~is_checked)
+        at = on_fresh_draws(oracle, best.point, state.round.working.samples, ~is_checked)
         return _Final(best.point, select(is_checked, state.sampling.fresh, at), no)
 
     def measured(point: Vector) -> tuple[Vector, Moments]:

@@ -123,7 +123,7 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
 
 def _merged(values: Vector, blur: Vector, is_fixed: Bool[Array, " n"]) -> Vector:
     """Values within a `blur` become one: 0 or a fixed value, if that is among them."""
-    places = np.arange(values.size + 1, dtype=np.uint32)
+    places = jnp.arange(values.size + 1, dtype=np.uint32)
     is_kept = jnp.concatenate([np.array([True]), is_fixed])
     values, blur, is_kept, order = jax.lax.sort(
         (jnp.pad(values, (1, 0)), jnp.pad(blur, (1, 0)), is_kept, places)

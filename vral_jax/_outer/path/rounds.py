@@ -6,13 +6,13 @@ step that has just read all of it, so bad working sets cost passes and never an 
 
 import jax.numpy as jnp
 
-from ..._newton.step import Progress
-from ..._numbers import FLOAT, Flag
+from ..._newton.step import Iterate, Progress
+from ..._numbers import FLOAT, Flag, select
 from ..._oracle.oracle import Oracle
 from ..._rows.sample import Count
 from ..options import Options
 from .examination import Examination
-from .schedule import SHRINK
+from .schedule import SHRINK, Stage
 from .state import PathState, Round
 
 # A pass is due when τ has fallen by this factor since the last.
@@ -22,6 +22,21 @@ _FALL = 30.0
 _MARGIN, _LEAST_GROWTH = 5.0, 4
 # Beyond this share of a data set, all of it is read.
 _MOST_PART = 1 / 3
+
+
+def retraced(
+    old: PathState, seen: Examination, iterate: Iterate, stage: Stage
+) -> tuple[Iterate, Stage, Flag | bool]:
+    """The next iterate and stage, and whether the path goes back.
+
+    It does if a row that was not held is undefined at the minimiser. That row is then held.
+    A step that only waited for a pass leaves the stage as it was.
+    """
+    if (now := old.round) is None:
+        return iterate, stage, False
+    is_lost = (now.next_count > 0) & ~now.is_stale & ~jnp.all(jnp.isfinite(seen.exact))
+    iterate = iterate._replace(point=jnp.where(is_lost, now.defined, iterate.point))
+    return iterate, select(is_lost | now.is_stale, old.stage, stage), is_lost
 
 
 def next_round(
@@ -37,7 +52,9 @@ def next_round(
     if old.round is None or working is None:
         return None
     target = jnp.where(old.round.next_count > 0, old.stage.target, old.round.target)
-    now = Round(working, target, jnp.where(restarts, working.count, 0), restarts)
+    is_known = (old.round.next_count > 0) & jnp.all(jnp.isfinite(seen.exact))
+    defined = jnp.where(is_known, found.iterate.point, old.round.defined)
+    now = Round(working, target, jnp.where(restarts, working.samples, 0), restarts, defined)
     if not oracle.reader.is_exact:
         return now
     # The working sets may be to blame for a step that made no plain progress.
@@ -59,7 +76,7 @@ def _next_count(
     is_odd: Flag,
     wants_all: Flag,
 ) -> Count:
-    every, last = oracle.reader.source.size, now.working.count.astype(FLOAT)
+    every, last = oracle.reader.source.size, now.working.samples.astype(FLOAT)
     assert every is not None
     size = jnp.abs(jnp.append(1, new.iterate.multipliers)) @ seen.sizes
     needed = _MARGIN * oracle.size * size / new.stage.target

@@ -32,7 +32,7 @@ def noise_of(
     assert seen.reading.working is not None
     restriction, means = held.restriction, seen.exact[: held.given] + oracle.limits.value
     spreads = deviations(restriction.applied_to(oracle), restriction.chunk, point, means)
-    errors = spreads / jnp.sqrt(seen.reading.working.count.astype(FLOAT))
+    errors = spreads / jnp.sqrt(seen.reading.working.samples.astype(FLOAT))
     return margins(errors, options.confidence, held.given)
 
 
@@ -53,9 +53,9 @@ def with_sampling(
     assert old.round is not None and state.round is not None and state.sampling is not None
     is_open = seen.is_deep | (state.stage.objective_weight == 0)
     is_suspect, is_plainly_so = is_open | (seen.farkas > 0), is_open | (farkas > 0)
-    has_grown = state.round.working.count > old.round.working.count
+    has_grown = state.round.working.samples > old.round.working.samples
     before = jnp.where(has_grown, seen.exact[: noise.size], state.sampling.before)
-    best, count, most = state.best, state.round.working.count, options.most_samples
+    best, count, most = state.best, state.round.working.samples, options.most_samples
     allowed, is_solved = (
         best.tolerances.times(1 / IN_SAMPLE_SHARE),
         state.findings.is_optimal,

@@ -81,7 +81,7 @@ def first_state(oracle: Oracle, start: Start, options: Options) -> PathState:
         size, is_partial = oracle.reader.source.size, bool(plan.entries or oracle.survey)
         count = first_rows(oracle, held.rows, options.most_samples) if is_partial else 0
         count = jnp.where((share < 1) & bool(size), size or 0, count).astype(jnp.int32)
-        first = Round(working, origin.stage.target, count, count > 0)
+        first = Round(working, origin.stage.target, count, count > 0, origin.iterate.point)
     return _opening(oracle, options, origin, first, jacobian)
 
 

@@ -72,6 +72,7 @@ class Round(NamedTuple):
     target: Scalar  # τ when they were chosen
     next_count: Count  # of the sample that the next step reads, if any
     is_stale: Flag  # whether Newton's method must wait for that
+    defined: Vector  # the last point at which a pass found every function defined
 
 
 class PathState(eqx.Module):

@@ -15,7 +15,7 @@ from ..options import Options
 from .examination import VERIFIED, Examination, candidates_of, examine
 from .judgement import is_smoothed_as_asked, judge
 from .reading import Reading, reading_of
-from .rounds import next_round
+from .rounds import next_round, retraced
 from .sampling import noise_of, with_sampling
 from .schedule import SHRINK, Outcome, Stage, merit_of, more_cautious, next_stage
 from .state import Origin, PathState
@@ -105,6 +105,8 @@ class PathStep:
         is_futile = ~found.is_converged | is_spent | (seen.answer.error <= 1) | was_optimal
         is_futile &= ~(was_optimal & gains(state.best, seen.answer))
         is_futile &= is_smoothed_as_asked(oracle, options, state)
+        if state.round is not None:
+            is_futile &= ~state.round.is_stale
         idle = state.idle + is_futile.astype(jnp.int32)
         judged = judge(oracle, options, state, self.merit, found, seen, idle >= _PATIENCE)
         findings, best = judged.findings, best_of(state, judged, seen, options.rtol)
@@ -160,12 +162,10 @@ class PathStep:
             objective_weight=jnp.where(has_ray, 0, stage.objective_weight)
         )
         restarts = has_ray | has_failed & ~is_optimal
-        iterate, stage = choose(
-            restarts,
-            (origin.iterate._replace(widths=first.widths), first),
-            (found.iterate, stage),
-        )
-        return iterate, stage, origin._replace(stage=first), restarts
+        iterate, stage, is_lost = retraced(self.state, seen, found.iterate, stage)
+        afresh = origin.iterate._replace(widths=first.widths), first
+        iterate, stage = choose(restarts, afresh, (iterate, stage))
+        return iterate, stage, origin._replace(stage=first), restarts | is_lost
 
     def _next_stage(
         self, found: Progress, seen: Examination, multipliers: PerConstraint, aim: Scalar
@@ -220,7 +220,7 @@ class PathStep:
             self.state.round,
             seen.reading.working,
         )
-        count = jnp.int32(self.merit.oracle.rows) if working is None else working.count
+        count = jnp.int32(self.merit.oracle.rows) if working is None else working.samples
         drawn, values = count, answer.values
         # The examination reads the rows for the minorant and for the exact values.
         rows_read = (found.passes + 2).astype(FLOAT) * self.merit.oracle.rows
