@@ -29,8 +29,8 @@ _NEAR, _FAR, _UNRESOLVED = 2.0, 1e4, 1e-8
 _RIDGE, _ROUNDS = 1e-10, 4
 # The random directions that show how steep each corner's argument is.
 _PROBES = 4
-# Conjugate gradients may take this many iterations, and four for each variable.
-_LEAST_ITERATIONS = 20
+# Conjugate gradients may take four iterations for each variable, within this range.
+_ITERATIONS = 40, 2000
 
 
 def active_bounds(
@@ -106,7 +106,7 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
         slope = of_corners(corners + along(step)) + jacobian.pull(
             used * (values + jacobian @ step)
         )
-        most = 4 * point.size + _LEAST_ITERATIONS
+        most = int(np.clip(4 * point.size, *_ITERATIONS))
         return (
             step
             - conjugate_gradients(product, lambda v: v, slope, _RIDGE**2, most).solution
