@@ -18,6 +18,7 @@ from .._numbers import Scalar, short_sum
 from .._oracle.held import Matrix
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm
+from .linear.spectral import Spectrum
 from .linear.system import Cone
 from .own_sets import SetPenalty
 
@@ -131,7 +132,7 @@ class Semidefinite(NamedTuple):
             scaled = (left[None] @ moves @ right[None]).reshape(len(basis), -1)
             return scaled @ scaled.T
 
-        return Cone(times, in_basis)
+        return Cone(times, in_basis, lambda: Spectrum.of(self._matrices(point), dual))
 
     def rates(self, point: Vector, step: Vector) -> Float[Array, " rates"]:
         root = _inverse_root(self._matrices(point))

@@ -11,8 +11,8 @@ from .band import Band, band_of
 from .oracle import Oracle
 from .survey import PILOT_ROWS
 
-# A dense factor serves up to this many variables. It serves up to the second number where
-# conjugate gradients have no good preconditioner: in a cone, or under many dense limits.
+# A dense factor serves up to this many variables. It serves up to the second number under
+# so many dense limits that a preconditioner would cost as much.
 _ALWAYS_DENSE, _DENSE_IF_NEED_BE = 256, 1600
 # The working rows are at least this many for each variable, and this multiple of √rows.
 _ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 12
@@ -20,14 +20,14 @@ _ROWS_PER_VARIABLE, _ROWS_PER_ROOT = 64, 12
 _CHEAP_NUMBERS = 2**20, 2**26
 # and fewer if they would hold more than this many. An evaluation holds several for each.
 _MOST_NUMBERS, _PER_VALUE = 2**27, 32
-# But with fewer than this many for each variable, rounds on a data set do not converge.
+# But with fewer than this many for each variable, rounds converge badly or not at all.
 _LEAST_PER_VARIABLE = 16
 # All rows are held if they are at most this many times as many.
 _ALL_ROWS = 2
 # No more constraints are needed than there are variables. The working entries are this many
 # more, and all are held if they are at most the second multiple of that.
 _SPARE_ENTRIES, _ALL_ENTRIES = 32, 4
-# A sampler's first sample is no larger than this.
+# A sampler's, which are also its first sample, are no more than this unless they must be.
 _MOST_FIRST_DRAWS = 2**13
 
 
@@ -69,32 +69,25 @@ def _algebra(oracle: Oracle, may_be_dense: bool) -> tuple[bool, Band | None]:
     counts = [t.size for t in functions.terms] + [s.totals.size for s in form.sums]
     columns = band.columns if band else [None] * len(counts)
     dense = sum(n for n, own in zip(counts, columns, strict=True) if own is None)
-    is_hard = 2 * dense > oracle.size or bool(form.blocks)
-    is_dense = may_be_dense and is_hard and oracle.size <= _DENSE_IF_NEED_BE
+    is_dense = may_be_dense and 2 * dense > oracle.size and oracle.size <= _DENSE_IF_NEED_BE
     return is_dense, None if is_dense else band
 
 
 def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:
-    source, functions, size = oracle.reader.source, oracle.functions, oracle.size
-    directions = size if functions.traits.needs_forward_mode else 1
-    numbers = oracle.reader.row_size + _PER_VALUE * width * directions
-    cheap, count = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, source.size or most_samples
-    least = _ROWS_PER_VARIABLE * size
-    if oracle.reader.is_exact:
-        rows = max(least, cheap, _ROWS_PER_ROOT * math.isqrt(count))
-    else:
-        rows = max(least, min(cheap, _MOST_FIRST_DRAWS))
-    most = max(
-        _MOST_NUMBERS // numbers,
-        PILOT_ROWS,
-        _LEAST_PER_VARIABLE * size * oracle.reader.is_exact,
+    reader, size = oracle.reader, oracle.size
+    width *= size if oracle.functions.traits.needs_forward_mode else 1
+    numbers, count = (
+        reader.row_size + _PER_VALUE * width,
+        reader.source.size or most_samples,
     )
-    is_few = count <= _ALL_ROWS * min(rows, most)
-    if isinstance(source, Rows) and (
-        is_few
-        or fits_one_batch(count * max(width * size * directions, oracle.reader.row_size))
-    ):
+    cheap, most = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, _MOST_NUMBERS // numbers
+    least = _LEAST_PER_VARIABLE * size
+    if reader.is_exact:
+        wanted = max(_ROWS_PER_VARIABLE * size, _ROWS_PER_ROOT * math.isqrt(count), cheap)
+        rows = max(min(wanted, most), least)
+    else:
+        rows = min(max(least, min(cheap, _MOST_FIRST_DRAWS)), max(most, PILOT_ROWS))
+    is_small = fits_one_batch(count * max(width * size, reader.row_size))
+    if isinstance(reader.source, Rows) and (count <= _ALL_ROWS * rows or is_small):
         return None
-    rows = min(rows, most)
-    rows = min(rows, count)
-    return chunk_count(rows, oracle.reader.devices) * oracle.reader.devices
+    return chunk_count(min(rows, count), reader.devices) * reader.devices

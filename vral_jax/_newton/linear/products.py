@@ -30,7 +30,8 @@ from ..._problem.projections import Vector
 from . import banded
 from .conjugate import Search, conjugate_gradients
 from .factor import Factor
-from .system import Inverse, Solved, System
+from .spectral import Spectrum
+from .system import Cone, Inverse, Solved, System
 
 # The least and the most random products from which the diagonal is estimated. Between
 # those they are this share of the last solve's iterations.
@@ -52,21 +53,26 @@ class Products(NamedTuple):
     diagonal: Vector  # D
     jacobian: Jacobian
     stiffness: PerMeasure  # C
+    spectra: list[Spectrum]  # of the semidefinite blocks
     iterations: Int[Array, ""]  # of its solve
 
     @classmethod
     def of_units(cls, oracle: HeldOracle, units: Vector, like: Jacobian) -> "Products":
         """K = diag(units)⁻²."""
-        zeros = jnp.zeros(
-            (2 * oracle.band.width + 1 if oracle.band else 1, units.size), FLOAT
+        width = oracle.band.width if oracle.band else 0
+        zeros, none = (
+            jnp.zeros((2 * width + 1, units.size), FLOAT),
+            jnp.zeros_like(oracle.limits),
         )
-        jacobian = like.map(jnp.zeros_like)
+        blocks = [jnp.zeros(block.shape, FLOAT) for block in oracle.form.blocks]
+        spectra = [Spectrum(block, block) for block in blocks]
         return cls(
             zeros[0],
             zeros,
             units**-2,
-            jacobian,
-            jnp.zeros_like(oracle.limits),
+            like.map(jnp.zeros_like),
+            none,
+            spectra,
             jnp.int32(0),
         )
 
@@ -74,20 +80,22 @@ class Products(NamedTuple):
         return None
 
     def solve(self, oracle: HeldOracle, system: System) -> Solved:
-        def hessian(v: Vector) -> Vector:
-            return sum((cone.times(v) for cone in system.cones), system.model.hessian(v))
+        model, cones = system.model, system.cones
 
-        jacobian, (diagonal, stiffness) = (
-            oracle.jacobian(system.model.slopes),
-            system.curvatures,
+        def plus(linear: Linear, cones: list[Cone]) -> Linear:
+            return lambda v: sum((cone.times(v) for cone in cones), linear(v))
+
+        jacobian, (diagonal, stiffness) = oracle.jacobian(model.slopes), system.curvatures
+        spectra = [cone.spectrum() for cone in cones if cone.spectrum]
+        new = self._replace(
+            diagonal=diagonal, jacobian=jacobian, stiffness=stiffness, spectra=spectra
         )
-        new = self._replace(diagonal=diagonal, jacobian=jacobian, stiffness=stiffness)
+        probed = model.hessian_but_for_rows() if _has_low_rank(oracle) else model.hessian
         new = new._measured(
-            oracle,
-            system.model.hessian_but_for_rows() if _has_low_rank(oracle) else hessian,
+            oracle, plus(probed, [cone for cone in cones if not cone.spectrum])
         )
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
-        search, _ = new._solver(oracle, 0.0, hessian)
+        search, _ = new._solver(oracle, 0.0, plus(model.hessian, cones))
         found = search(-gradient, jnp.maximum(system.forcing, _CLOSE), jnp.inf)
         step, passes = found.solution, found.iterations + 2
         new = new._replace(iterations=found.iterations)
@@ -161,6 +169,8 @@ class Products(NamedTuple):
         diagonal += 0 if _is_exact(oracle) else self.curvatures
         diagonal = jnp.where(is_fixed, 1, diagonal)
         inverse = banded.inverse(oracle.band, self.diagonals, diagonal)
+        for entries, spectrum in zip(oracle.form.blocks, self.spectra, strict=True):
+            inverse = spectrum.joined(entries, diagonal, inverse)
 
         def divide(v: Vector) -> Vector:
             return jnp.where(is_fixed, 0, inverse(v))

@@ -11,6 +11,7 @@ from ..._oracle.jacobians import Linear
 from ..._oracle.limits import PerMeasure
 from ..._oracle.model import Linearised
 from ..._problem.projections import Vector
+from .spectral import Spectrum
 
 # K⁻¹v, which need be close only if vᵀK⁻¹v is below a cap, and whether it is as asked.
 Inverse = Callable[[Vector, Scalar], tuple[Vector, Flag | bool]]
@@ -21,6 +22,7 @@ class Cone(NamedTuple):
 
     times: Linear
     in_basis: Callable[[Matrix], Matrix]
+    spectrum: Callable[[], Spectrum] | None = None  # of a semidefinite block
 
 
 class System(NamedTuple):
