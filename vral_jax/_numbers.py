@@ -265,8 +265,8 @@ def noise(shape: tuple[int, ...], like: Array) -> Array:
     return jnp.asarray(values, like.dtype)
 
 
-def second_derivative(fn: Callable[[Array], Array], at: Array, direction: Array) -> Array:
-    def slope(at: Array) -> Array:
+def second_derivative(fn: Callable[[Tree], Array], at: Tree, direction: Tree) -> Array:
+    def slope(at: Tree) -> Array:
         return jax.jvp(fn, (at,), (direction,))[1]
 
     return jax.jvp(slope, (at,), (direction,))[1]

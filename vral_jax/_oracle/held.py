@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from .._numbers import (
     FLOAT,
     Scalar,
+    Tree,
     finite_or,
     fits_one_batch,
     in_batches,
@@ -46,6 +47,7 @@ from .integrands import (
     Envelope,
     Evaluation,
     Integrands,
+    Located,
     MakeSmoother,
     Part,
     PerMean,
@@ -166,7 +168,7 @@ class HeldOracle:
         """They are exact without `widths`, but for a CVaR's threshold."""
         return self.total(self._evaluate(point, widths).parts)
 
-    def at_each(self, fn: Callable[[Array], Array], inputs: Array) -> Array:
+    def at_each(self, fn: Callable[[Tree], Array], inputs: Tree) -> Array:
         """`vmap` for a function that evaluates the measures."""
         return in_batches(fn, inputs, self._numbers)
 
@@ -314,11 +316,11 @@ class HeldOracle:
         return jacobian.map(lambda slope, flag: jnp.where(flag, 0, slope), form.is_fixed)
 
     def means(
-        self, point: Vector, widths: PerKink | None, kind: type[Evaluation] = ThroughNecks
+        self, at: Located, widths: PerKink | None, kind: type[Evaluation] = ThroughNecks
     ) -> PerMean:
         """Those of these rows and entries alone, laid out as offsets."""
         evaluation = kind(self._chunk, None, Local, None, self.restriction.chosen)
-        parts = evaluation.by_term(self.functions, point, widths)
+        parts = evaluation.by_term(self.functions, at[0], widths, at[1])
         means = totals([evaluation.in_place(*each) for each in parts])
         return jnp.pad(means, (0, self.functions.offsets - means.size))
 

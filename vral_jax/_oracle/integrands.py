@@ -25,6 +25,8 @@ AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
 # Those of each term, with the rows on axis 0 unless all rows share it.
 Scores = list[dict[int, Array]]
+# A point, with its scores if they are known. Both are affine along a line.
+Located = tuple[Vector, Scores | None]
 # One entry for each of the terms' means over rows. A composite's are its inner function's.
 PerMean = Float[Array, " means"]
 # By the number of a term, those of its entries that are evaluated, unless all are.
@@ -149,7 +151,11 @@ class Evaluation:
         """With 0 for the entries that were left out."""
         if placed.number not in self._chosen:
             return part
-        return Part.evenly(self._spread(placed, jnp.sum(part.weighted(), axis=0))[None])
+        return Part.evenly(
+            self._spread(
+                placed, part.total() if len(part.values) == 1 else _row_sum(part.weighted())
+            )[None]
+        )
 
     def _spread(self, placed: Placed, values: Array) -> Array:
         zeros = jnp.zeros(placed.term.size, FLOAT)
@@ -309,6 +315,15 @@ def _axes(functions: Functions, scores: Scores) -> list[dict[int, int | None]]:
         {slot: None if slot in term.fn.program.shared_slots else 0 for slot in own}
         for term, own in zip(functions.terms, scores, strict=True)
     ]
+
+
+@jax.custom_jvp
+def _row_sum(values: Array) -> Array:
+    """In one kernel with its tangent, of which XLA then stores neither's terms."""
+    return sums(values, values, axis=0)[0]
+
+
+_row_sum.defjvp(lambda primals, tangents: tuple(sums(*primals, *tangents, axis=0)))
 
 
 def by_row(weights: Array, axes: int) -> Array:

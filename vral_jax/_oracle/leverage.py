@@ -15,7 +15,7 @@ from .._problem.projections import Vector
 from .._smoothing.duals import WithRowCurvature
 from .._smoothing.interpreter import PerKink
 from .held import HeldOracle
-from .integrands import AllDuals, Evaluation, PerMean
+from .integrands import AllDuals, Evaluation, Located, PerMean
 
 PerRow = Float[Array, " rows"]
 Probes = Float[Array, "few n"]
@@ -34,19 +34,19 @@ def row_terms(
     weights: PerMean,
     duals: AllDuals | None = None,
     caution: Scalar | float = 0.0,
-) -> Callable[[Vector], PerRow]:
+) -> Callable[[Located], PerRow]:
     """What each row adds to the means under these `weights`.
 
     Without `duals` a kink has the curvature of its majoriser, 1 / max(distance, η).
     """
     chunk, chosen = held.restriction.chunk, held.restriction.chosen
 
-    def terms(point: Vector) -> PerRow:
+    def terms(at: Located) -> PerRow:
         evaluation = Evaluation(
             chunk, duals, lambda own: WithRowCurvature(own, caution), None, chosen
         )
         total = 0.0
-        for placed, part in evaluation.by_term(held.functions, point, widths):
+        for placed, part in evaluation.by_term(held.functions, at[0], widths, at[1]):
             if placed.term.reads_rows:
                 own = weights[placed.means][chosen.get(placed.number, slice(None))]
                 total += jnp.sum(part.values.reshape(held.rows, -1) * own[None], axis=1)
@@ -56,11 +56,11 @@ def row_terms(
 
 
 def leverages(
-    held: HeldOracle, terms: Callable[[Vector], PerRow], point: Vector, probes: Probes
+    held: HeldOracle, terms: Callable[[Located], PerRow], at: Located, probes: Located
 ) -> PerRow:
     """None is above 1, which is also that of a row whose curvature is not defined."""
-    bends = held.at_each(lambda probe: second_derivative(terms, point, probe), probes)
-    return jnp.fmin(jnp.abs(sum(bends)) / len(probes), 1)
+    bends = held.at_each(lambda probe: second_derivative(terms, at, probe), probes)
+    return jnp.fmin(jnp.abs(sum(bends)) / len(bends), 1)
 
 
 def prominence(held: HeldOracle) -> PerRow | None:

@@ -140,7 +140,9 @@ def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -
     point, widths, chunk = at.point, at.widths, held.restriction.chunk
     weights = jnp.abs(held.weights_of_means(point, widths, at.weights))
     terms = row_terms(held, widths, weights, at.duals, at.caution)
-    scores = leverages(held, terms, point, random_probes(basis[0]) @ basis.T)
+    scores = leverages(
+        held, terms, (point, None), (random_probes(basis[0]) @ basis.T, None)
+    )
     places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
     rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)
     few = held.on(held.restriction._replace(chunk=rows, correction=None))
@@ -154,7 +156,7 @@ def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -
             is_inside[placed.means] = not placed.term.is_corrected_outside
 
         def rest(point: Vector) -> Array:
-            whole, part = (each.means(point, widths) for each in (held, few))
+            whole, part = (each.means((point, None), widths) for each in (held, few))
             own = held.restriction.offsets(point)
             return jnp.where(is_inside, whole - part + (0 if own is None else own), 0)
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 
 from .._numbers import finite_or
 from .._oracle.held import HeldOracle
-from .._oracle.integrands import PerMean
-from .._oracle.leverage import PerRow, Probes, leverages, prominence, row_terms
-from .._problem.projections import Vector
+from .._oracle.integrands import Located, PerMean
+from .._oracle.leverage import PerRow, leverages, prominence, row_terms
 from .._rows.importance import Picks, best_picks
 from .._rows.reader import Reader
 from .._rows.sample import Sample
@@ -23,7 +22,7 @@ from .._smoothing.interpreter import PerKink
 _WAY_SHARE = 0.3
 
 
-class Scores(NamedTuple):
+class RowScores(NamedTuple):
     """They are kept for every row, and so in float32."""
 
     leverage: PerRow
@@ -35,20 +34,24 @@ def scores_of(
     held: HeldOracle,
     widths: PerKink,
     weights: PerMean,
-    centre: Vector,
-    last: Vector,
-    probes: Probes,
-) -> Scores:
-    """A row on which a function is not defined, at either centre, has the most leverage."""
+    centre: Located,
+    last: Located,
+    probed: Located,
+) -> RowScores:
+    """A row on which a function is not defined, at either centre, has the most leverage.
+
+    The `probed` points are the centre plus each whitened probe.
+    """
     terms = row_terms(held, widths, weights)
-    here, slope = jax.jvp(terms, (centre,), (last - centre,))
+    here, slope = jax.jvp(terms, (centre,), (jax.tree.map(jnp.subtract, last, centre),))
     remainder = jnp.abs(terms(last) - here - slope)
+    probes = jax.tree.map(lambda each, middle: each - middle[None], probed, centre)
     leverage = jnp.where(jnp.isfinite(remainder), leverages(held, terms, centre, probes), 1)
-    scores = Scores(leverage, finite_or(remainder, 0), prominence(held))
+    scores = RowScores(leverage, finite_or(remainder, 0), prominence(held))
     return jax.tree.map(lambda each: each.astype(jnp.float32), scores)
 
 
-def best_rows(reader: Reader, sample: Sample, scores: Scores, count: int) -> Picks:
+def best_rows(reader: Reader, sample: Sample, scores: RowScores, count: int) -> Picks:
     leverage, remainder, even = scores
     factor = _WAY_SHARE * jnp.sum(leverage) / jnp.sum(remainder)
     return best_picks(

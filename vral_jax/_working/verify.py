@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or
+from .._numbers import finite_or, graft
 from .._oracle.held import HeldOracle
-from .._oracle.integrands import Chosen, Evaluation, PerMean
+from .._oracle.integrands import Chosen, Evaluation, Located, PerMean
 from .._oracle.jacobians import Jacobian
 from .._oracle.leverage import Probes
 from .._oracle.oracle import Oracle
 from .._oracle.plan import Plan
 from .._oracle.restriction import Correction, Restriction
 from .._oracle.shares import with_shares
+from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count
 from .._smoothing.interpreter import PerKink
 from .entries import nearest_entries
-from .rows import Scores, best_rows, scores_of
+from .rows import RowScores, best_rows, scores_of
 from .state import Working, held_of
 
 
@@ -58,11 +59,17 @@ def verify(
             oracle, Restriction(chunk, sample.shares, chosen=chosen), plan.band
         )
 
-    def summarise(chunk: Chunk) -> tuple[_Sums, Scores | None]:
-        held, scores = on(chunk, before.chosen), None
+    def summarise(chunk: Chunk) -> tuple[_Sums, RowScores | None]:
+        # One product with the rows serves every point.
+        held, points = on(chunk, before.chosen), query.points
+        places = jnp.concatenate([points, last[None], centre[None] + query.probes])
+        located, scores = (places, jax.vmap(held.scores)(places)), None
         if plan.rows is not None:
-            scores = scores_of(held, query.widths, weights, centre, last, query.probes)
-        return _sums(on(chunk, {}), query), scores
+            parts = (
+                _part(located, i) for i in (0, len(points), slice(len(points) + 1, None))
+            )
+            scores = scores_of(held, query.widths, weights, *parts)
+        return _sums(on(chunk, {}), _part(located, slice(len(points))), query), scores
 
     whole, scores = reader.mean(sample, summarise)
     picks = None if scores is None else best_rows(reader, sample, scores, plan.rows or 0)
@@ -72,7 +79,10 @@ def verify(
     )
     working = Working(count, picks, chosen, sample.shares, None)
     held = held_of(oracle, plan, working)
-    both = (_as_offsets(held, each, like, query) for each in (whole, _sums(held, query)))
+    both = (
+        _as_offsets(held, each, like, query)
+        for each in (whole, _sums(held, (query.points, None), query))
+    )
     values, smoothed, fall, slopes = jax.tree.map(jnp.subtract, *both)
     correction = Correction(centre, values[0], like.with_entries(slopes))
     surplus = Surplus(
@@ -85,14 +95,24 @@ def _narrowing(query: Query) -> PerKink:
     return -query.widths if query.floors is None else query.floors - query.widths
 
 
-def _sums(held: HeldOracle, query: Query) -> _Sums:
-    points, widths = query.points, query.widths
+def _part(located: Located, index: int | slice) -> Located:
+    return jax.tree.map(lambda each: each[index], located)
+
+
+def _sums(held: HeldOracle, points: Located, query: Query) -> _Sums:
+    (centre, scores), widths = _part(points, 0), query.widths
+
+    def smoothed(point: Vector) -> PerMean:
+        return held.means((point, scores and graft(scores, held.scores(point))), widths)
+
     tangent = jax.jvp(
-        lambda w: held.means(points[0], w, Evaluation), (widths,), (_narrowing(query),)
+        lambda w: held.means((centre, scores), w, Evaluation),
+        (widths,),
+        (_narrowing(query),),
     )
-    linear = jax.linearize(lambda point: held.means(point, widths), points[0])[1]
-    values = held.at_each(lambda point: held.means(point, query.floors, Evaluation), points)
-    return _Sums(values, *tangent, held.jacobian(linear, of_means=True).entries)
+    values = held.at_each(lambda at: held.means(at, query.floors, Evaluation), points)
+    jacobian = held.jacobian(jax.linearize(smoothed, centre)[1], of_means=True)
+    return _Sums(values, *tangent, jacobian.entries)
 
 
 def _as_offsets(held: HeldOracle, sums: _Sums, like: Jacobian, query: Query) -> _Sums:
