@@ -30,9 +30,6 @@ class Penalty(eqx.Module):
         """[λ + ρg]₊: the penalty's gradient, and the next multipliers."""
         return jnp.where(self.is_active(g), self.multipliers + self.strength * g, 0)
 
-    def curvature(self, g: PerConstraint) -> PerConstraint:
-        return jnp.where(self.is_active(g), self.strength, 0)
-
 
 def with_objective(multipliers: PerConstraint, weight: float | Scalar = 1.0) -> PerMeasure:
     """Weights on all the measures, which sum them to the Lagrangian."""

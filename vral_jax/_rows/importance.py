@@ -1,6 +1,7 @@
 """A few rows that stand for many. One that is kept with chance p has its weight over p."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -35,7 +36,7 @@ def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int)
     even = weights * ratio(1, jnp.sum(weights)) * (1 if prominence is None else prominence)
     # Both are as long as the data.
     scores, even = (_in_blocks(each.astype(jnp.float32)) for each in (scores, even))
-    chances = _chances(scores, even, count)
+    chances, at = _chances(scores, even, count), partial(jnp.take, axis=0, mode="clip")
     # Systematic sampling takes each row at most once, and one with p = 1 for certain.
     marks, ends = (
         jnp.arange(count, dtype=FLOAT) + 0.5,
@@ -43,13 +44,13 @@ def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int)
     )
     with rolled():
         blocks = jnp.minimum(jnp.searchsorted(ends, marks), ends.size - 1)
-    near = chances(scores[blocks], even[blocks]).astype(FLOAT)
+    near = chances(at(scores, blocks), at(even, blocks)).astype(FLOAT)
     after = near @ np.tri(_BLOCK, k=-1)  # the chances of the later rows in the block
     within = jnp.sum(
-        after[:, :-1] > (ends[blocks] - marks)[:, None], axis=1, dtype=blocks.dtype
+        after[:, :-1] > (at(ends, blocks) - marks)[:, None], axis=1, dtype=blocks.dtype
     )
     places = jnp.minimum(_BLOCK * blocks + within, weights.size - 1)
-    own = jnp.where(marks < ends[-1], weights[places], 0)
+    own = jnp.where(marks < ends[-1], at(weights, places), 0)
     kept = ratio(own, jnp.take_along_axis(near, within[:, None], 1)[:, 0])
     # The rows that stand for most others make up the total.
     spread = (kept - own) * ratio(kept, own)

@@ -246,7 +246,8 @@ class _Entries(NamedTuple):
 
 def _slope(z: Values, width: Width) -> Values:
     """`kinks.slope`, without the guards that its own derivatives need."""
-    return jnp.fmin(jnp.maximum(z * (1 / width), -1), 1)
+    slope = jnp.maximum(z * (1 / width), -1)
+    return jnp.where(slope < 1, slope, 1)
 
 
 def toward(duals: Values, targets: Values, keep: float) -> Values:
