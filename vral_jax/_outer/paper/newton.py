@@ -22,9 +22,9 @@ from ..._oracle.restriction import Restriction
 from ..._problem.projections import Vector
 from ..._rows.sample import Sample
 from ..._working.state import Working, first_working, held_of
+from ..path.origin import origin_of
 from ..path.reading import query_of, read
 from ..path.schedule import SHRINK, Stage, merit_of, reach_after
-from ..path.start import origin_of
 from .schedule import Settings
 
 # The last τ, as a share of the accuracy. The barriers and Newton's error each cost about τ.
