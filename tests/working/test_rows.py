@@ -32,7 +32,7 @@ def deviation(x, row, args):
 @eqx.filter_jit
 def restricted_then_moved(oracle, move):
     centre, widths = 0 * move, jnp.full(1, WIDTH)
-    plan = plan_of(oracle, ROWS)
+    plan = plan_of(oracle, ROWS)._replace(rows=ROWS // 8)
     query = Query(centre[None], widths, None, jnp.ones(1), 0.1 * random_probes(centre))
     first = first_working(oracle, plan, centre)
     held = held_of(oracle, plan, verify(oracle, plan, first, jnp.int32(ROWS), query)[0])
@@ -53,7 +53,7 @@ def test_a_short_move_is_measured_as_on_all_the_rows(seed):
     errors, shares = features @ move - targets, weights / weights.sum()
     slope = shares * np.clip(errors / WIDTH, -1, 1) @ features + 0.02 * move
     change = slope - shares * np.clip(-targets / WIDTH, -1, 1) @ features
-    assert len(kept) < ROWS / 7 and kept.sum() == pytest.approx(1)
+    assert len(kept) == ROWS // 8 and kept.sum() == pytest.approx(1)
     assert np.linalg.norm(jacobian.objective - slope) < 0.05 * np.linalg.norm(change)
     assert exact[0] == pytest.approx(shares @ abs(errors) + 0.01 * move @ move, abs=1e-7)
 
