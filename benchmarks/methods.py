@@ -133,7 +133,7 @@ def _first_steps(solver, oracle, start, count):
 
 
 def follow_in_one_call(solver, known: Known, seed: int) -> Curve:
-    """Time the first steps in one call, which like `solve` allocates its memory once."""
+    """Time the first steps in one call, as `solve` runs them."""
     curve, inputs = follow(solver, known, seed), (solver, _oracle(known, seed), known.start)
     counts = np.arange(len(curve.seconds) + 1)
     seconds = [timed(_first_steps, *inputs, np.asarray(count))[0] for count in counts]
@@ -173,7 +173,7 @@ def compare(title: str, known: Known, batch: int, panels) -> None:
     print("  by seed:", np.round(times, 2))
     draw(panels, "VR-AL", curves)
     if isinstance(known.problem.data, vral.Sampler):
-        # Samples grow fourfold, so the last step has three quarters of them.
+        # Samples grow up to fourfold, so the last has about three quarters of the draws.
         solver = vral.VRAL(1e-3, max_samples=_SAMPLES * 3 // 4)
         _report("VR-AL, equal samples", [follow(solver, known, seed) for seed in _SEEDS])
     panels[0].set_title(title)
