@@ -151,11 +151,8 @@ class Evaluation:
         """With 0 for the entries that were left out."""
         if placed.number not in self._chosen:
             return part
-        return Part.evenly(
-            self._spread(
-                placed, part.total() if len(part.values) == 1 else _row_sum(part.weighted())
-            )[None]
-        )
+        total = part.total() if len(part.values) == 1 else _row_sum(part.weighted())
+        return Part.evenly(self._spread(placed, total)[None])
 
     def _spread(self, placed: Placed, values: Array) -> Array:
         zeros = jnp.zeros(placed.term.size, FLOAT)
@@ -323,7 +320,10 @@ def _row_sum(values: Array) -> Array:
     return sums(values, values, axis=0)[0]
 
 
-_row_sum.defjvp(lambda primals, tangents: tuple(sums(*primals, *tangents, axis=0)))
+@_row_sum.defjvp
+def _row_sum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    total, change = sums(*primals, *tangents, axis=0)
+    return total, change
 
 
 def by_row(weights: Array, axes: int) -> Array:

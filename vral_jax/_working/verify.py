@@ -105,14 +105,14 @@ def _sums(held: HeldOracle, points: Located, query: Query) -> _Sums:
     def smoothed(point: Vector) -> PerMean:
         return held.means((point, scores and graft(scores, held.scores(point))), widths)
 
-    tangent = jax.jvp(
+    value, fall = jax.jvp(
         lambda w: held.means((centre, scores), w, Evaluation),
         (widths,),
         (_narrowing(query),),
     )
     values = held.at_each(lambda at: held.means(at, query.floors, Evaluation), points)
     jacobian = held.jacobian(jax.linearize(smoothed, centre)[1], of_means=True)
-    return _Sums(values, *tangent, jacobian.entries)
+    return _Sums(values, value, fall, jacobian.entries)
 
 
 def _as_offsets(held: HeldOracle, sums: _Sums, like: Jacobian, query: Query) -> _Sums:
