@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from ..._numbers import Flag, Scalar, ratio, rolled, sums
 from ..._oracle.jacobians import Linear
 from ..._problem.projections import Vector
+from ..._rows.sample import chunk_count
 
 # A curvature this far below 0, beside the preconditioner's, is not rounding error.
 _NEGATIVE = 1e-5
@@ -48,7 +49,7 @@ def conjugate_gradients(
     Each direction is made conjugate to the last, and to the first `memory` − 1, which hold
     the stiffest modes. With all of them, rounding cannot delay the end beyond n iterations.
     """
-    memory = memory if memory <= _BLOCK else -(-memory // _BLOCK) * _BLOCK
+    memory = memory if memory <= _BLOCK else chunk_count(memory, _BLOCK) * _BLOCK
     preconditioned = precondition(rhs)
     first = rhs @ preconditioned
 
