@@ -21,6 +21,7 @@ from .._numbers import FLOAT, Flag, Scalar, choose, sums
 from .._oracle.held import HeldOracle, Matrix
 from .._oracle.integrands import AllDuals
 from .._oracle.jacobians import Linear
+from .._oracle.leverage import random_probes
 from .._oracle.limits import PerConstraint
 from .._oracle.model import Expansion, Linearised, linearise
 from .._problem.projections import Vector
@@ -111,7 +112,8 @@ def hessian_at(merit: Merit, at: Iterate) -> Linear:
 def _model(merit: Merit, at: Iterate, basis: Matrix | None, caution: Scalar) -> Linearised:
     weights = jnp.append(merit.objective_weight, at.multipliers)
     narrowing = merit.widths - at.widths
-    expansion = Expansion(at.point, at.widths, narrowing, at.kink_duals, weights, caution)
+    probes = at.matrix.whitened(random_probes(at.point))
+    expansion = Expansion(at.point, at.widths, narrowing, at.kink_duals, weights, caution, probes)
     return linearise(merit.oracle, expansion, basis)
 
 

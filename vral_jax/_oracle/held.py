@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._numbers import (
     FLOAT,
@@ -40,6 +40,7 @@ from .._smoothing.duals import (
 )
 from .._smoothing.interpreter import PerKink
 from .band import Band
+from .columns import HeldColumns
 from .exact import value_at_risk
 from .functions import HAIRLINE
 from .integrands import (
@@ -88,6 +89,7 @@ class Minorant(NamedTuple):
 class HeldOracle:
     def __init__(self, oracle: Oracle, restriction: Restriction, band: Band | None = None):
         self.restriction, self.band = restriction, band
+        self.columns: HeldColumns | None = None
         self.functions = restriction.applied_to(oracle).functions
         self.form: StandardForm = standard_form(oracle.domain)
         balls = self.form.balls
@@ -137,6 +139,29 @@ class HeldOracle:
         moved = copy.copy(self)
         moved.restriction = restriction
         return moved
+
+    @property
+    def rest(self) -> Vector:
+        return jnp.clip(0, self.form.lower, self.form.upper)
+
+    def in_subspace(self, chosen: Int[Array, " chosen"]) -> "HeldOracle":
+        """The same with the other variables fixed at their `rest`."""
+        moved, form, rest = copy.copy(self), self.form, self.rest
+        lower, upper = (rest.at[chosen].set(v[chosen]) for v in (form.lower, form.upper))
+        moved.form = form._replace(lower=lower, upper=upper)
+        moved.columns = HeldColumns.of(self.functions, self._chunk, rest, chosen)
+        return moved
+
+    @property
+    def is_shared_kink(self) -> Bool[np.ndarray, " kinks"]:
+        """Whether each reads no sample."""
+        own = [
+            site in term.fn.program.shared_sites
+            for term in self.functions.terms
+            for site in range(len(term.entries))
+        ]
+        is_shared = own + [True] * (len(self.sites) - len(own))
+        return np.repeat(np.array(is_shared, bool), self.sites)
 
     @property
     def threshold_slopes(self) -> Float[np.ndarray, "measures thresholds"]:
@@ -381,7 +406,8 @@ class HeldOracle:
         return jnp.where(jnp.broadcast_to(self.form.is_fixed, slopes.shape), 0, slopes)
 
     def scores(self, point: Vector) -> Scores:
-        return scores_at(self.functions, self._chunk, point)
+        find = scores_at if self.columns is None else self.columns.scores
+        return find(self.functions, self._chunk, point)
 
     def _evaluate(
         self,
@@ -396,6 +422,8 @@ class HeldOracle:
     ) -> Integrands:
         if (own := self.restriction.offsets(point)) is not None:
             offsets = own if offsets is None else own + offsets
+        if scores is None and self.columns is not None:
+            scores = self.scores(point)
         evaluation = kind(self._chunk, duals, make, envelope, self.restriction.chosen)
         return evaluation(self.functions, self.form, point, widths, scores, offsets)
 

@@ -18,13 +18,13 @@ from .._smoothing.interpreter import PerKink
 from .held import HeldOracle, Matrix, weighted
 from .integrands import AllDuals, Scores
 from .jacobians import Linear
-from .leverage import leverages, prominence, random_probes, row_terms
+from .leverage import Probes, leverages, prominence, row_terms
 from .limits import PerMeasure
 from .restriction import Correction
 
-# A dense Hessian is taken from this many rows for each variable, or the second number if
-# that is more, wherever there are twice as many and they cannot be taken at once.
-_ROWS_PER_VARIABLE, _LEAST_ROWS = 8, 512
+# A Hessian is taken from this many rows for each variable, by products and as a matrix,
+# wherever there are twice as many and they cannot be taken at once.
+_ROWS_PER_VARIABLE, _LEAST_ROWS = (4, 8), 512
 
 
 class Expansion(NamedTuple):
@@ -36,6 +36,7 @@ class Expansion(NamedTuple):
     duals: AllDuals
     weights: PerMeasure  # of the sum whose Hessian is wanted
     caution: Scalar
+    probes: Probes  # whitened by the last matrix
 
 
 class Linearised(NamedTuple):
@@ -70,10 +71,13 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
     def duals_after(step: Vector) -> AllDuals:
         return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
 
-    in_basis, count = None, max(_ROWS_PER_VARIABLE * at.point.size, _LEAST_ROWS)
-    if basis is not None and held.rows > 2 * count and not is_small:
+    count = None if is_small else _hessian_rows(held, basis is not None)
+    hessian = (lambda step: both(step)[0]) if count is None else _of_few_rows(held, at, count)
+    in_basis = None
+    if basis is not None and count is not None:
         (rows,) = held.jacobian(slopes_along).entries
-        in_basis = _from_few_rows(held, at, basis, count), rows @ basis
+        numbers = held.numbers * count // held.rows + at.point.size
+        in_basis = in_batches(hessian, basis.T, numbers), rows @ basis
     elif basis is not None:
         products, columns = in_batches(both, basis.T, held.numbers)
         in_basis = products, columns.T
@@ -81,7 +85,7 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
         jnp.add(*held.with_changes(parts, shifts)),
         held.without_fixed(predictor),
         duals_after,
-        lambda step: both(step)[0],
+        hessian,
         functools.partial(_but_for_rows, held, at),
         slopes_along,
         in_basis,
@@ -135,18 +139,29 @@ def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
     )
 
 
-def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -> Matrix:
-    """The basis's products with a Hessian of rows that are drawn by their leverage."""
+def _hessian_rows(held: HeldOracle, is_dense: bool) -> int | None:
+    """How many rows to take the Hessian from, unless from all.
+
+    Products take few only where kinks leave most rows with next to no curvature.
+    """
+    has_kinks = any(term.has_kinks_in_rows for term in held.functions.terms)
+    if not is_dense and (held.band is not None or not has_kinks):
+        return None
+    size = (held.form.lower if held.columns is None else held.columns.chosen).size
+    count = max(_ROWS_PER_VARIABLE[is_dense] * size, _LEAST_ROWS)
+    return count if held.rows > 2 * count else None
+
+
+def _of_few_rows(held: HeldOracle, at: Expansion, count: int) -> Linear:
+    """The Hessian of rows that are drawn by their leverage."""
     point, widths, chunk = at.point, at.widths, held.restriction.chunk
     weights = jnp.abs(held.weights_of_means(point, widths, at.weights))
     terms = row_terms(held, widths, weights, at.duals, at.caution)
-    scores = leverages(
-        held, terms, (point, None), (random_probes(basis[0]) @ basis.T, None)
-    )
+    scores = leverages(held, terms, (point, None), (at.probes, None))
     places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
     rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)
     few = held.on(held.restriction._replace(chunk=rows, correction=None))
-    functions = held.functions
+    few.columns, functions = held.columns and held.columns.on_rows(places), held.functions
     if any(
         term.outer is not None and not term.is_corrected_outside for term in functions.terms
     ):
@@ -169,4 +184,4 @@ def _from_few_rows(held: HeldOracle, at: Expansion, basis: Matrix, count: int) -
     }
     gradient = _gradient(few, at._replace(duals=duals))
     _, linear = jax.linearize(lambda point: gradient(point, widths)[0], point)
-    return held.without_fixed(in_batches(linear, basis.T, few.numbers))
+    return lambda step: held.without_fixed(linear(step))

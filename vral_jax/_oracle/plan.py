@@ -8,6 +8,7 @@ from .._problem.standard_form import standard_form
 from .._rows.dataset import Rows
 from .._rows.sample import chunk_count
 from .band import Band, band_of
+from .columns import scores_in_a_row
 from .oracle import Oracle
 from .survey import PILOT_ROWS
 
@@ -29,11 +30,15 @@ _ALL_ROWS = 2
 _SPARE_ENTRIES, _ALL_ENTRIES = 32, 4
 # A sampler's, which are also its first sample, are no more than this unless they must be.
 _MOST_FIRST_DRAWS = 2**13
+# One variable in this many is a working one, or the second number if that is more. Their
+# columns must be smaller than the rows by the third factor.
+_VARIABLES_PER_WORKING, _LEAST_VARIABLES, _LEAST_SAVING = 16, 384, 4
 
 
 class Plan(NamedTuple):
     rows: int | None  # the working rows, unless all are held
     entries: dict[int, int]  # the working entries of some constraints, by their number
+    variables: int | None  # the working variables of the first steps, unless all move
     is_dense: bool  # whether Newton's matrix is factored whole
     band: Band | None
     is_small: bool  # whether all rows are held, with a derivative in every variable at once
@@ -60,7 +65,22 @@ def plan_of(oracle: Oracle, most_samples: int, is_dense: bool | None = None) -> 
     is_small = (
         rows is None and not entries and fits_one_batch(count * functions.row_width * size)
     )
-    return Plan(rows, entries, is_dense, band, is_small and is_dense)
+    is_wide = rows is None and not entries and not is_dense and band is None
+    variables = _working_variables(oracle) if is_wide else None
+    return Plan(rows, entries, variables, is_dense, band, is_small and is_dense)
+
+
+def _working_variables(oracle: Oracle) -> int | None:
+    """They pay if the rows are dense, and kinks or bounds may hold most variables still."""
+    functions, reader, form = oracle.functions, oracle.reader, standard_form(oracle.domain)
+    rows, size = reader.source.tracked, oracle.size
+    may_rest = form.has_bounds or any(ball.order == 1 for ball in form.balls)
+    may_rest |= any(term.fn.program.shared_sites - {None} for term in functions.terms)
+    if not may_rest or form.blocks or form.others or fits_one_batch(rows * reader.row_size):
+        return None
+    count = max(_LEAST_VARIABLES, min(size // _VARIABLES_PER_WORKING, rows))
+    scores = scores_in_a_row(functions, reader.source.example(), size)
+    return count if 0 < _LEAST_SAVING * scores * count <= min(reader.row_size, size) else None
 
 
 def _algebra(oracle: Oracle, may_be_dense: bool) -> tuple[bool, Band | None]:

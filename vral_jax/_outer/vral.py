@@ -3,6 +3,7 @@
 from typing import Protocol, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -23,6 +24,7 @@ from .path.finish import solution_of
 from .path.start import first_state
 from .path.state import PathState
 from .path.step import NEWTON_STEPS, PathStep
+from .path.subspace import SubspaceStep
 
 # The share of the tolerance that a judging solve may take.
 _REFERENCE_SHARE = 0.1
@@ -107,25 +109,30 @@ class VRAL(AbstractSolver):
         self.schedule, self.inner = schedule, inner
 
     def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]:
-        with inlined(isinstance(state, PathState)):
-            step = self._step(oracle, state)
+        def advance(kind: type[PathStep] = PathStep) -> tuple[State, History]:
+            with inlined(isinstance(state, PathState)):
+                step = self._step(oracle, state, kind)
 
-            # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
-            found = step.minimise()
+                # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
+                found = step.minimise()
 
-            # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
-            measured = step.measure(found)
-            multipliers = step.ascend(found, measured)
+                # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
+                measured = step.measure(found)
+                multipliers = step.ascend(found, measured)
 
-            return step.conclude(found, measured, multipliers)
+                return step.conclude(found, measured, multipliers)
 
-    def _step(self, oracle: Oracle, state: State) -> Step:
+        if isinstance(state, PathState) and state.in_subspace is not None:
+            return jax.lax.cond(state.in_subspace, lambda: advance(SubspaceStep), advance)
+        return advance()
+
+    def _step(self, oracle: Oracle, state: State, kind: type[PathStep]) -> Step:
         inner = self.inner
         if isinstance(state, PathState):
             most = (
                 inner.max_iterations if isinstance(inner, AbstractNewton) else NEWTON_STEPS
             )
-            return PathStep(oracle, state, self._options(oracle), most)
+            return kind(oracle, state, self._options(oracle), most)
         schedule = self.schedule
         assert isinstance(state, paper.PaperState) and isinstance(schedule, PaperSchedule)
         counts = sample_counts(schedule, self.max_steps, self.max_samples)

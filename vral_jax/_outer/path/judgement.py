@@ -73,7 +73,8 @@ def judge(
         return _Audited(result.is_sound, result.is_hopeless, result.contradicted, bound)
 
     skipped = _Audited(True, False, faults.contradicted, answer.lower_bound)
-    audited = only_if(is_due, held, lambda: skipped)
+    is_partial = seen.reading.is_whole is False
+    audited = skipped if is_partial else only_if(is_due, held, lambda: skipped)
     # Only with a sampler is the restricted problem the one that is solved.
     is_own = seen.reading.is_whole | (not oracle.reader.is_exact)
     stands = counts & audited.is_sound & is_own

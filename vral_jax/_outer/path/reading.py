@@ -39,7 +39,7 @@ def reading_of(
 ) -> Reading:
     same = Reading(now and now.working, at.kink_duals, at.kink_duals, None)
     if now is None:
-        return same
+        return same._replace(is_whole=merit.oracle.columns is None)
     query, count, size = (
         query_of(merit, at, points, floors),
         now.next_count,

@@ -67,6 +67,8 @@ def _opening(
     return PathState(
         round=first,
         sampling=None if oracle.reader.is_exact else Sampling.unknown(zeros),
+        in_subspace=options.plan.variables and ~no,
+        rests=options.plan.variables and jnp.zeros(point.size, bool),
         iterate=iterate,
         stage=origin.stage,
         origin=origin,

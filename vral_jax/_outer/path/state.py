@@ -78,6 +78,8 @@ class Round(NamedTuple):
 class PathState(eqx.Module):
     round: Round | None  # unless all rows are held
     sampling: Sampling | None  # with a sampler
+    in_subspace: Flag | None  # whether some variables rest, if the plan allows that
+    rests: Bool[Array, " n"] | None
     iterate: Iterate
     stage: Stage
     origin: Origin

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..._newton.step import Iterate, Progress, minimise
 from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, choose, finite_or, select
+from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._rows.sample import Count
@@ -44,11 +45,14 @@ class PathStep:
     newton_steps: int
 
     def __post_init__(self) -> None:
-        state = self.state
-        held = state.held(self.oracle, self.options.plan).shifted(state.origin.offsets)
+        held, state = self._held(), self.state
         penalty = jnp.asarray(self.options.schedule.penalty, FLOAT)
         self.merit = merit_of(held, state.stage, penalty, state.iterate)
         self.floors = held.floors(self.options.floor)
+
+    def _held(self) -> HeldOracle:
+        state = self.state
+        return state.held(self.oracle, self.options.plan).shifted(state.origin.offsets)
 
     def minimise(self) -> Progress:
         state, stage = self.state, self.state.stage
@@ -122,9 +126,8 @@ class PathStep:
             found, seen, stage, findings.is_optimal
         )
         record, drawn = self._record(found, seen)
-        new = PathState(
-            round=state.round,
-            sampling=state.sampling,
+        new = dataclasses.replace(
+            state,
             iterate=iterate,
             stage=stage,
             origin=origin,
@@ -224,6 +227,8 @@ class PathStep:
         drawn, values = count, answer.values
         # The examination reads the rows for the minorant and for the exact values.
         rows_read = (found.passes + 2).astype(FLOAT) * self.merit.oracle.rows
+        if (columns := self.merit.oracle.columns) is not None:
+            rows_read = rows_read * columns.chosen.size / oracle.size + 2 * count
         if now is not None:
             rows_read += now.next_count.astype(FLOAT)
             drawn = jnp.where(self.state.work.steps == 0, count, now.next_count)
