@@ -17,13 +17,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Tests run with x64 off, as users do. These need float64 results, or call internals.
 WITH_X64 = """
-    cache campaigns cli loop models newton promises rows smoothing
+    campaigns cli loop models newton promises rows smoothing
     outer/test_finish outer/test_paper outer/test_starts derivatives/test_pseudoinverse
     oracle working
     derivatives/test_against_clarabel derivatives/test_defaults derivatives/test_hard_cases
     derivatives/test_real_sizes derivatives/test_unrolled problem/test_semidefinite
     problem/test_sets problem/test_simplex_axis problem/test_transfer
-    test_program test_solve
+    test_compiling test_program test_solve
     verdict/test_limits_without_slack verdict/test_vanishing verdict/test_audit
 """.split()  # noqa: SIM905
 

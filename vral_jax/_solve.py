@@ -6,8 +6,6 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from ._cache.jit import CachedJit
-from ._cache.options import quick_to_compile
 from ._derivatives.implicit import Implicit, attach_derivatives
 from ._derivatives.rules import is_differentiated
 from ._derivatives.unrolled import Unrolled, run_unrolled
@@ -18,7 +16,6 @@ from ._numbers import (
     as_setting,
     freeze,
     is_on_cpu,
-    is_spread,
     is_traced,
     is_transformed,
     renewed,
@@ -66,7 +63,7 @@ def solve(
         adjoint: how the solution is differentiated.
         progress: whether to draw a progress bar on standard error.
         max_seconds: a time after which no outer step begins. Compiling does not count.
-            It needs a plain call on one device, which Ctrl-C can also end.
+            It needs a plain call in one process, which Ctrl-C can also end.
     """
     if not isinstance(solver, AbstractSolver):
         raise ValueError(f"solver must be an instance such as VRAL(), got {solver!r}.")
@@ -81,9 +78,11 @@ def solve(
             start = WarmStart(x, as_multipliers(multipliers, dict(oracle.limits.shapes)))
         solver, start = taken_in(oracle.mesh, (solver, start))
         parts = oracle, solver, start
-        is_plain = not (is_transformed() or is_traced(parts) or is_spread(parts))
-        is_plain &= oracle.mesh is None and isinstance(adjoint, Implicit)
-        seconds = _as_seconds(max_seconds, is_plain)
+        is_plain = isinstance(adjoint, Implicit) and not (
+            is_transformed() or is_traced(parts)
+        )
+        is_alone = oracle.mesh is None or not oracle.mesh.is_multi_process
+        seconds = _as_seconds(max_seconds, is_plain and is_alone)
         if is_plain:
             solution = in_float64(_stepwise, solver, oracle, start, progress, seconds)
         elif isinstance(adjoint, Unrolled):
@@ -107,14 +106,14 @@ def solve(
     return solution
 
 
-def _as_seconds(max_seconds: float | None, is_plain: bool) -> float:
+def _as_seconds(max_seconds: float | None, has_clock: bool) -> float:
     if max_seconds is None:
         return math.inf
-    if not is_plain:
+    if not has_clock:
         raise ValueError(
-            "max_seconds needs a plain call on one device. Under jit, vmap or grad, on a "
-            "mesh, or with Unrolled, a solve is one program that cannot read a clock. "
-            "Limit it by the solver's max_steps."
+            "max_seconds needs a plain call in one process. Under jit, vmap or grad, or "
+            "with Unrolled, a solve is one program that cannot read a clock, and several "
+            "processes have no clock in common. Limit it by the solver's max_steps."
         )
     return float(as_setting(max_seconds, "max_seconds"))
 
@@ -144,30 +143,17 @@ def _stepwise(
     seconds: float,
 ) -> Solution:
     with single_lapack_thread():
-        return _awaited(run_stepwise(solver, oracle, start, progress, seconds))
+        solution = run_stepwise(solver, oracle, start, progress, seconds)
+        # LAPACK must keep to one thread until the CPU has finished.
+        if is_on_cpu():
+            jax.block_until_ready(solution.status)
+    return solution
 
 
 def _final(
     solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
 ) -> Solution:
-    if is_traced(start):
-        return as_returned(_solution(solver, oracle, start, progress), oracle)
-    with single_lapack_thread():
-        return _awaited(_run_final(solver, oracle, start, progress))
-
-
-def _awaited(solution: Solution) -> Solution:
-    """LAPACK must keep to one thread until the CPU has finished."""
-    if is_on_cpu() and not is_traced(solution.status):
-        jax.block_until_ready(solution.status)
-    return solution
-
-
-def _run_and_round(
-    solver: AbstractSolver, oracle: Oracle, start: PyTree | Solution, progress: bool
-) -> Solution:
-    return as_returned(run(solver, oracle, start, progress), oracle)
+    return as_returned(_solution(solver, oracle, start, progress), oracle)
 
 
 _run = eqx.filter_jit(run)
-_run_final = CachedJit(_run_and_round, quick_to_compile)

@@ -5,27 +5,25 @@ import os
 
 import pytest
 
-from tests.cache.processes import python
 from tests.cli.cases import RETURNS
+from tests.cli.processes import python
 
 pytestmark = pytest.mark.thorough
 
 SMALL = """
-import numpy as np
-from vral_jax._cache.jit import CachedJit
-from vral_jax._app.main import use_compilation_cache
+import jax
+from vral_jax._app.cache import use_compilation_cache
 use_compilation_cache()
-assert CachedJit(lambda x: x + 1)(np.ones(())) == 2
+assert jax.jit(lambda x: x + 1)(1) == 2
 """
 ON_A_PIPE = """
 import sys
 from vral_jax._app.main import main
 sys.exit(main())
 """
-ON_A_TERMINAL_WITHOUT_A_SOLVER = f"""
-import sys, vral_jax
+ON_A_TERMINAL = f"""
+import sys
 sys.stderr.isatty = lambda: True
-vral_jax.VRAL.init = None
 {ON_A_PIPE}
 """
 
@@ -43,9 +41,11 @@ def test_a_terminal_reuses_the_program_of_a_pipe_for_a_new_row_and_limit(save, t
         )
 
     run(ON_A_PIPE, RETURNS, "0.03")
-    done = run(ON_A_TERMINAL_WITHOUT_A_SOLVER, RETURNS + "0.04,0\n", "0.038")
+    entries = set(os.listdir(tmp_path / "vral-jax"))
+    done = run(ON_A_TERMINAL, RETURNS + "0.04,0\n", "0.038")
     assert "solving" in done.stderr
-    assert len(os.listdir(tmp_path / "vral-jax")) == 1
+    assert any("resume" in name for name in entries)
+    assert set(os.listdir(tmp_path / "vral-jax")) == entries
     # The worst 1.25 of five rows lose (0.10 − 0.25 × 0.02) / 1.25 = 0.076.
     assert json.loads(done.stdout)["weights"]["risky"] == pytest.approx(0.5, rel=1e-4)
 
@@ -54,6 +54,14 @@ def test_a_folder_that_jax_was_given_comes_first(tmp_path):
     own = tmp_path / "own"
     python(SMALL, XDG_CACHE_HOME=tmp_path, JAX_COMPILATION_CACHE_DIR=own)
     assert os.listdir(tmp_path) == ["own"] and os.listdir(own / "vral-jax")
+
+
+def test_a_damaged_entry_is_replaced_in_silence(tmp_path):
+    python(SMALL, XDG_CACHE_HOME=tmp_path)
+    (entry,) = tmp_path.glob("vral-jax/*lambda*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert python(SMALL, XDG_CACHE_HOME=tmp_path).stderr == ""
+    assert entry.stat().st_size > 100
 
 
 def test_the_cache_can_be_turned_off(tmp_path):

@@ -52,7 +52,7 @@ def test_time_limit_is_refused_under_jit():
 
 
 def test_ctrl_c_begins_no_further_step(monkeypatch):
-    bound, taken = stepwise._programs.bound, []
+    bound, taken = stepwise.stages, []
 
     def interrupted(*arguments):
         (begin, resume, finish), _ = bound(*arguments)
@@ -63,7 +63,7 @@ def test_ctrl_c_begins_no_further_step(monkeypatch):
 
         return (begin, step, finish), {}
 
-    monkeypatch.setattr(stepwise._programs, "bound", interrupted)
+    monkeypatch.setattr(stepwise, "stages", interrupted)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -30,7 +30,7 @@ def test_rows_on_four_devices_and_only_sums_between_them():
     assert 0 < found["largest_message"] < RETURNS.size / 20
 
 
-def test_each_device_keeps_working_rows():
+def test_each_device_keeps_working_rows_and_the_solve_can_be_stopped():
     [found], returns = run(["many_rows"]), factor_returns(*LARGE)
     race, weights = (
         BestMean(returns, cvar(-returns.mean(axis=1), 0.95)),
@@ -39,6 +39,7 @@ def test_each_device_keeps_working_rows():
     objective, violation = race.score(weights)
     assert objective == pytest.approx(race.optimum(weights), rel=1e-4)
     assert violation <= 1e-4 and found["passes"] < 14
+    assert found["hurried_steps"] == 1
 
 
 @pytest.mark.exhaustive

@@ -54,8 +54,14 @@ def many_rows():
     problem = best_mean(
         vral.Dataset(returns, mesh=mesh()), cvar(-returns.mean(axis=1), 0.95)
     )
-    solution = vral.solve(problem, np.full(LARGE[1], 1 / LARGE[1]))
-    return {"x": solution.x.tolist(), "passes": float(solution.num_passes)}
+    start = np.full(LARGE[1], 1 / LARGE[1])
+    solution = vral.solve(problem, start)
+    hurried = vral.solve(problem, start, max_seconds=1e-9, throw=False)
+    return {
+        "x": solution.x.tolist(),
+        "passes": float(solution.num_passes),
+        "hurried_steps": int(hurried.num_steps),
+    }
 
 
 def draws(method):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 from .._numbers import Flag, Scalar
 from .._solution import History
 
-_FORMAT = "{percentage:3.0f}%|{bar:20}| {desc}"
+_BAR_LENGTH = 20
 
 
 def show_progress(
@@ -27,12 +27,10 @@ def end_bar() -> None:
 def _draw(step: Int[Array, ""], fraction: Scalar, record: History, is_last: Flag) -> None:
     if record.samples == 0:
         return
-    # Most processes draw no bar, and need not wait for this import.
-    from tqdm import tqdm
-
-    text = (
-        f"step {int(step)}, {int(record.samples):,} samples, "
+    bar = "#" * round(_BAR_LENGTH * float(fraction))
+    line = (
+        f"{float(fraction):4.0%}|{bar:{_BAR_LENGTH}}| step {int(step)}, "
+        f"{int(record.samples):,} samples, "
         f"objective {float(record.objective):.6g}, gap {float(record.gap):.1e}"
     )
-    line = tqdm.format_meter(float(fraction), 1, 0, prefix=text, bar_format=_FORMAT)
     print(f"\r{line:100}", end="\n" if is_last else "", file=sys.stderr, flush=True)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._cache.jit import CachedJit
-from .._cache.options import quick_to_compile
+from .._compiling import stages
 from .._numbers import Flag, Scalar, replaced
 from .._oracle.derivable import explaining_failures
 from .._oracle.oracle import Oracle
@@ -50,12 +49,15 @@ def run_stepwise(
     solver: AbstractSolver, oracle: Oracle, start: Start, progress: bool, seconds: float
 ) -> Solution:
     """It takes at least one step, and begins none after that many `seconds`."""
-    (begin, resume, finish), notes = _programs.bound(solver, oracle, start, progress)
+    fns = _begin, _resume, _finish
+    (begin, resume, finish), notes = stages(fns, solver, oracle, start, progress)
+    # Processes must take the same steps, and their clocks differ.
+    moment = _MOMENT * (jax.process_count() == 1)
     began, spent, rows_read = time.monotonic(), 0.0, 0.0
     constants, run = begin()
     try:
         while True:
-            more = notes.get("rows a second", 0) * min(_MOMENT, seconds - spent)
+            more = notes.get("rows a second", 0) * min(moment, seconds - spent)
             run = resume(_Kept(constants, run._replace(until=np.asarray(rows_read + more))))
             done, work = run.state.done, run.state.work
             is_over = bool(done) or int(work.steps) >= solver.max_steps
@@ -127,6 +129,3 @@ def _with_constants(
     places = [i for i, leaf in enumerate(leaves) if id(leaf) not in before]
     constants = [leaves[i] for i in places] if known is None else known
     return tree.unflatten(replaced(leaves, places, constants)), constants
-
-
-_programs = CachedJit(_begin, quick_to_compile, then=(_resume, _finish))

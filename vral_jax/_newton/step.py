@@ -113,7 +113,9 @@ def _model(merit: Merit, at: Iterate, basis: Matrix | None, caution: Scalar) -> 
     weights = jnp.append(merit.objective_weight, at.multipliers)
     narrowing = merit.widths - at.widths
     probes = at.matrix.whitened(random_probes(at.point))
-    expansion = Expansion(at.point, at.widths, narrowing, at.kink_duals, weights, caution, probes)
+    expansion = Expansion(
+        at.point, at.widths, narrowing, at.kink_duals, weights, caution, probes
+    )
     return linearise(merit.oracle, expansion, basis)
 
 

@@ -44,6 +44,7 @@ class Linearised(NamedTuple):
     predictor: Vector  # what the change of widths adds to the weighted sum's gradient
     duals_after: Callable[[Vector], AllDuals]  # a step
     hessian: Linear
+    hessian_share: float  # of the rows, that it reads
     hessian_but_for_rows: Callable[[], Linear]  # as if their scores were fixed
     slopes: Linear  # of the measures
     # The products of some directions with the Hessian, and the slopes along them.
@@ -72,7 +73,9 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
         return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
 
     count = None if is_small else _hessian_rows(held, basis is not None)
-    hessian = (lambda step: both(step)[0]) if count is None else _of_few_rows(held, at, count)
+    hessian = (
+        (lambda step: both(step)[0]) if count is None else _of_few_rows(held, at, count)
+    )
     in_basis = None
     if basis is not None and count is not None:
         (rows,) = held.jacobian(slopes_along).entries
@@ -86,6 +89,7 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
         held.without_fixed(predictor),
         duals_after,
         hessian,
+        (count or held.rows) / held.rows,
         functools.partial(_but_for_rows, held, at),
         slopes_along,
         in_basis,
@@ -133,6 +137,7 @@ def _at_once(held: HeldOracle, at: Expansion, basis: Matrix) -> Linearised:
         products[-1],
         lambda step: jax.tree.map(jnp.add, slopes, linear(step, narrowing)[1][1]),
         lambda step: held.without_fixed(linear(step, 0 * narrowing)[0]),
+        1.0,
         functools.partial(_but_for_rows, held, at),
         slopes_along,
         (products[:-1], jacobian),

@@ -80,7 +80,9 @@ def _working_variables(oracle: Oracle) -> int | None:
         return None
     count = max(_LEAST_VARIABLES, min(size // _VARIABLES_PER_WORKING, rows))
     scores = scores_in_a_row(functions, reader.source.example(), size)
-    return count if 0 < _LEAST_SAVING * scores * count <= min(reader.row_size, size) else None
+    return (
+        count if 0 < _LEAST_SAVING * scores * count <= min(reader.row_size, size) else None
+    )
 
 
 def _algebra(oracle: Oracle, may_be_dense: bool) -> tuple[bool, Band | None]:

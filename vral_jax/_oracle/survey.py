@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._cache.jit import CachedJit
-from .._cache.options import quick_to_compile
+from .._compiling import quick_jit
 from .._numbers import Flag, freeze, is_traced, ratio, zeros_from
 from .._problem.faults import condition_fault
 from .._rows.importance import best_picks, picked
@@ -56,7 +55,7 @@ def surveyed(
     """The functions with their conditions complete. Known faults are raised here."""
     if not functions.conditioned():
         return functions, None
-    survey, shares, stand_ins = _cached_survey(*freeze((functions, limits, reader)))
+    survey, shares, stand_ins = quick_jit(_survey, *freeze((functions, limits, reader)))
     flags = survey.invalid, survey.empty
     if not is_traced(flags) and (fault := condition_fault(*flags)):
         raise ValueError(fault)
@@ -103,9 +102,6 @@ def _survey(
         holds &= pilot.weights > 0
         stand_ins.append(jax.tree.map(lambda a, h=holds: a[jnp.argmax(h)], pilot.rows))
     return Survey(tally.size, pilot, coverage, invalid, empty), tally.shares, stand_ins
-
-
-_cached_survey = CachedJit(_survey, quick_to_compile)
 
 
 def _is_needed(placed: Placed, limits: Limits) -> Bool[Array, "*groups"]:

@@ -49,6 +49,17 @@ class Step(Protocol[Found, Measurement]):
     ) -> tuple[State, History]: ...
 
 
+def _outer_step(step: Step) -> tuple[State, History]:
+    # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
+    found = step.minimise()
+
+    # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
+    measured = step.measure(found)
+    multipliers = step.ascend(found, measured)
+
+    return step.conclude(found, measured, multipliers)
+
+
 class VRAL(AbstractSolver):
     """The solver. Its defaults are meant to need no tuning.
 
@@ -109,31 +120,21 @@ class VRAL(AbstractSolver):
         self.schedule, self.inner = schedule, inner
 
     def _advance(self, oracle: Oracle, state: State) -> tuple[State, History]:
+        if not isinstance(state, PathState):
+            return _outer_step(self._paper_step(oracle, state))
+        inner, options = self.inner, self._options(oracle)
+        most = inner.max_iterations if isinstance(inner, AbstractNewton) else NEWTON_STEPS
+
         def advance(kind: type[PathStep] = PathStep) -> tuple[State, History]:
-            with inlined(isinstance(state, PathState)):
-                step = self._step(oracle, state, kind)
+            with inlined():
+                return _outer_step(kind(oracle, state, options, most))
 
-                # 1. x ← a minimiser of the smoothed augmented Lagrangian, from Nₖ samples.
-                found = step.minimise()
+        if state.in_subspace is None:
+            return advance()
+        return jax.lax.cond(state.in_subspace, lambda: advance(SubspaceStep), advance)
 
-                # 2. λ ← [λ + ρ ḡ(x)]₊, with ḡ the smoothed constraints' mean over Mₖ samples.
-                measured = step.measure(found)
-                multipliers = step.ascend(found, measured)
-
-                return step.conclude(found, measured, multipliers)
-
-        if isinstance(state, PathState) and state.in_subspace is not None:
-            return jax.lax.cond(state.in_subspace, lambda: advance(SubspaceStep), advance)
-        return advance()
-
-    def _step(self, oracle: Oracle, state: State, kind: type[PathStep]) -> Step:
-        inner = self.inner
-        if isinstance(state, PathState):
-            most = (
-                inner.max_iterations if isinstance(inner, AbstractNewton) else NEWTON_STEPS
-            )
-            return kind(oracle, state, self._options(oracle), most)
-        schedule = self.schedule
+    def _paper_step(self, oracle: Oracle, state: State) -> Step:
+        schedule, inner = self.schedule, self.inner
         assert isinstance(state, paper.PaperState) and isinstance(schedule, PaperSchedule)
         counts = sample_counts(schedule, self.max_steps, self.max_samples)
         plan = self._plan(oracle, int(counts.max()))._replace(entries={})

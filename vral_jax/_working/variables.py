@@ -21,6 +21,10 @@ from .._smoothing.interpreter import PerKink
 
 # A move of this many gradients leaves a kink of no width, and changes nothing else.
 _NUDGE = HAIRLINE**0.5
+# A variable that only a bound holds is priced at this share of the mean gain.
+_UNPRICED = 1e-9
+# A variable is not in use if moving on would lose this share of its price.
+_IDLE = 0.02
 
 
 class Selection(NamedTuple):
@@ -32,16 +36,22 @@ class Selection(NamedTuple):
 def best_variables(
     whole: HeldOracle, point: Vector, widths: PerKink, weights: PerMeasure, count: int
 ) -> Selection:
-    """Half the room goes first to those furthest from their rest. It takes one pass."""
-    gains, distances = _gains(whole, point, widths, weights), jnp.abs(point - whole.rest)
-    is_kept = distances > jax.lax.top_k(distances, count // 2)[0][-1]
+    """Half the room goes first to the best of those that have moved. It takes one pass."""
+    gains, prices = _slopes(whole, point, widths, weights)
+    # Relative gains are free of units, and are equal within a group under one norm.
+    ranks = finite_or(gains / (prices + _UNPRICED * jnp.mean(jnp.abs(gains))), jnp.inf)
+    ranks = jnp.where(whole.form.is_fixed, -jnp.inf, ranks)
+    moved = jnp.where(point == whole.rest, -jnp.inf, ranks)
+    is_kept = moved > jax.lax.top_k(moved, count // 2)[0][-1]
     is_kept |= np.arange(point.size) >= whole.functions.layout.size
-    best, chosen = jax.lax.top_k(jnp.where(is_kept, jnp.inf, gains), count)
+    best, chosen = jax.lax.top_k(jnp.where(is_kept, jnp.inf, ranks), count)
     return Selection(jnp.sort(chosen), gains, best[-1] <= 0)
 
 
-def _gains(whole: HeldOracle, point: Vector, widths: PerKink, weights: PerMeasure) -> Vector:
-    """One-sided slopes of the Lagrangian, with the kinks that read no sample left sharp."""
+def _slopes(
+    whole: HeldOracle, point: Vector, widths: PerKink, weights: PerMeasure
+) -> tuple[Vector, Vector]:
+    """The gains, and the size of their part that reads no sample, with its kinks sharp."""
     form, rest = whole.form, whole.rest
     widths = jnp.where(whole.is_shared_kink, HAIRLINE, widths)
 
@@ -54,5 +64,8 @@ def _gains(whole: HeldOracle, point: Vector, widths: PerKink, weights: PerMeasur
     gradient = direct + of_rows
     goes_down = (rest == form.upper) | (gradient > 0) & (rest > form.lower)
     away = jnp.where(jnp.where(point == rest, goes_down, point < rest), -1, 1)
-    beyond = jax.grad(lagrangian)(point + _NUDGE * away * jnp.abs(gradient), scores)
-    return jnp.where(form.is_fixed, -jnp.inf, finite_or(-away * (beyond + of_rows), jnp.inf))
+    # One that only a band keeps from its rest would hide the kink of a norm from the others.
+    is_idle = (point == rest) | (away * gradient > _IDLE * jnp.abs(direct))
+    nudged = rest + _NUDGE * away * jnp.abs(jnp.where(point == rest, gradient, of_rows))
+    beyond = jax.grad(lagrangian)(jnp.where(is_idle, nudged, point), scores)
+    return finite_or(-away * (beyond + of_rows), 0), jnp.abs(beyond)

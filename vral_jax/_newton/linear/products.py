@@ -97,7 +97,8 @@ class Products(NamedTuple):
         gradient = system.slopes[0] + jacobian.pull(system.slopes[1])
         search, _ = new._solver(oracle, 0.0, plus(model.hessian, cones))
         found = search(-gradient, jnp.maximum(system.forcing, _CLOSE), jnp.inf)
-        step, passes = found.solution, found.iterations + 2
+        step = found.solution
+        passes = (model.hessian_share * found.iterations).astype(jnp.int32) + 2
         new = new._replace(iterations=found.iterations)
         return Solved(
             new, step, jacobian @ step, -gradient @ step, passes, found.is_indefinite

@@ -1,8 +1,8 @@
 """The first outer steps of a wide problem, which move only its working variables.
 
-They follow the central path of the problem in which the others rest, and choose anew in each
-step. They give no verdict: once that problem is solved, all variables move. If those in use
-do not fit, the solve starts again with all.
+They follow the central path of the problem in which the others rest, and each chooses anew.
+They give no verdict: once that problem is solved, all variables move. If those in use do
+not fit, the solve starts again with all.
 """
 
 import dataclasses
@@ -48,7 +48,10 @@ class SubspaceStep(PathStep):
         """Those that leave go to their rest. Each that joins starts from there toward the
         first point, as far as costs its share of τ."""
         rest, rests = self.whole.rest, held.form.is_fixed
-        way, share = self.state.origin.iterate.point - rest, self.state.stage.target / rest.size
+        way, share = (
+            self.state.origin.iterate.point - rest,
+            self.state.stage.target / rest.size,
+        )
         first = rest + jnp.fmin(share / jnp.abs(self.selection.gains * way), 1) * way
         point = jnp.where(rests, rest, jnp.where(rested, first, at.point))
         duals = [
@@ -72,9 +75,15 @@ class SubspaceStep(PathStep):
         aim = aim_of(self.oracle, options, old, seen, new.span) / options.rtol
         is_solved = (error <= jnp.minimum(aim, 1)) & self.selection.is_complete
         is_over = is_solved | (new.work.steps >= min(_MOST_STEPS, options.most_steps // 2))
-        fails = self.is_hopeless | jnp.isnan(found.decrement) | seen.is_deep | (seen.farkas > 0)
+        fails = (
+            self.is_hopeless | jnp.isnan(found.decrement) | seen.is_deep | (seen.farkas > 0)
+        )
 
-        freed = self._moved(found.iterate, self.merit.oracle.form.is_fixed, self.whole)
+        rests, form = self.merit.oracle.form.is_fixed, self.whole.form
+        freed = self._moved(found.iterate, rests, self.whole)
+        on_bounds = (jnp.stack([form.lower, form.upper]) == self.whole.rest[None]) & rests[
+            None
+        ]
         accuracy = new.stage.accuracy * old.stage.target / new.stage.target
         same = old.stage._replace(multipliers=new.stage.multipliers, accuracy=accuracy)
         iterate, stage = choose(is_over, (freed, same), (new.iterate, new.stage))
@@ -85,6 +94,7 @@ class SubspaceStep(PathStep):
             stage=stage,
             origin=origin,
             in_subspace=~(is_over | fails),
+            is_active=(new.is_active | on_bounds) & ~fails,
             findings=old.findings,
             faults=old.faults,
             idle=old.idle,

@@ -1,0 +1,123 @@
+"""Problems so wide that their first steps move only the working variables."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+from sklearn.linear_model import Lasso
+
+import vral_jax as vral
+from tests.working.test_variables import lasso, wide
+from vral_jax._oracle.plan import plan_of
+
+ROWS, COLUMNS = 540, 2000
+
+
+def squares(x, row, args):
+    return (row[0] @ x - row[1]) ** 2 / 2
+
+
+def penalised(x, row, alpha):
+    return squares(x, row, None) + alpha * jnp.abs(x).sum()
+
+
+@pytest.mark.parametrize(
+    ("loss", "domain", "count"),
+    [
+        (penalised, vral.Reals(), 384),
+        (squares, vral.Box(0, np.inf), 384),
+        (squares, vral.L1Ball(1.0), 384),
+        (squares, vral.Reals(), None),
+        (squares, vral.L2Ball(1.0), None),
+    ],
+)
+def test_variables_are_chosen_only_if_something_can_hold_them(loss, domain, count):
+    problem = vral.Problem(loss, data=vral.Dataset(wide(0, ROWS, COLUMNS)), domain=domain)
+    oracle = vral.Oracle(problem, np.zeros(COLUMNS), args=1.0)
+    assert plan_of(oracle, ROWS).variables == count
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_lasso_has_exact_zeros_in_few_passes(seed):
+    solution, coef, least = lasso(*wide(seed, ROWS, COLUMNS), alpha=0.15)
+    np.testing.assert_array_equal(solution.x == 0, coef == 0)
+    assert solution.objective == pytest.approx(least, rel=1e-6)
+    assert solution.num_passes < 70
+
+
+@pytest.mark.thorough
+def test_variables_in_use_that_do_not_fit_cost_steps_and_not_the_answer():
+    solution, coef, least = lasso(*wide(0, ROWS, COLUMNS), alpha=0.01)
+    assert np.count_nonzero(coef) > 384
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_the_rest_of_the_variables_end_exactly_on_their_bounds():
+    features, targets = map(abs, wide(0, ROWS, COLUMNS))
+    data, best = vral.Dataset((features, targets)), nnls(features, targets)[0]
+    problem = vral.Problem(squares, data=data, domain=vral.Box(0, np.inf))
+    solution = vral.solve(problem, np.ones(COLUMNS))
+    least = np.mean((features @ best - targets) ** 2) / 2
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+    assert np.count_nonzero(solution.x) < 1.2 * np.count_nonzero(best)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("cap", [0.5, 1 / 800, 1 / 2500])
+def test_caps_that_the_working_variables_alone_cannot_meet(cap):
+    """The best weights fill the caps of the highest means in turn."""
+    returns = wide(0, ROWS, COLUMNS)[0]
+    problem = vral.Problem(
+        lambda x, row, args: -row @ x,
+        equalities={"total": vral.Mean(lambda x, *_: x.sum(), 1.0)},
+        data=vral.Dataset(returns),
+        domain=vral.Box(0, cap),
+    )
+    solution = vral.solve(problem, np.zeros(COLUMNS), throw=False)
+    if cap * COLUMNS < 1:
+        assert solution.status == vral.Status.infeasible
+        return
+    best = np.sort(returns.mean(axis=0))[-round(1 / cap) :].mean()
+    assert solution.status == vral.Status.solved
+    assert solution.objective == pytest.approx(-best, rel=2e-4)
+
+
+@pytest.mark.thorough
+def test_groups_join_and_leave_whole():
+    features, targets = wide(0, ROWS, COLUMNS)
+
+    def loss(x, row, args):
+        return squares(x, row, args) + 0.3 * jnp.linalg.norm(x.reshape(-1, 5), axis=1).sum()
+
+    problem = vral.Problem(loss, data=vral.Dataset((features, targets)))
+    solution = vral.solve(problem, np.zeros(COLUMNS))
+    # No other group's slope beats the penalty, so the first two make up the answer.
+    x = cp.Variable(10)
+    errors = features[:, :10] @ x - targets
+    penalty = 0.3 * (cp.norm(x[:5]) + cp.norm(x[5:]))
+    least = cp.Problem(cp.Minimize(cp.sum_squares(errors) / 2 / ROWS + penalty)).solve()
+    slopes = (errors.value @ features / ROWS).reshape(-1, 5)
+    assert np.linalg.norm(slopes[2:], axis=1).max() < 0.3
+    assert solution.objective == pytest.approx(least, rel=1e-4)
+    assert solution.num_passes < 70
+
+
+@pytest.mark.thorough
+def test_slopes_in_a_batch_of_penalties():
+    """By the envelope theorem each is the answer's ℓ₁ norm."""
+    features, targets = wide(0, ROWS, COLUMNS)
+    problem, alphas = (
+        vral.Problem(penalised, data=vral.Dataset((features, targets))),
+        [0.2, 1],
+    )
+
+    def least(alpha):
+        return vral.solve(problem, np.zeros(COLUMNS), args=alpha).objective
+
+    fits = (Lasso(a, fit_intercept=False, tol=1e-12).fit(features, targets) for a in alphas)
+    norms = [np.abs(fit.coef_).sum() for fit in fits]
+    np.testing.assert_allclose(jax.vmap(jax.grad(least))(jnp.array(alphas)), norms, 1e-3)

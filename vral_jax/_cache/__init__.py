@@ -1,1 +1,0 @@
-"""Keep compiled programs on disk, so that a later process neither traces nor compiles."""
