@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import vral_jax as vral
 from benchmarks.problems import cvar
 from vral_jax._oracle.held import HeldOracle
+from vral_jax._oracle.minorant import minorant_of
 from vral_jax._oracle.restriction import Restriction
 
 SEEDS = st.integers(0, 9999)
@@ -51,7 +52,7 @@ def along(oracle, point, step, widths, length):
 
 @eqx.filter_jit
 def minorant(oracle, *arguments):
-    found = held(oracle).minorant(*arguments)
+    found = minorant_of(held(oracle), *arguments)
     return found.heights, found.jacobian.blocks[0]
 
 

@@ -4,7 +4,7 @@
 
 where ψ is the penalty, S the slack of the domain and P a diagonal proximal term. A step
 solves (H + JᵀCJ + the barrier's Hessian + P) d = −∇φ and searches one line.
- Only the matrix depends on the duals of the kinks, bounds and limits, so d goes
+Only the matrix depends on the duals of the kinks, bounds and limits, so d goes
 downhill whatever they are.
 
 The first step is a path-following predictor: its model is taken at the last widths, where
@@ -112,7 +112,7 @@ def hessian_at(merit: Merit, at: Iterate) -> Linear:
 def _model(merit: Merit, at: Iterate, basis: Matrix | None, caution: Scalar) -> Linearised:
     weights = jnp.append(merit.objective_weight, at.multipliers)
     narrowing = merit.widths - at.widths
-    probes = at.matrix.whitened(random_probes(at.point))
+    probes = at.matrix.whitened(random_probes(at.point)) if basis is None else None
     expansion = Expansion(
         at.point, at.widths, narrowing, at.kink_duals, weights, caution, probes
     )

@@ -41,6 +41,7 @@ class Traits(NamedTuple):
     has_edge: bool
     has_unknown: bool
     has_rules: bool
+    has_kinks_in_rows: bool
     is_polynomial: bool  # piecewise, and all of them
 
 
@@ -60,6 +61,7 @@ class Functions(eqx.Module):
             any(program.has_edge for program in programs),
             any(program.unknown for program in programs),
             any(program.rules for program in programs),
+            any(term.has_kinks_in_rows for term in self.terms),
             all(program.is_polynomial for program in programs),
         )
 

@@ -1,8 +1,8 @@
 """A problem on rows that are all held at once, as Newton's method and the verdict see it.
 
 The measures are the objective, the user's constraints and equalities, and then the limits
-and sums of the domain, each less its limit. The verbs are `values`, `along` and
-`minorant`. Newton's model is in `model.py`.
+and sums of the domain, each less its limit. Newton's model of them is in `model.py`,
+and their minorants are in `minorant.py`.
 """
 
 import copy
@@ -31,12 +31,9 @@ from .._problem.standard_form import StandardForm, standard_form
 from .._rows.sample import Chunk
 from .._smoothing.duals import (
     NEUTRAL,
-    Duals,
     Local,
-    Smoother,
     WithArguments,
     WithCurvature,
-    WithDualSlopes,
 )
 from .._smoothing.interpreter import PerKink
 from .band import Band
@@ -55,16 +52,13 @@ from .integrands import (
     Scores,
     scores_at,
 )
-from .jacobians import Bias, Differentiator, Jacobian, Linear, Structure
+from .jacobians import Differentiator, Jacobian, Linear, Structure
 from .limits import PerMeasure
 from .neck import ThroughNecks
 from .oracle import Oracle
 from .restriction import Restriction
 
 Matrix = Float[Array, "n n"]
-
-# A slope in a threshold has no units, and below this it is rounding error.
-_BALANCED = 1e-11
 
 
 class Values(NamedTuple):
@@ -74,16 +68,6 @@ class Values(NamedTuple):
     levels: Float[Array, "points measures"]  # the mean size of each integrand,
     responses: Float[Array, "points measures"]  # and of its change from the first point
     arguments: Float[Array, "points kinks"]  # the mean size of each kink's argument
-
-
-class Minorant(NamedTuple):
-    """A supporting hyperplane of each measure."""
-
-    heights: PerMeasure
-    jacobian: Jacobian
-    smoothed: PerMeasure
-    bias: Bias  # η ∂measure/∂η
-    arguments: PerKink
 
 
 class HeldOracle:
@@ -119,7 +103,7 @@ class HeldOracle:
         return self._chunk.weights.size
 
     @property
-    def _numbers(self) -> int:
+    def evaluation_numbers(self) -> int:
         """Those that one evaluation works on."""
         chosen = self.restriction.chosen
         widths = (
@@ -195,7 +179,7 @@ class HeldOracle:
 
     def at_each(self, fn: Callable[[Tree], Array], inputs: Tree) -> Array:
         """`vmap` for a function that evaluates the measures."""
-        return in_batches(fn, inputs, self._numbers)
+        return in_batches(fn, inputs, self.evaluation_numbers)
 
     def values(
         self,
@@ -218,13 +202,13 @@ class HeldOracle:
             return Values(measures, levels, finite_or(responses, 0), found.arguments)
 
         inputs = points, offsets
-        if fits_one_batch(len(points) * self._numbers):
+        if fits_one_batch(len(points) * self.evaluation_numbers):
             found = jax.vmap(evaluate)(inputs)
             first = [part[0] for part in jax.vmap(weighted)(found.parts)]
             return jax.vmap(summary, (0, None))(found, first)
         first = weighted(evaluate(jax.tree.map(lambda each: each[0], inputs)).parts)
         return in_batches(
-            lambda each: summary(evaluate(each), first), inputs, self._numbers
+            lambda each: summary(evaluate(each), first), inputs, self.evaluation_numbers
         )
 
     def values_at(
@@ -263,54 +247,6 @@ class HeldOracle:
             return self.with_changes(values, changes)
 
         return measured
-
-    def minorant(
-        self,
-        point: Vector,
-        widths: PerKink,
-        duals: AllDuals | None,
-        lift: PerMean | None = None,
-    ) -> Minorant:
-        """A measure is convex in the point and the widths together, so its tangent
-        supports it at width 0. Without `duals` that tangent has the smoothing's slopes.
-
-        The heights of the means are raised by `lift`.
-        """
-        envelope = None if duals is None else self.restriction.envelope()
-
-        def parts(point: Vector, factors: PerKink, progress: Scalar) -> tuple:
-            def make(own: Duals | None) -> Smoother:
-                return Local() if duals is None else WithDualSlopes(own, progress)
-
-            offsets = None if lift is None else progress * lift
-            found = self.derivable(point, factors * widths, duals, make, envelope, offsets)
-            return weighted(found.parts), found.arguments
-
-        def summed(point: Vector, factors: PerKink) -> PerMeasure:
-            return self.summed(parts(point, factors, zero)[0])
-
-        ones, zero = jnp.ones_like(widths), jnp.zeros((), FLOAT)
-        *both, arguments = jax.jvp(
-            functools.partial(parts, point), (ones, zero), (-ones, zero + 1), has_aux=True
-        )
-        smoothed, fall = self.with_changes(*both)
-        directions = min(self.limits.size, point.size + widths.size)
-        is_light = fits_one_batch(directions * self._numbers) and self.band is None
-        if is_light or self.functions.traits.needs_forward_mode:
-            differentiate = self.functions.differentiate(directions < self.limits.size)
-            rows, bias = differentiate(summed, (0, 1))(point, ones)
-            jacobian, bias = Jacobian([self.without_fixed(rows)]), Bias.of(bias)
-        else:
-            jacobian = self.jacobian(jax.linearize(lambda p: summed(p, ones), point)[1])
-            linear = jax.linearize(functools.partial(summed, point), ones)[1]
-            bias = Bias(linear, lambda w: jax.linear_transpose(linear, ones)(w)[0])
-        if envelope and self.restriction.correction is not None:
-            is_threshold = np.arange(point.size) >= self.functions.layout.size
-            jacobian = jacobian.map(
-                lambda slope, flag: jnp.where(flag & (abs(slope) < _BALANCED), 0, slope),
-                jnp.asarray(is_threshold),
-            )
-        return Minorant(smoothed + fall, jacobian, smoothed, bias, arguments)
 
     def tangent(
         self, point: Vector, widths: PerKink, offsets: PerMean | None = None

@@ -18,7 +18,7 @@ from .._smoothing.interpreter import PerKink
 from .held import HeldOracle, Matrix, weighted
 from .integrands import AllDuals, Scores
 from .jacobians import Linear
-from .leverage import Probes, leverages, prominence, row_terms
+from .leverage import Probes, leverages, prominence, random_probes, row_terms
 from .limits import PerMeasure
 from .restriction import Correction
 
@@ -36,7 +36,7 @@ class Expansion(NamedTuple):
     duals: AllDuals
     weights: PerMeasure  # of the sum whose Hessian is wanted
     caution: Scalar
-    probes: Probes  # whitened by the last matrix
+    probes: Probes | None = None  # whitened, if there is no basis to draw them from
 
 
 class Linearised(NamedTuple):
@@ -72,7 +72,11 @@ def linearise(held: HeldOracle, at: Expansion, basis: Matrix | None) -> Linearis
     def duals_after(step: Vector) -> AllDuals:
         return jax.tree.map(lambda *each: sum(each), slopes, drift, linear(step)[1][1])
 
-    count = None if is_small else _hessian_rows(held, basis is not None)
+    if basis is not None:
+        at = at._replace(probes=random_probes(basis[0]) @ basis.T)
+    count = (
+        None if is_small or at.probes is None else _hessian_rows(held, basis is not None)
+    )
     hessian = (
         (lambda step: both(step)[0]) if count is None else _of_few_rows(held, at, count)
     )
@@ -149,7 +153,7 @@ def _hessian_rows(held: HeldOracle, is_dense: bool) -> int | None:
 
     Products take few only where kinks leave most rows with next to no curvature.
     """
-    has_kinks = any(term.has_kinks_in_rows for term in held.functions.terms)
+    has_kinks = held.functions.traits.has_kinks_in_rows
     if not is_dense and (held.band is not None or not has_kinks):
         return None
     size = (held.form.lower if held.columns is None else held.columns.chosen).size
@@ -162,6 +166,7 @@ def _of_few_rows(held: HeldOracle, at: Expansion, count: int) -> Linear:
     point, widths, chunk = at.point, at.widths, held.restriction.chunk
     weights = jnp.abs(held.weights_of_means(point, widths, at.weights))
     terms = row_terms(held, widths, weights, at.duals, at.caution)
+    assert at.probes is not None
     scores = leverages(held, terms, (point, None), (at.probes, None))
     places, shares, _ = pick(chunk.weights, scores, prominence(held), count)
     rows = Chunk(jax.tree.map(lambda leaf: leaf[places], chunk.rows), shares)

@@ -64,7 +64,7 @@ def _slopes(
     gradient = direct + of_rows
     goes_down = (rest == form.upper) | (gradient > 0) & (rest > form.lower)
     away = jnp.where(jnp.where(point == rest, goes_down, point < rest), -1, 1)
-    # One that only a band keeps from its rest would hide the kink of a norm from the others.
+    # One that only a band keeps from its rest would hide a norm's kink from the others.
     is_idle = (point == rest) | (away * gradient > _IDLE * jnp.abs(direct))
     nudged = rest + _NUDGE * away * jnp.abs(jnp.where(point == rest, gradient, of_rows))
     beyond = jax.grad(lagrangian)(jnp.where(is_idle, nudged, point), scores)

@@ -201,9 +201,7 @@ class Products(NamedTuple):
             )
 
         precondition = self._preconditioner(oracle, change)
-        is_stiff = size <= _MOST_ITERATIONS or any(
-            t.has_kinks_in_rows for t in oracle.functions.terms
-        )
+        is_stiff = size <= _MOST_ITERATIONS or oracle.functions.traits.has_kinks_in_rows
         memory = (
             min(size, _MOST_ITERATIONS**2 // size + 1)
             if is_stiff and not _is_exact(oracle)
@@ -228,6 +226,5 @@ def _has_low_rank(oracle: HeldOracle) -> bool:
     """Whether kinks make a few rows stiff. Each then costs one iteration, if the diagonal
     is left without them, and would otherwise blur it for all the variables."""
     functions = oracle.functions
-    is_stiff = any(term.has_kinks_in_rows for term in functions.terms)
     is_few = 2 * oracle.rows * functions.row_width <= oracle.form.lower.size
-    return is_stiff and is_few and not _is_exact(oracle)
+    return functions.traits.has_kinks_in_rows and is_few and not _is_exact(oracle)

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from ..._newton.step import Iterate, Merit, Progress
 from ..._numbers import FLOAT, ROUNDING, Flag, Scalar, finite_or, noise, select
-from ..._oracle.held import HeldOracle, Minorant
+from ..._oracle.held import HeldOracle
 from ..._oracle.jacobians import Jacobian
 from ..._oracle.lagrangian import Penalty
 from ..._oracle.limits import PerMeasure
+from ..._oracle.minorant import Minorant, minorant_of
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._verdict.audit import Claim
@@ -117,7 +118,7 @@ def examine(
     exact, values = found.measures[_MINIMISER], found.measures[:_FAR, :given]
 
     duals = reading.certifying if floors is None else None
-    minorant = held.minorant(point, at.widths, duals, surplus and surplus.heights)
+    minorant = minorant_of(held, point, at.widths, duals, surplus and surplus.heights)
     slopes = abs(minorant.jacobian) @ jnp.abs(point)
     responses = jnp.maximum(found.responses[_PROBED] / _PROBE, slopes)
     sizes = found.levels[_MINIMISER] + responses

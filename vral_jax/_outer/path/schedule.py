@@ -19,8 +19,9 @@ from ..._newton.own_sets import SetPenalty
 from ..._newton.penalty import InteriorPenalty
 from ..._newton.step import Iterate, Merit, Progress
 from ..._numbers import FLOAT, Flag, Scalar, finite_or, positive_or
-from ..._oracle.held import HeldOracle, Minorant
+from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._oracle.minorant import Minorant
 from ..._problem.projections import Vector
 from ..._smoothing.interpreter import PerKink
 from ..._verdict.bounds import Bound
