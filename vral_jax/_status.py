@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from ._numbers import Flag, is_traced
 
@@ -44,16 +45,6 @@ def has_failed(status: Status) -> Flag:
     return (code != solved) & (code != stationary)
 
 
-_NAMES = (
-    "solved",
-    "infeasible",
-    "unbounded",
-    "out_of_budget",
-    "stalled",
-    "nonfinite",
-    "stationary",
-)
-
-
 def status_name(status: Status) -> str:
-    return next(name for name in _NAMES if status == getattr(Status, name))
+    """The word with which its message starts."""
+    return Status[jax.tree.map(np.asarray, status)].partition(":")[0]

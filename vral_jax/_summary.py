@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -60,15 +59,13 @@ class Diagnosis(NamedTuple):
     empty_given: dict[str, Array] = {}
     is_off_kinks: Flag | None = None  # whether exact zeros were tried, and cost too much
     is_lost_in_rounding: Flag | None = None  # whether x was solved until it was rounded
-    unseen_chance: Scalar | None = (
-        None  # of an event that a sampler's draws may have missed
-    )
+    unseen_chance: Scalar | None = None  # of an event that the draws may have missed
 
 
 def explain(status: Status, constraints: dict[str, Array], diagnosis: Diagnosis) -> str:
     if diagnosis.error.ndim > 0:
-        members = _members((status, constraints, diagnosis), diagnosis.error.shape)
-        return "\n".join(f"{list(index)} {explain(*member)}" for index, member in members)
+        batch, indices = (status, constraints, diagnosis), np.ndindex(diagnosis.error.shape)
+        return "\n".join(f"{list(i)} {explain(*_member(batch, i))}" for i in indices)
     message = _cause(status, constraints, diagnosis)
     if has_failed(status) and (operations := _flagged(diagnosis.unseen_kinks)):
         message += (
@@ -175,20 +172,14 @@ def _listed(labels: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(labels[:-1]), *labels[-1:]]))
 
 
-def _members(batch: PyTree, shape: tuple[int, ...]) -> Iterator[tuple[tuple, PyTree]]:
-    batch = jax.device_get(batch)
-    for index in np.ndindex(shape):
-        yield (
-            index,
-            jax.tree.map(lambda leaf, index=index: np.asarray(leaf[index]), batch),
-        )
+def _member(batch: PyTree, index: tuple[int, ...]) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[*index, ...], batch)
 
 
 def summarise(solution: Any, message: str) -> str:
-    shape = solution.objective.shape
-    if shape:
+    if shape := solution.objective.shape:
         counts = Counter(
-            status_name(status) for _, status in _members(solution.status, shape)
+            status_name(_member(solution.status, i)) for i in np.ndindex(shape)
         )
         tally = ", ".join(f"{count} {name}" for name, count in counts.items())
         return f"A batch of solutions: {tally}.\nobjective  {_numbers(solution.objective)}"
