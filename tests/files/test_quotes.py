@@ -92,6 +92,18 @@ def test_code_pages(read, encoding, names):
     assert returns.names == names
 
 
+@pytest.mark.parametrize(
+    ("encoding", "name", "form"),
+    [("cp1252", "A", "{} €"), ("cp1252", "A", "£{}"), ("utf-8", "ВТБ", "{}")],
+)
+def test_bytes_that_fit_several_code_pages(read, encoding, name, form):
+    cells = map(form.format, BARS["c"])
+    content = csv_of("Date\tTicker\tClose", DAYS, [name] * 40, cells, separator="\t")
+    returns = read(content.encode(encoding))
+    assert returns.names == [name]
+    np.testing.assert_allclose(returns.values, CLOSES)
+
+
 # A dividend in every period, and a split half way.
 TOTAL = np.append(0.01, CLOSES[:, 0] + 0.001).round(6)
 RAW = BARS["c"] * np.repeat([2, 1], 20)

@@ -20,15 +20,17 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ":
 _HEAD, _LINE_HEAD = 200_000, 600
 # A heading may wrap over a few lines; a longer cell comes from a stray quote.
 _MAX_CELL_LINES = 4
+_PAGES = WORDS["encodings"]
+_ADVICE = "Save the file as UTF-8 text, or name its encoding with --encoding."
 
 
 def read_text(content: bytes, encoding: str | None, notes: Notes) -> Grid:
     if not encoding:
         # The words are in the headings. Valid UTF-8 is no chance, and ties go by the list.
-        found = from_bytes(content, 1, 128, threshold=2, cp_isolation=WORDS["encodings"])
-        found = sorted(found, key=lambda match: WORDS["encodings"].index(match.encoding))
-        best = min(found, key=lambda m: (m.encoding != "utf_8", m), default=None)
-        encoding = best.encoding if best else "utf_8"
+        if not (found := from_bytes(content, 1, 256, threshold=2, cp_isolation=_PAGES)):
+            raise InputError(f"it is in no known encoding. {_ADVICE}")
+        found = sorted(found, key=lambda match: _PAGES.index(match.encoding))
+        encoding = min(found, key=lambda match: (match.encoding != "utf_8", match)).encoding
     content = _as_utf8(content, encoding)
     lines = content[:_HEAD].decode(errors="ignore").splitlines()
     scores = {s: _count_values(lines[sample(len(lines))], s) for s in _SEPARATORS}
@@ -42,14 +44,13 @@ def read_text(content: bytes, encoding: str | None, notes: Notes) -> Grid:
 
 
 def _as_utf8(content: bytes, encoding: str) -> bytes:
-    advice = "Save the file as UTF-8 text, or name its encoding with --encoding."
     try:
         text = content.decode(encoding)
     except (LookupError, UnicodeError) as error:
-        raise InputError(f"it cannot be read as {encoding}: {error}. {advice}") from None
+        raise InputError(f"it cannot be read as {encoding}: {error}. {_ADVICE}") from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"line {line} holds a zero byte. {advice}")
+        raise InputError(f"line {line} holds a zero byte. {_ADVICE}")
     # A file that was pasted together from several has marks inside it too.
     text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
     return unicodedata.normalize("NFC", text).encode(errors="replace")
