@@ -53,6 +53,8 @@ def test_output_does_not_replace_the_holdings(trade, tmp_path):
         "=A,0.375\n7203,0.625",
         "My shares\n\nTitel;Anteil\n=A;37,5 %\n7203;62,5 %\nSumme;100 %\n",
         "Ticker\tWeight\n=A\t37.5\n7203\t50\nNestlé, S.A.\t\n7203\t12.5\n",
+        "Weight,Ticker\n0.375,=A\n0.625,7203\n1,Total\n",
+        "Name,Ticker,Weight,Note\nAcme,=A,37.5%,\nToyota,7203,62.5%,like =A\n",
         "=A,0.3749625\n7203,0.6249375\n",
     ],
 )
@@ -68,6 +70,7 @@ def test_holdings_as_people_write_them(save, content):
         ("=A,0.5\nB,0.5\n", "line 2: the asset 'B' is not in use"),
         ("=A,0.5\n7203,half\n", "line 2: the asset '7203' needs one weight"),
         ("=A,10,0.5\n", "line 1: the asset '=A' needs one weight"),
+        ("Acme,=A,0.5\nBeta,B,0.5\n", "line 2: the asset 'B' is not in use"),
         ("=A,120\n7203,300\n", "total 420"),
         ("asset,weight\n", "total 0"),
     ],

@@ -1,8 +1,10 @@
 """A file of present holdings: a name and a weight in each row."""
 
+from statistics import mode
+
 import numpy as np
 
-from .numbers import MARKS, parse_numbers
+from .numbers import MARKS, is_number, parse_numbers
 from .options import InputError, Options, quoted
 from .sources import read_sheets
 from .words import names
@@ -13,16 +15,21 @@ def read_holdings(path: str, assets: list[str], options: Options) -> np.ndarray:
     weights, unit = dict.fromkeys(assets, 0.0), 1
     try:
         grid, *_ = read_sheets(path, options, []).values()
-        for line, cells in grid.rows(slice(None)):
-            name, *rest = list(filter(None, cells)) or [""]
+        rows = grid.rows(slice(None))
+        places = [i for _, cells in rows for i, c in enumerate(cells) if c in weights]
+        column = mode(places or [0])
+        for row in rows:
+            cells = list(filter(None, row.cells)) or [""]
+            cells.remove(name := row.cell(column) or cells[0])
+            cell = " ".join([c for c in cells if is_number(c) or c == "%"] or cells)
             # `--output` guards a name such as =A with an apostrophe.
-            name, cell = name if name in weights else name.removeprefix("'"), " ".join(rest)
+            name = name if name in weights else name.removeprefix("'")
             [weight] = parse_numbers(cell or "0", MARKS["," in cell])
             if name in weights and np.isfinite(weight):
                 weights[name], unit = weights[name] + weight, 100 if "%" in cell else unit
             elif name in weights or 0 < abs(weight) < np.inf and not names("summary", name):
                 cause = "needs one weight" if name in weights else "is not in use"
-                raise InputError(f"line {line}: the asset {quoted(name)} {cause}.")
+                raise InputError(f"line {row.line}: the asset {quoted(name)} {cause}.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     held = np.array(list(weights.values()))
