@@ -43,7 +43,7 @@ def test_no_name_becomes_a_formula_or_leaves_its_cell(name):
 
 
 def test_ordinary_names_are_written_as_they_are():
-    names = ["BRK-B", "^GSPC", "EURUSD=X", "Nestlé, S.A."]
+    names = ["BRK-B", "^GSPC", "EURUSD=X", "Nestlé, S.A.", "سرمایه\u200cگذاری"]
     assert [row[0] for row in cells(weights_csv(dict.fromkeys(names, 0.25)))[1:]] == names
 
 

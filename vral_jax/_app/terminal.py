@@ -11,10 +11,13 @@ from rich.console import Console
 
 from .files import InputError
 
+# They have no width, but are part of the spelling of Persian and Indian names.
+_JOINERS = "\u200c\u200d"
+
 
 def printable(text: str) -> str:
     """With control characters spelled out, so that a name cannot drive the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in _JOINERS else ascii(c)[1:-1] for c in text)
 
 
 def write(stream: TextIO | None, lines: Iterable[str]) -> None:
