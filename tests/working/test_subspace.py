@@ -11,6 +11,7 @@ from sklearn.linear_model import Lasso
 import vral_jax as vral
 from tests.working.test_variables import lasso, wide
 from vral_jax._oracle.plan import plan_of
+from vral_jax._outer.path import subspace
 
 ROWS, COLUMNS = 540, 2000
 
@@ -121,3 +122,25 @@ def test_slopes_in_a_batch_of_penalties():
     fits = (Lasso(a, fit_intercept=False, tol=1e-12).fit(features, targets) for a in alphas)
     norms = [np.abs(fit.coef_).sum() for fit in fits]
     np.testing.assert_allclose(jax.vmap(jax.grad(least))(jnp.array(alphas)), norms, 1e-3)
+
+
+@pytest.mark.thorough
+def test_a_variable_that_the_selector_overlooks_still_joins(monkeypatch):
+    """With orthogonal columns each coefficient is its slope less the penalty."""
+    choose, rng = subspace.best_variables, np.random.default_rng(0)
+
+    def first_ones(*arguments):
+        chosen = jnp.arange(arguments[-1], dtype=jnp.int32)
+        return choose(*arguments)._replace(chosen=chosen, is_complete=jnp.array(True))
+
+    monkeypatch.setattr(subspace, "best_variables", first_ones)
+    features, used = 0.002 * rng.standard_normal((10, 110_000)), [0, 1, -1]
+    features[:, used] = np.linalg.qr(rng.standard_normal((10, 3)))[0] * 10**0.5
+    data = vral.Dataset((features, features[:, used] @ [4, 2, 1.08]))
+    solution = vral.solve(vral.Problem(penalised, data=data), np.zeros(110_000), args=1.0)
+    np.testing.assert_allclose(np.asarray(solution.x)[used], [3, 1, 0.08], atol=1e-3)
+    # No step on the whole problem may claim a gap that a later one refutes.
+    history, last = solution.history, int(solution.num_steps)
+    is_whole = history.passes[:last] > 3
+    bounds = (history.objective - history.gap)[:last][is_whole]
+    assert np.all(bounds <= solution.objective + 1e-9)

@@ -316,6 +316,13 @@ class HeldOracle:
             [jnp.zeros(0, FLOAT), *(z for each in noted.values() for z in each.shared)]
         )
 
+    def corner_rates(self, point: Vector, widths: PerKink, step: Vector) -> Array:
+        """How far a step moves each, over its distance from its kink or its width."""
+        if not self.has_shared_corners:
+            return np.zeros(0)
+        here, change = jax.jvp(lambda p: self.shared_corners(p, widths), (point,), (step,))
+        return finite_or(jnp.abs(change) / jnp.maximum(jnp.abs(here), 1), 0)
+
     @property
     def has_shared_corners(self) -> bool:
         has_ball = any(ball.order == 1 for ball in self.form.balls)

@@ -35,8 +35,8 @@ from .._problem.projections import Vector
 TRUST = 1e-3
 # The horizon, in units of each variable's reach, or in the user's if those are longer.
 _HORIZON = 1e4
-# If Newton's step takes this multiple of a multiplier or a slack away, its matrix is no
-# guide: the active set is still to change.
+# If Newton's step takes this multiple of a multiplier or a slack away, or moves a corner by
+# this multiple of its distance, its matrix is no guide: the active set is still to change.
 _MOST_RELEASE = 2.0
 _WITH_OBJECTIVE = np.array([True, False])
 
@@ -120,6 +120,9 @@ def lower_bounds(
         direction, is_resolved = divide(-residual, TRUST * spare)
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
         rates.append(yielding * (jacobian @ direction)[1:])
+        rates.append(
+            objective_weight * merit.oracle.corner_rates(point, at.widths, direction)
+        )
         return Bound(
             proven=level - here - domain.support(-slope),
             height=height - slack,
