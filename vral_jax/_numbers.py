@@ -1,7 +1,8 @@
-"""Checks and conversions for the numbers that users hand in."""
+"""Tools for every layer: checks of numbers, guarded arithmetic, and tracing."""
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeVar
@@ -137,6 +138,13 @@ def as_number(value: Any, name: str) -> Any:
     return array.astype(np.float64)
 
 
+def as_scalar(value: Any, name: str) -> Any:
+    array = as_number(value, name)
+    if array.ndim != 0:
+        raise ValueError(f"{name} must be a scalar, got shape {array.shape}.")
+    return array
+
+
 def require(value: Any, holds: Callable[[np.ndarray], Any], name: str, rule: str) -> None:
     """Raise if a known value breaks a rule. Traced values are left to the status."""
     if not is_traced(value) and not np.all(holds(np.asarray(value))):
@@ -242,7 +250,7 @@ def in_batches(fn: Callable, inputs: PyTree, numbers: int) -> PyTree:
     count = len(jax.tree.leaves(inputs)[0])
     if count == 1 or fits_one_batch(count * numbers):
         return jax.vmap(fn)(inputs)
-    turns = -(-count // max(_BATCH_NUMBERS[not is_on_cpu()] // 2 // numbers, 1))
+    turns = math.ceil(count / max(_BATCH_NUMBERS[not is_on_cpu()] // 2 // numbers, 1))
 
     def batched(each: Array) -> Array:
         padded = jnp.pad(each, [(0, -count % turns)] + [(0, 0)] * (each.ndim - 1))
@@ -327,9 +335,7 @@ def check_count(value: object, name: str) -> None:
 
 def as_setting(value: Any, name: str, below: float = np.inf) -> Any:
     """A scalar option that must lie strictly between 0 and `below`."""
-    array = as_number(value, name)
-    if array.ndim != 0:
-        raise ValueError(f"{name} must be a scalar, got shape {array.shape}.")
+    array = as_scalar(value, name)
     rule = "positive and finite" if below == np.inf else f"above 0 and below {below:g}"
     require(array, lambda v: (v > 0) & (v < below), name, rule)
     return array

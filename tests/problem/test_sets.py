@@ -51,6 +51,13 @@ def test_projection_ends_on_an_empty_traced_set():
     np.testing.assert_allclose(project(0.1), 0.1)
 
 
+@pytest.mark.parametrize("domain", [vral.Simplex(0.1), vral.L2Ball(0.1)])
+def test_an_oracle_holds_a_sets_size_in_words_that_jit_does_not_narrow(domain):
+    with jax.enable_x64(False):
+        oracle = vral.Oracle(vral.Problem(lambda x, *_: x @ x, domain=domain), np.ones(2))
+    assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(oracle.domain)} == {4}
+
+
 class HalfSpace(vral.AbstractSet):
     normal: jax.Array
 

@@ -1,24 +1,58 @@
-"""The product of a problem's sets, acting on one flat vector."""
+"""A product of sets on one flat vector. An array may have a set for each of its slices."""
 
+import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._numbers import Flag, Scalar
 from .layout import Layout, spans
 from .projections import Vector
-from .regions import Region, Space
-from .sets import AbstractSet
+from .regions import AbstractSet, Region, Space
+
+_Array = TypeVar("_Array", Array, np.ndarray)
 
 
-class Domain(eqx.Module):
-    """The sets, each over its own span of the flat vector."""
+class Slicing(NamedTuple):
+    """An array's shape, and the axes, counted from 0, that lie within each slice."""
+
+    shape: tuple[int, ...]
+    axes: tuple[int, ...]
+
+    @classmethod
+    def whole(cls, size: int) -> "Slicing":
+        return cls((size,), (0,))
+
+    @property
+    def outer_shape(self) -> tuple[int, ...]:
+        """That of an array with one entry for each slice."""
+        return tuple(self.shape[axis] for axis in self._order[: -len(self.axes)])
+
+    @property
+    def _order(self) -> list[int]:
+        others = [axis for axis in range(len(self.shape)) if axis not in self.axes]
+        return [*others, *self.axes]
+
+    def split(self, flat: _Array) -> _Array:
+        """With each slice along the last axis."""
+        moved = flat.reshape(self.shape).transpose(self._order)
+        return moved.reshape(*self.outer_shape, -1)
+
+    def join(self, slices: Array | np.ndarray) -> Array | np.ndarray:
+        moved = slices.reshape([self.shape[axis] for axis in self._order])
+        return moved.transpose(np.argsort(self._order).tolist()).ravel()
+
+
+class Domain(Region):
+    """Consecutive arrays, each with a region whose numbers are stacked by slice."""
 
     regions: list[Region]
-    sizes: tuple[int, ...] = eqx.field(static=True)
+    slicings: tuple[Slicing, ...] = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -42,46 +76,65 @@ class Domain(eqx.Module):
             parts = tree.flatten_up_to(x)
         except ValueError as error:
             raise ValueError(f"domain does not match the structure of x: {error}") from None
-        sizes = [Layout.of(part).size for part in parts]
-        fitted = [
-            (region_of(entry, part), size)
-            for entry, part, size in zip(given, parts, sizes, strict=True)
-            if size
-        ]
-        regions, sizes = zip(*fitted, *([(Space(), free)] if free else []), strict=True)
-        return cls(list(regions), sizes)
+        factors = []
+        for entry, part in zip(given, parts, strict=True):
+            if not (size := Layout.of(part).size):
+                continue
+            if isinstance(region := region_of(entry, part), Domain):
+                factors += zip(region.regions, region.slicings, strict=True)
+            else:
+                factors.append((region, Slicing.whole(size)))
+        factors += [(Space(), Slicing.whole(free))] if free else []
+        regions, slicings = zip(*factors, strict=True)
+        return cls(list(regions), slicings)
 
-    def _parts(self) -> Iterator[tuple[Region, slice]]:
-        return zip(self.regions, spans(self.sizes), strict=True)
-
-    def _joined(self, fn: Callable[[Region, slice], Array]) -> Array:
-        return jnp.concatenate([fn(*part) for part in self._parts()], axis=-1)
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(slicing.shape) for slicing in self.slicings]
 
     @property
     def is_whole_space(self) -> bool:
         return all(isinstance(region, Space) for region in self.regions)
 
-    def is_empty(self) -> Flag:
-        return jnp.any(jnp.stack([region.is_empty() for region in self.regions]))
+    def factors(self) -> Iterator[tuple[Region, Slicing, slice]]:
+        return zip(self.regions, self.slicings, spans(self.sizes), strict=True)
 
-    def usable(self, metric: Vector) -> Vector:
-        return self._joined(lambda region, span: region.usable(metric[span]))
+    def _each(self, method: str, *vectors: Vector) -> Iterator[Array]:
+        """That method of each region, on every slice of its part of the `vectors`."""
+        for region, slicing, span in self.factors():
+            fn = getattr(type(region), method)
+            if slicing.outer_shape:
+                # A function with a derivative rule cannot be mapped over a NumPy array.
+                region = jax.tree.map(jnp.asarray, region)
+            for size in reversed(slicing.outer_shape):
+                fn = jax.vmap(fn, axis_size=size)
+            yield fn(region, *(slicing.split(v[span]) for v in vectors))
+
+    def _joined(self, method: str, *vectors: Vector) -> Vector:
+        parts = map(Slicing.join, self.slicings, self._each(method, *vectors))
+        return jnp.concatenate(list(parts))
+
+    def _reduced(self, reduce: Callable, method: str, *vectors: Vector) -> Array:
+        parts = self._each(method, *vectors)
+        return reduce(jnp.stack([reduce(part) if part.ndim else part for part in parts]))
 
     def project(self, v: Vector, metric: Vector | None = None) -> Vector:
-        """The nearest point, in a metric that has been through `usable`."""
-        weights = jnp.ones_like(v) if metric is None else metric
-        return self._joined(lambda region, span: region.project(v[span], weights[span]))
-
-    def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
-        return self._joined(
-            lambda region, span: region.project_again(v[span], metric[span], nearest[span])
-        )
-
-    def restore(self, v: Vector) -> Vector:
-        return self._joined(lambda region, span: region.restore(v[span]))
-
-    def inward(self, v: Vector) -> Vector:
-        return self._joined(lambda region, span: region.inward(v[span]))
+        return self._joined("project", v, jnp.ones_like(v) if metric is None else metric)
 
     def support(self, direction: Vector) -> Scalar:
-        return sum(region.support(direction[span]) for region, span in self._parts())  # pyright: ignore
+        return self._reduced(jnp.sum, "support", direction)
+
+    def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
+        return self._joined("project_again", v, metric, nearest)
+
+    def is_empty(self) -> Flag:
+        return self._reduced(jnp.any, "is_empty")
+
+    def usable(self, metric: Vector) -> Vector:
+        return self._joined("usable", metric)
+
+    def restore(self, v: Vector) -> Vector:
+        return self._joined("restore", v)
+
+    def inward(self, v: Vector) -> Vector:
+        return self._joined("inward", v)

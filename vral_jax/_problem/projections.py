@@ -1,4 +1,4 @@
-"""Projections of flat vectors in the norm Σ metricᵢ (yᵢ − vᵢ)², and support functions.
+"""Projections of flat vectors in the norm Σ metricᵢ (yᵢ − vᵢ)².
 
 Loops only find which bounds hold. The result is then a closed formula, so derivatives
 of both modes are exact, and an entry on its bound has slope 0 and not clip's ½.
@@ -13,13 +13,6 @@ from jaxtyping import Array, Float
 from .._numbers import Scalar, epsilon, ratio, reduce_together, safe_ratio
 
 Vector = Float[Array, " n"]
-
-# Up to this many entries, comparing all pairs is as quick as a sort and compiles faster.
-_UNSORTED = 64
-
-
-def onto_box(v: Vector, lower: Vector, upper: Vector) -> Vector:
-    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
 
 @jax.custom_jvp
@@ -104,28 +97,3 @@ def onto_l2_ball(v: Vector, metric: Vector, radius: Scalar) -> Vector:
     tau = newton(newton(tau, *problem), *problem)
     y = problem[0] * metric / (metric + tau)
     return jnp.where(solvable, y, jnp.where(outside, 0, v))
-
-
-def box_support(direction: Vector, lower: Vector, upper: Vector) -> Scalar:
-    corner = jnp.where(direction > 0, upper, jnp.where(direction < 0, lower, 0))
-    return jnp.sum(direction * corner)
-
-
-def simplex_support(
-    direction: Vector, total: Scalar, lower: Vector, upper: Vector
-) -> Scalar:
-    """Fill the best entries first, from the lower bounds or else from the upper ones."""
-    from_below = jnp.all(jnp.isfinite(lower))
-    sign = jnp.where(from_below, 1, -1).astype(direction.dtype)
-    start = jnp.where(from_below, lower, upper)
-    spare = sign * (total - jnp.sum(start))
-    cost, room = -sign * direction, jnp.minimum(upper - lower, spare)
-    if cost.size <= _UNSORTED:
-        is_earlier = jnp.tri(cost.size, k=-1, dtype=bool) & (cost[None] == cost[:, None])
-        before = jnp.where(is_earlier | (cost[None] < cost[:, None]), room[None], 0).sum(1)
-    else:
-        cost, room = jax.lax.sort_key_val(cost, room)
-        before = jnp.cumsum(room) - room
-    filled = jnp.clip(spare - before, 0, room)
-    best = jnp.sum(direction * start - cost * filled)
-    return jnp.where(jnp.isfinite(spare), best, jnp.inf)

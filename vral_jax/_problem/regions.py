@@ -1,11 +1,12 @@
-"""Sets as the solver sees them: on a flat vector, with projections in a diagonal metric."""
+"""A set as it is given, and as a `Region`: on a flat vector, in a diagonal metric."""
 
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._numbers import Flag, Scalar, epsilon, is_rounding, ratio, safe_ratio, sums
 from . import projections
@@ -15,11 +16,32 @@ from .projections import Vector
 INWARD_SHARE = 0.01
 # It stands for an infinite room, and can still be added up.
 _VAST = 1e150
+# Up to this many entries, comparing all pairs is as quick as a sort and compiles faster.
+_UNSORTED = 64
+
+
+class AbstractSet(eqx.Module):
+    """A closed convex set. Subclass it, with arrays as fields, to add your own.
+
+    Both methods take the part of `x` that the set covers, in its own structure.
+    """
+
+    @abc.abstractmethod
+    def project(self, x: PyTree) -> PyTree:
+        """The nearest point of the set. It must be differentiable in forward mode."""
+
+    def support(self, direction: PyTree) -> Scalar:
+        """The largest inner product of `direction` with a point of the set.
+
+        The default, infinity, is always safe: gaps are then estimated, not proven.
+        """
+        return jnp.asarray(jnp.inf)
 
 
 class Region(eqx.Module):
     @abc.abstractmethod
-    def project(self, v: Vector, metric: Vector) -> Vector: ...
+    def project(self, v: Vector, metric: Vector) -> Vector:
+        """The nearest point, in a metric that has been through `usable`."""
 
     @abc.abstractmethod
     def support(self, direction: Vector) -> Scalar: ...
@@ -58,10 +80,12 @@ class BoxRegion(Region):
     upper: Vector
 
     def project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_box(v, self.lower, self.upper)
+        lower, upper = self.lower, self.upper
+        return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
     def support(self, direction: Vector) -> Scalar:
-        return projections.box_support(direction, self.lower, self.upper)
+        corner = jnp.where(direction < 0, self.lower, 0)
+        return jnp.sum(direction * jnp.where(direction > 0, self.upper, corner))
 
     def is_empty(self) -> Flag:
         return jnp.any(crossed(self.lower, self.upper))
@@ -73,29 +97,44 @@ class BoxRegion(Region):
         return v + jnp.where(v <= self.lower, move, jnp.where(v >= self.upper, -move, 0))
 
 
-class SimplexRegion(Region):
-    box: BoxRegion
+class SimplexRegion(BoxRegion):
     total: Scalar
 
     def project(self, v: Vector, metric: Vector) -> Vector:
-        box = self.box
-        return projections.onto_simplex(v, metric, self.total, box.lower, box.upper)
+        return projections.onto_simplex(v, metric, self.total, self.lower, self.upper)
 
     def project_again(self, v: Vector, metric: Vector, nearest: Vector) -> Vector:
-        box = self.box
-        return projections.onto_face(nearest, v, metric, self.total, box.lower, box.upper)
+        return projections.onto_face(nearest, v, metric, self.total, self.lower, self.upper)
 
     def support(self, direction: Vector) -> Scalar:
-        box = self.box
-        return projections.simplex_support(direction, self.total, box.lower, box.upper)
+        """Fill the best entries first, from the lower bounds or else the upper ones."""
+        lower, upper = self.lower, self.upper
+        from_below = jnp.all(jnp.isfinite(lower))
+        sign = jnp.where(from_below, 1, -1).astype(direction.dtype)
+        start = jnp.where(from_below, lower, upper)
+        spare = sign * (self.total - jnp.sum(start))
+        cost, room = -sign * direction, jnp.minimum(upper - lower, spare)
+        if cost.size <= _UNSORTED:
+            is_earlier = jnp.tri(cost.size, k=-1, dtype=bool) & (
+                cost[None] == cost[:, None]
+            )
+            before = jnp.where(
+                is_earlier | (cost[None] < cost[:, None]), room[None], 0
+            ).sum(1)
+        else:
+            cost, room = jax.lax.sort_key_val(cost, room)
+            before = jnp.cumsum(room) - room
+        filled = jnp.clip(spare - before, 0, room)
+        best = jnp.sum(direction * start - cost * filled)
+        return jnp.where(jnp.isfinite(spare), best, jnp.inf)
 
     def is_empty(self) -> Flag:
-        box, total = self.box, self.total
-        return box.is_empty() | exceeds(box.lower, total) | exceeds(-box.upper, -total)
+        lower, upper, total = self.lower, self.upper, self.total
+        return super().is_empty() | exceeds(lower, total) | exceeds(-upper, -total)
 
     def restore(self, v: Vector) -> Vector:
         """Each entry gives up a share of its room. A projection would move those at 0."""
-        lower, upper = self.box.lower, self.box.upper
+        lower, upper = self.lower, self.upper
         v = jnp.clip(v, lower, upper)
         below, above = (jnp.minimum(room, _VAST) for room in (v - lower, upper - v))
         near = jnp.minimum(jnp.minimum(below, above), jnp.abs(v))
@@ -110,47 +149,32 @@ class SimplexRegion(Region):
         return jnp.clip(v - move, lower, upper)
 
     def inward(self, v: Vector) -> Vector:
-        moved = self.box.inward(v)
+        moved = super().inward(v)
         surplus = jnp.sum(moved - v)
         # Each entry gives up the same share of its distance from the bound that it nears.
-        room = jnp.where(surplus > 0, moved - self.box.lower, self.box.upper - moved)
+        room = jnp.where(surplus > 0, moved - self.lower, self.upper - moved)
         room = jnp.where(jnp.any(jnp.isinf(room)), jnp.isinf(room).astype(v.dtype), room)
         return moved - surplus * safe_ratio(room, jnp.sum(room))
 
 
-class _Ball(Region):
+class BallRegion(Region):
     radius: Scalar
+    order: int = eqx.field(static=True)  # of the norm, 1 or 2
+
+    def project(self, v: Vector, metric: Vector) -> Vector:
+        onto = projections.onto_l1_ball if self.order == 1 else projections.onto_l2_ball
+        return onto(v, metric, self.radius)
+
+    def support(self, direction: Vector) -> Scalar:
+        dual_norm = jnp.linalg.norm(direction, np.inf if self.order == 1 else 2)
+        return jnp.where(dual_norm == 0, 0, self.radius * dual_norm)
 
     def is_empty(self) -> Flag:
         return jnp.asarray(self.radius < 0)
 
-    def _scaled(self, dual_norm: Scalar) -> Scalar:
-        return jnp.where(dual_norm == 0, 0, self.radius * dual_norm)
-
-    def _shrunk(self, v: Vector, norm: Scalar) -> Vector:
+    def restore(self, v: Vector) -> Vector:
+        norm = jnp.linalg.norm(v, self.order)
         return jnp.where(norm > self.radius, self.radius / norm, 1) * v
-
-
-class L1Region(_Ball):
-    def project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_l1_ball(v, metric, self.radius)
-
-    def support(self, direction: Vector) -> Scalar:
-        return self._scaled(jnp.max(jnp.abs(direction)))
-
-    def restore(self, v: Vector) -> Vector:
-        return self._shrunk(v, jnp.sum(jnp.abs(v)))
-
-
-class L2Region(_Ball):
-    def project(self, v: Vector, metric: Vector) -> Vector:
-        return projections.onto_l2_ball(v, metric, self.radius)
-
-    def support(self, direction: Vector) -> Scalar:
-        return self._scaled(jnp.linalg.norm(direction))
-
-    def restore(self, v: Vector) -> Vector:
-        return self._shrunk(v, jnp.linalg.norm(v))
 
 
 def crossed(lower: Vector, upper: Vector) -> Array:

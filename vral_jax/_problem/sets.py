@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any
+import math
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,17 +17,19 @@ from .._numbers import (
     Scalar,
     Setting,
     as_number,
+    as_scalar,
     broadcast_setting,
     is_number_list,
     is_traced,
     require,
 )
+from .domain import Domain, Slicing
 from .layout import Layout, spans
 from .projections import Vector
 from .regions import (
+    AbstractSet,
+    BallRegion,
     BoxRegion,
-    L1Region,
-    L2Region,
     Region,
     SimplexRegion,
     Space,
@@ -34,25 +37,6 @@ from .regions import (
     exceeds,
 )
 from .semidefinite import PSDRegion
-from .slices import Slices, Slicing
-
-
-class AbstractSet(eqx.Module):
-    """A closed convex set. Subclass it, with arrays as fields, to add your own.
-
-    Both methods take the part of `x` that the set covers, in its own structure.
-    """
-
-    @abc.abstractmethod
-    def project(self, x: PyTree) -> PyTree:
-        """The nearest point of the set. It must be differentiable in forward mode."""
-
-    def support(self, direction: PyTree) -> Scalar:
-        """The largest inner product of `direction` with a point of the set.
-
-        The default, infinity, is always safe: gaps are then estimated, not proven.
-        """
-        return jnp.asarray(jnp.inf)
 
 
 class BuiltInSet(AbstractSet):
@@ -86,6 +70,10 @@ class Reals(BuiltInSet):
 class _Bounded(BuiltInSet):
     lower: PyTree
     upper: PyTree
+
+    def __init__(self, lower: PyTree, upper: PyTree):
+        self.lower = _as_bound(lower, "lower")
+        self.upper = _as_bound(upper, "upper")
 
     def _box(self, x: PyTree, dtype: jnp.dtype) -> BoxRegion:
         name = type(self).__name__
@@ -123,23 +111,8 @@ def _flat_bound(bound: PyTree, x: PyTree, dtype: jnp.dtype, name: str) -> Vector
     )
 
 
-def _as_scalar(value: Any, name: str) -> ArrayLike:
-    value = as_number(value, name)
-    if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be a scalar, got shape {np.shape(value)}.")
-    return value
-
-
-def _fitted(value: ArrayLike, dtype: jnp.dtype) -> Scalar:
-    return broadcast_setting(value, (), dtype, "A set's size")[0]
-
-
 class Box(_Bounded):
     """lower ≤ x ≤ upper. Bounds broadcast, may be infinite, and may be pytrees."""
-
-    def __init__(self, lower: PyTree, upper: PyTree):
-        self.lower = _as_bound(lower, "lower")
-        self.upper = _as_bound(upper, "upper")
 
     def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
         return self._box(x, dtype)
@@ -170,38 +143,39 @@ class Simplex(_Bounded):
         axis: int | tuple[int, ...] | None = None,
     ):
         self.axis = None if axis is None else _as_axes(axis)
-        self.total = (_as_scalar if axis is None else as_number)(total, "total")
-        self.lower = _as_bound(lower, "lower")
-        self.upper = _as_bound(upper, "upper")
+        self.total = (as_scalar if axis is None else as_number)(total, "total")
+        super().__init__(lower, upper)
         require(self.total, np.isfinite, "total", "finite")
 
     def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
-        box = self._box(x, dtype)
-        if self.axis is None:
-            return _simplex(box, _fitted(self.total, dtype), ())
-        slicings = tuple(_along(shape, self.axis) for shape in Layout.of(x).shapes)
-        stacks = []
-        for slicing, span in zip(slicings, spans(s.size for s in slicings), strict=True):
-            own = BoxRegion(slicing.split(box.lower[span]), slicing.split(box.upper[span]))
-            totals = _per_slice(self.total, slicing, dtype, "The Simplex's total")
-            stacks.append(_simplex(own, totals, slicing.outer_shape))
-        return Slices(stacks, slicings)
+        box, layout = self._box(x, dtype), Layout.of(x)
+        slicings = (Slicing.whole(layout.size),)
+        if self.axis is not None:
+            slicings = tuple(_along(shape, self.axis) for shape in layout.shapes)
+        places = spans(math.prod(slicing.shape) for slicing in slicings)
+        regions = [
+            _simplex(
+                slicing.split(box.lower[span]),
+                slicing.split(box.upper[span]),
+                _per_slice(self.total, slicing, dtype, "The Simplex's total"),
+            )
+            for slicing, span in zip(slicings, places, strict=True)
+        ]
+        return Domain(regions, slicings)
 
 
-def _simplex(box: BoxRegion, total: Array, shape: tuple[int, ...]) -> Region:
-    """One, or a stack of them that stands for an array of this `shape`."""
-    for side, bound, sign in (("lower", box.lower, 1), ("upper", box.upper, -1)):
+def _simplex(lower: Array, upper: Array, total: Array) -> Region:
+    """One for each entry of `total`."""
+    for side, bound, sign in (("lower", lower, 1), ("upper", upper, -1)):
         if is_traced((bound, total)):
             continue
-        if np.any(wrong := exceeds(sign * bound, sign * total)):
-            first = np.argmax(wrong)
-            index = list(map(int, np.unravel_index(first, shape)))
+        for index in np.argwhere(exceeds(sign * bound, sign * total)).tolist():
             raise ValueError(
                 f"The Simplex is empty{f' at slice {index}' if index else ''}: its {side} "
-                f"bounds total {np.ravel(bound.sum(-1))[first]:g}, "
-                f"but the entries must sum to {np.ravel(total)[first]:g}."
+                f"bounds total {bound[*index].sum():g}, "
+                f"but the entries must sum to {total[*index]:g}."
             )
-    return SimplexRegion(box, total)
+    return SimplexRegion(lower, upper, total)
 
 
 def _as_axes(axis: int | tuple[int, ...]) -> tuple[int, ...]:
@@ -225,12 +199,13 @@ def _along(shape: tuple[int, ...], axes: tuple[int, ...]) -> Slicing:
     return Slicing(shape, own)
 
 
-def _per_slice(value: ArrayLike, slicing: Slicing, dtype: jnp.dtype, name: str) -> Vector:
+def _per_slice(value: ArrayLike, slicing: Slicing, dtype: jnp.dtype, name: str) -> Array:
     """`value` may also keep the slices' own axes, at length 1, as `keepdims` does."""
     shape, xp = np.shape(value), jnp if is_traced(value) else np
     if len(shape) == len(slicing.shape) and all(shape[a] == 1 for a in slicing.axes):
         value = xp.squeeze(value, slicing.axes)
-    return broadcast_setting(value, slicing.outer_shape, dtype, name)
+    outer = slicing.outer_shape
+    return broadcast_setting(value, outer, dtype, name).reshape(outer)
 
 
 class PSD(BuiltInSet):
@@ -258,7 +233,7 @@ class PSD(BuiltInSet):
             None if self.trace is None else _per_slice(self.trace, s, dtype, "PSD's trace")
             for s in slicings
         ]
-        return Slices(list(map(PSDRegion, traces)), slicings)
+        return Domain(list(map(PSDRegion, traces)), slicings)
 
 
 def layout_in(domain: PyTree, x: PyTree) -> Layout:
@@ -283,21 +258,24 @@ def _matrices(shape: tuple[int, ...]) -> Slicing:
 
 class _Ball(BuiltInSet):
     radius: ArrayLike
+    _order: ClassVar[int]
 
     def __init__(self, radius: Setting):
-        self.radius = _as_scalar(radius, "radius")
+        self.radius = as_scalar(radius, "radius")
         require(self.radius, lambda r: r >= 0, "radius", "at least 0, or the ball is empty")
+
+    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
+        radius = broadcast_setting(self.radius, (), dtype, "radius").reshape(())
+        return BallRegion(radius, self._order)
 
 
 class L1Ball(_Ball):
     """‖x‖₁ ≤ radius."""
 
-    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
-        return L1Region(_fitted(self.radius, dtype))
+    _order = 1
 
 
 class L2Ball(_Ball):
     """‖x‖₂ ≤ radius."""
 
-    def _region(self, x: PyTree, dtype: jnp.dtype) -> Region:
-        return L2Region(_fitted(self.radius, dtype))
+    _order = 2
