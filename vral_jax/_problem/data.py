@@ -1,6 +1,5 @@
 """Where samples come from: a fixed set of rows, or a function that draws them."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import is_number_list, is_traced, require, unmasked
+from .._numbers import is_number_list, is_spread, is_traced, require, unmasked
 from .._precision.words import Split, is_split, joined
 from .mesh import as_mesh, mesh_of, share_fault, spread_rows
 from .tables import as_numbers
@@ -77,9 +76,9 @@ class Dataset(eqx.Module):
         return _as_shown(self._weights)
 
 
-def contents(data: Dataset) -> tuple[PyTree, Any]:
-    """The rows and the weights, as they are held."""
-    return data._rows, data._weights
+def contents(data: Dataset) -> tuple[PyTree, Any, int]:
+    """The rows and the weights as they are held, and the count in all the processes."""
+    return data._rows, data._weights, data._count
 
 
 def _as_shown(column: Any) -> Any:
@@ -96,28 +95,21 @@ def _on_device(leaf: Any) -> Array:
 def _checked(rows: PyTree, weights: Any, is_alone: bool) -> tuple[PyTree, Any, int]:
     """The rows and weights as arrays, of which NumPy's are copies, and their count."""
     rows, weights = unmasked(rows, "rows"), unmasked(weights, "weights")
-    rows = jax.tree.map_with_path(_as_column, rows, is_leaf=is_number_list)
-    lengths = {
-        f"rows{jax.tree_util.keystr(path)}": len(leaf)
-        for path, leaf in jax.tree.leaves_with_path(rows)
-    }
+    given, structure = jax.tree.flatten_with_path(rows, is_leaf=is_number_list)
+    names = [f"rows{jax.tree_util.keystr(path)}" for path, _ in given]
+    columns = [_as_column(leaf, name) for (_, leaf), name in zip(given, names, strict=True)]
+    lengths = dict(zip(names, map(len, columns), strict=True))
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The data's arrays differ in their number of rows: {lengths}.")
     count = next(iter(lengths.values()), 0)
     if count == 0:
         raise ValueError("The data set is empty: it has no rows.")
     weights = None if weights is None else _as_weights(weights, count, is_alone)
-    kept = functools.partial(_kept, is_alone=is_alone)
-    return jax.tree.map_with_path(kept, rows), weights, count
+    kept = [_kept(*column, is_alone) for column in zip(columns, names, strict=True)]
+    return structure.unflatten(kept), weights, count
 
 
-def row_count(data: Dataset) -> int:
-    """In all the processes, and without a mesh's padding."""
-    return data._count
-
-
-def _as_column(path: Any, leaf: Any) -> Array:
-    name = f"rows{jax.tree_util.keystr(path)}"
+def _as_column(leaf: Any, name: str) -> Array:
     if not isinstance(leaf, jax.Array):
         if hasattr(leaf, "tocsr"):
             raise ValueError(
@@ -139,8 +131,7 @@ def _as_column(path: Any, leaf: Any) -> Array:
     return leaf
 
 
-def _kept(path: Any, leaf: Any, is_alone: bool) -> Any:
-    name = f"rows{jax.tree_util.keystr(path)}"
+def _kept(leaf: Any, name: str, is_alone: bool) -> Any:
     if isinstance(leaf, np.ndarray):
         column, is_holed = copied(leaf, is_alone)
     else:
@@ -155,9 +146,7 @@ def _kept(path: Any, leaf: Any, is_alone: bool) -> Any:
 
 def _is_readable(leaf: Any) -> bool:
     """Whether its values are known, and in one place."""
-    if not isinstance(leaf, jax.Array):
-        return not is_traced(leaf)
-    return not is_traced(leaf) and len(leaf.sharding.device_set) == 1
+    return not (is_traced(leaf) or is_spread(leaf))
 
 
 def _as_weights(weights: Any, count: int, is_alone: bool) -> Any:

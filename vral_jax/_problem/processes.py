@@ -7,10 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Shaped
-
-# Messages are padded to a multiple of this many bytes, so that they share a program.
-_BLOCK = 1024
+from jaxtyping import Shaped
 
 
 class Report(NamedTuple):
@@ -41,8 +38,8 @@ def agree(own: Report, mesh: Mesh) -> dict[int, int]:
 
 def _exchange(own: Report, mesh: Mesh) -> dict[int, Report]:
     text = json.dumps(own).encode()
-    blocks = _gather(np.array([len(text) // _BLOCK + 1], np.int32), mesh).max()
-    texts = _gather(np.frombuffer(text.ljust(blocks * _BLOCK), np.uint8), mesh)
+    longest = _gather(np.array([len(text)], np.int32), mesh).max()
+    texts = _gather(np.frombuffer(text.ljust(longest), np.uint8), mesh)
     owners = (device.process_index for device in mesh.devices.flat)
     return {
         process: Report(*json.loads(text.tobytes()))
@@ -53,13 +50,8 @@ def _exchange(own: Report, mesh: Mesh) -> dict[int, Report]:
 def _gather(own: Shaped[np.ndarray, " n"], mesh: Mesh) -> Shaped[np.ndarray, "devices n"]:
     """JAX's `process_allgather` would wait for the processes outside the mesh too."""
     divided = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-    replicate = jax.jit(_same, out_shardings=NamedSharding(mesh, PartitionSpec()))
     with jax.ensure_compile_time_eval():
         parts = jax.make_array_from_callback(
             (mesh.size, own.size), divided, lambda _: own[None]
         )
-        return np.asarray(replicate(parts))
-
-
-def _same(array: Array) -> Array:
-    return array
+        return np.asarray(jax.device_put(parts, NamedSharding(mesh, PartitionSpec())))

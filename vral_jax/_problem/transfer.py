@@ -27,19 +27,25 @@ def copied(array: np.ndarray, may_be_compact: bool) -> tuple[np.ndarray | Split,
     A CPU device adopts aligned memory as it is, and NumPy copies ten times faster.
     """
     dtype = np.dtype(FLOAT if array.itemsize > 8 else array.dtype).newbyteorder("=")
-    if has_x64() or dtype.itemsize < 8:
-        copy = _aligned(array.shape, dtype)
-        return copy, _fill([copy], array, lambda block: [block])
-    is_compact = may_be_compact and dtype == FLOAT
+    is_split = dtype.itemsize == 8 and not has_x64()
+    is_compact = is_split and may_be_compact and dtype == FLOAT
     is_compact = is_compact and not _in_any_block(
         lambda b: not fits_float32(array[b]), array
     )
 
-    def parts_of(block: np.ndarray) -> Sequence[np.ndarray]:
-        return split(np.ascontiguousarray(block, dtype), is_compact)
+    def parts_of(rows: np.ndarray) -> Sequence[np.ndarray]:
+        if is_split:
+            return split(np.ascontiguousarray(rows, dtype), is_compact)
+        return [np.asarray(rows, dtype)]
+
+    def copy(block: slice) -> bool:
+        for part, values in zip(parts, parts_of(array[block]), strict=True):
+            part[block] = values
+        return _is_holed(parts[0][block])
 
     parts = [_aligned((len(array), *p.shape[1:]), p.dtype) for p in parts_of(array[:1])]
-    return Split(*parts), _fill(parts, array, parts_of)  # pyright: ignore
+    is_holed = _in_any_block(copy, array)
+    return Split(*parts) if is_split else parts[0], is_holed  # pyright: ignore
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -47,15 +53,6 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
-
-
-def _fill(parts: list[np.ndarray], array: np.ndarray, parts_of: Callable) -> bool:
-    def copy(block: slice) -> bool:
-        for part, values in zip(parts, parts_of(array[block]), strict=True):
-            np.copyto(part[block], values, "unsafe")
-        return _is_holed(parts[0][block])
-
-    return _in_any_block(copy, array)
 
 
 def has_nan(leaf: Array | np.ndarray) -> bool:

@@ -1,7 +1,6 @@
 """The rows of a data set, and samples of them."""
 
 import dataclasses
-import math
 
 import equinox as eqx
 import jax
@@ -11,11 +10,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._numbers import FLOAT, Scalar, is_floating, safe_ratio
 from .._precision.words import Split, is_split, wide_type, widened
 from .sample import KEY_KIND, Chunk, Count, Positions, Sample, Weights, stream_key
-
-# A data set is split at least this finely, so that early steps can read a small part,
-_MIN_CHUNKS = 16
-# unless that makes chunks shorter than this.
-_SHORT_CHUNK = 512
 
 
 class Rows(eqx.Module):
@@ -50,10 +44,6 @@ class Rows(eqx.Module):
             )
 
         return jax.tree.map(one, self.rows, is_leaf=is_split)
-
-    def chunk_size(self, rows: int) -> int:
-        most = min(rows, max(self.size // _MIN_CHUNKS, _SHORT_CHUNK))
-        return math.ceil(self.size / math.ceil(self.size / most))
 
     def choose(self, count: Count | int) -> Sample:
         """About `count` rows, one from each of that many runs of consecutive rows."""

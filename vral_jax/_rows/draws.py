@@ -10,14 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._numbers import FLOAT, Scalar
 from .._precision.words import widened
 from .._smoothing.tracing import Traced
-from .sample import (
-    Chunk,
-    Count,
-    Positions,
-    Sample,
-    Weights,
-    stream_key,
-)
+from .sample import Chunk, Count, Positions, Sample, Weights, stream_key
 
 # Draws for which a score or a loss is stored. They stand for all the others.
 _TRACKED_DRAWS = 2**20
@@ -50,16 +43,13 @@ class Draws(eqx.Module):
 
     def batch(self, index: Count, size: int) -> Chunk:
         keys = jax.random.split(jax.random.fold_in(self.key, index), size)
-        return Chunk.evenly(widened(jax.vmap(self._one)(keys)), size, FLOAT)
+        return Chunk.evenly(jax.vmap(self._one)(keys), size, FLOAT)
 
     def effective_count(self, sample: Sample) -> Array:
         return sample.count.astype(FLOAT)
 
     def example(self) -> PyTree:
-        return jax.eval_shape(lambda key: widened(self._one(key)), self.key)
-
-    def chunk_size(self, rows: int) -> int:
-        return rows
+        return jax.eval_shape(lambda key: self._one(key), self.key)
 
     def choose(self, count: Count | int) -> Sample:
         return Sample(jnp.asarray(count, jnp.int32), None)
@@ -72,10 +62,8 @@ class Draws(eqx.Module):
         return (positions < sample.count).astype(FLOAT)
 
     def _one(self, key: PRNGKeyArray) -> PyTree:
-        return self.draw(key, self.args)[0]
+        return widened(self.draw(key, self.args)[0])
 
     def take(self, sample: Sample, positions: Positions) -> PyTree:
         stream = jax.random.fold_in(self.key, self.size or sample.count)
-        return widened(
-            jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)
-        )
+        return jax.vmap(lambda i: self._one(jax.random.fold_in(stream, i)))(positions)

@@ -1,6 +1,5 @@
 """The loop over a sample's chunks."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -8,34 +7,21 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from .._numbers import anywhere, rolled, safe_ratio, zeros_from
+from .._numbers import anywhere, rolled, zeros_from
 from .._precision.words import widened
 from .dataset import Rows
 from .sample import Chunk, Count, Sample, chunk_count, chunk_positions
-from .spread import Part, Source, on_devices
+from .spread import Part
 
 Summarise = Callable[[Chunk], tuple[PyTree, PyTree]]
 _Visit = Callable[[Count, PyTree], tuple[PyTree, PyTree]]
 
 
-def mean(
-    source: Source, sample: Sample, chunk: int, summarise: Summarise
-) -> tuple[PyTree, PyTree]:
-    """One pass over `sample`.
-
-    `summarise(chunk)` gives a chunk's weighted sums, which become means, and
-    values for each row, which are collected for the tracked rows. A sample that is
-    meant for reverse mode collects none.
-    """
-    totals = functools.partial(_totals, chunk=chunk, summarise=summarise)
-    (sums, weight), each = on_devices(source, sample, totals)
-    share = safe_ratio(1, weight)
-    return jax.tree.map(lambda total: share * total, sums), each
-
-
-def _totals(
+def totals(
     source: Part, sample: Sample, chunk: int, summarise: Summarise
 ) -> tuple[PyTree, PyTree]:
+    """The chunks' sums with their total weight, and the values of the tracked rows."""
+
     @jax.jit
     def visit(index: Count, rows: PyTree) -> tuple[PyTree, PyTree]:
         positions = chunk_positions(index, chunk)

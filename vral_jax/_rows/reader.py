@@ -9,17 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numbers import FLOAT, Flag, Scalar, is_on_cpu, only_if
+from .._numbers import FLOAT, Flag, Scalar, is_on_cpu, only_if, safe_ratio
 from . import passes
 from .dataset import Rows
-from .sample import Chunk, Count, Positions, Sample
-from .spread import Part, Source, Spread, on_devices
+from .sample import Chunk, Count, Positions, Sample, chunk_count
+from .spread import Part, Source, Spread
 
 # The most numbers and rows in a chunk. On a CPU it stays in the last cache between its
 # readings. On an accelerator each turn of a loop waits for the host, so there are few.
 _ON_CPU, _ON_ACCELERATOR = (2**20, 2**12), (2**24, 2**16)
 # Below this many rows, dispatch dominates.
 _LEAST_ROWS = 64
+# A data set is split at least this finely, so that early steps can read a small part,
+_MIN_CHUNKS = 16
+# unless that makes chunks shorter than this.
+_SHORT_CHUNK = 512
 # Streams of draws, apart from the first few, which are the solvers' own.
 _CHECKING, _JUDGING = 100, 101
 
@@ -39,9 +43,18 @@ class Reader(eqx.Module):
         not dominate.
         """
         numbers, most = _ON_CPU if is_on_cpu() else _ON_ACCELERATOR
-        footprint = _size_of_row(source) + workspace
+        reader = cls(source, most)
+        footprint = reader.row_size + workspace
         rows = min(max(max(numbers, shared) // footprint, _LEAST_ROWS), most)
-        return cls(source, source.chunk_size(rows))
+        if isinstance(data := reader._undivided, Rows):
+            size = data.size // reader.devices
+            rows = min(rows, max(size // _MIN_CHUNKS, _SHORT_CHUNK))
+            rows = chunk_count(size, chunk_count(size, rows))  # all about as full
+        return cls(source, rows)
+
+    @property
+    def _undivided(self) -> Part:
+        return self.source.source if isinstance(self.source, Spread) else self.source
 
     @property
     def is_exact(self) -> bool:
@@ -50,7 +63,7 @@ class Reader(eqx.Module):
 
     @property
     def row_size(self) -> int:
-        return _size_of_row(self.source)
+        return sum(leaf.size for leaf in jax.tree.leaves(self.source.example()))
 
     @property
     def devices(self) -> int:
@@ -58,15 +71,14 @@ class Reader(eqx.Module):
 
     def total_weight(self, sample: Sample) -> Scalar:
         """About that of a sample's rows."""
-        source = self.source.source if isinstance(self.source, Spread) else self.source
-        return sample.count.astype(FLOAT) * source.mean_weight
+        return sample.count.astype(FLOAT) * self._undivided.mean_weight
 
     def joined(self, stacked: PyTree) -> PyTree:
         """What `on_devices` keeps for some rows of each, as one run that stays on them."""
         return self.source.joined(stacked) if isinstance(self.source, Spread) else stacked
 
     def has_bad_weight(self) -> Flag:
-        source = self.source.source if isinstance(self.source, Spread) else self.source
+        source = self._undivided
         if not isinstance(source, Rows) or (weights := source.row_weights) is None:
             return jnp.array(False)
         return ~(jnp.all(weights >= 0) & jnp.any(weights > 0))
@@ -83,18 +95,29 @@ class Reader(eqx.Module):
         return Chunk(source.take(sample, positions), source.weights(sample, positions))
 
     def mean(self, sample: Sample, summarise: passes.Summarise) -> tuple[PyTree, PyTree]:
-        """One pass over `sample`: see `passes.mean`."""
-        return passes.mean(self.source, sample, self.chunk, summarise)
+        """One pass over `sample`.
+
+        `summarise(chunk)` gives a chunk's weighted sums, which become means, and
+        values for each row, which are collected for the tracked rows. A sample that is
+        meant for reverse mode collects none.
+        """
+        (sums, weight), each = self.on_devices(
+            sample, lambda part, own: passes.totals(part.source, own, self.chunk, summarise)
+        )
+        share = safe_ratio(1, weight)
+        return jax.tree.map(lambda total: share * total, sums), each
 
     def on_devices(
         self, sample: Sample, fn: Callable, *own: PyTree
     ) -> tuple[PyTree, PyTree]:
-        """`spread.on_devices`, with a reader of each device's part."""
+        """`fn(reader, sample, *own)` gives sums over the devices, and values to keep."""
+        if not isinstance(self.source, Spread):
+            return fn(self, sample, *own)
 
         def of_part(part: Part, *rest: PyTree) -> tuple[PyTree, PyTree]:
             return fn(dataclasses.replace(self, source=part), *rest)
 
-        return on_devices(self.source, sample, of_part, *own)
+        return self.source.over(sample, of_part, *own)
 
     def on_stream(self, use: int, step: Count | int) -> "Reader":
         """Samples that are independent of any other `use` or `step`."""
@@ -123,7 +146,3 @@ class Reader(eqx.Module):
             return only_if(index < count, lambda: body(index, state), lambda: state), None
 
         return jax.lax.scan(guarded, state, jnp.arange(most, dtype=jnp.int32))[0]
-
-
-def _size_of_row(source: Source) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(source.example()))

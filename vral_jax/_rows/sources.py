@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._precision.scope import Caller
 from .._precision.words import widened
-from .._problem.data import Dataset, Sampler, contents, row_count
+from .._problem.data import Dataset, Sampler, contents
 from .._problem.mesh import automatic, check_context
 from .._smoothing.tracing import trace
 from .dataset import Rows
@@ -28,13 +28,9 @@ def as_source(
     if data.mesh is not None:
         check_context()
     if isinstance(data, Dataset):
-        columns, weights = contents(data)
+        columns, weights, count = contents(data)
         rows = Rows(columns, widened(weights), key)
-        return (
-            rows
-            if data.mesh is None
-            else Spread(rows, automatic(data.mesh), row_count(data))
-        )
+        return rows if data.mesh is None else Spread(rows, automatic(data.mesh), count)
     if key is None:
         raise ValueError("A problem with a Sampler needs a key: key=jax.random.key(0).")
     try:

@@ -33,26 +33,11 @@ class Spread(eqx.Module):
     size: int | None = eqx.field(static=True)
 
     @property
-    def part(self) -> Part:
-        """One device's source, of which only the shapes are known."""
-        source, devices = self.source, self.mesh.size
-        if isinstance(source, Draws):
-            return source
-
-        def shape(leaf: Array) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((len(leaf) // devices, *leaf.shape[1:]), leaf.dtype)
-
-        return dataclasses.replace(source, rows=jax.tree.map(shape, source.rows))
-
-    @property
     def tracked(self) -> int:
-        return self.size or self.part.tracked
+        return self.size or self.source.tracked
 
     def example(self) -> PyTree:
         return self.source.example()
-
-    def chunk_size(self, rows: int) -> int:
-        return self.part.chunk_size(rows)
 
     def on_stream(self, use: int, step: Count | int) -> "Spread":
         return dataclasses.replace(self, source=self.source.on_stream(use, step))
@@ -104,7 +89,10 @@ class Spread(eqx.Module):
         return chunk_count(count, self.mesh.size)
 
     def _most(self, count: int) -> int:
-        return (self.part.size or 0) if count == self.size else self._share(count)
+        """A device's share, which for all the rows of a data set takes in the padding."""
+        if isinstance(self.source, Rows) and count == self.size:
+            count = self.source.size
+        return self._share(count)
 
     def _sample(
         self, count: Count | int, choose: Callable, most: int | None = None
@@ -163,12 +151,3 @@ class Spread(eqx.Module):
 
 
 Source = Part | Spread
-
-
-def on_devices(
-    source: Source, sample: Sample, fn: Callable, *own: PyTree
-) -> tuple[PyTree, PyTree]:
-    """`fn(part, sample, *own)` gives sums to add over the devices, and values to keep."""
-    if isinstance(source, Spread):
-        return source.over(sample, fn, *own)
-    return fn(source, sample, *own)
