@@ -13,6 +13,9 @@ from ..._rows.sample import chunk_count
 
 # A curvature this far below 0, beside the preconditioner's, is not rounding error.
 _NEGATIVE = 1e-5
+# A new direction's slope is the residual's energy. Below this share of that, what is left
+# is rounding error along earlier directions, which no later one can remove.
+_LOST = 1e-2
 # Stored directions are read this many at a time, and only as far as they are filled.
 _BLOCK = 64
 
@@ -33,6 +36,7 @@ class _Memory(NamedTuple):
     preconditioned: Vector  # the residual
     directions: Float[Array, "memory n"]  # of unit curvature
     images: Float[Array, "memory n"]
+    is_lost: Flag
 
 
 def conjugate_gradients(
@@ -54,25 +58,25 @@ def conjugate_gradients(
     first = rhs @ preconditioned
 
     def goes_on(state: tuple[Search, _Memory]) -> Flag:
-        now = state[0]
-        is_short = (now.left > share) & (now.solution @ rhs < cap)
+        now, kept = state
+        is_short = (now.left > share) & (now.solution @ rhs < cap) & ~kept.is_lost
         return is_short & (now.curvature > 0) & (now.iterations < most)
 
     def advance(state: tuple[Search, _Memory]) -> tuple[Search, _Memory]:
-        now, (direction, directions, images) = state
-        direction = _conjugate(direction, directions, images, now.iterations)
+        now, (steepest, directions, images, _) = state
+        direction = _conjugate(steepest, directions, images, now.iterations)
         image = times(direction)
-        curvature, slope = sums(direction * image, direction * now.residual)
+        curvature, slope, energy = sums(
+            direction * image, direction * now.residual, steepest * now.residual
+        )
         # Without curvature, only the first direction is taken, and as it is.
         unit = jnp.where(curvature > 0, jax.lax.rsqrt(curvature), 0)
         length = jnp.where(
             curvature > 0, slope / curvature, jnp.where(now.iterations == 0, 1, 0)
         )
         residual = now.residual - jnp.where(curvature > 0, length * image, 0)
-        preconditioned, slot = (
-            precondition(residual),
-            jnp.minimum(now.iterations, memory - 1),
-        )
+        preconditioned = precondition(residual)
+        slot = jnp.minimum(now.iterations, memory - 1)
         solution = now.solution + length * direction
         found = Search(
             solution,
@@ -85,13 +89,12 @@ def conjugate_gradients(
             jax.lax.dynamic_update_index_in_dim(rows, unit * new, slot, 0)
             for rows, new in ((directions, direction), (images, image))
         )
-        return found, _Memory(preconditioned, *kept)
+        return found, _Memory(preconditioned, *kept, is_lost=slope < _LOST * energy)
 
     none, left = jnp.zeros((memory, rhs.size), rhs.dtype), ratio(first, first)
     start = Search(jnp.zeros_like(rhs), rhs, left, jnp.int32(0), jnp.ones_like(left))
-    return jax.lax.while_loop(
-        goes_on, advance, (start, _Memory(preconditioned, none, none))
-    )[0]
+    kept = _Memory(preconditioned, none, none, jnp.array(False))
+    return jax.lax.while_loop(goes_on, advance, (start, kept))[0]
 
 
 def _conjugate(
