@@ -79,7 +79,9 @@ def _working_variables(oracle: Oracle) -> int | None:
     if not may_rest or form.blocks or form.others or fits_one_batch(rows * reader.row_size):
         return None
     count = max(_LEAST_VARIABLES, min(size // _VARIABLES_PER_WORKING, rows))
-    scores = scores_in_a_row(functions, reader.source.example(), size)
+    scores = max(
+        scores_in_a_row(functions, t, reader.source.example()) for t in functions.terms
+    )
     return (
         count if 0 < _LEAST_SAVING * scores * count <= min(reader.row_size, size) else None
     )

@@ -40,12 +40,13 @@ def best_variables(
     gains, prices = _slopes(whole, point, widths, weights)
     # Relative gains are free of units, and are equal within a group under one norm.
     ranks = finite_or(gains / (prices + _UNPRICED * jnp.mean(jnp.abs(gains))), jnp.inf)
-    ranks = jnp.where(whole.form.is_fixed, -jnp.inf, ranks)
+    # On a CPU only float32 has a `top_k` that does not sort.
+    ranks = jnp.where(whole.form.is_fixed, -jnp.inf, ranks).astype(jnp.float32)
     moved = jnp.where(point == whole.rest, -jnp.inf, ranks)
-    is_kept = moved > jax.lax.top_k(moved, count // 2)[0][-1]
+    is_kept = moved > jnp.min(jax.lax.top_k(moved, count // 2)[0])
     is_kept |= np.arange(point.size) >= whole.functions.layout.size
     best, chosen = jax.lax.top_k(jnp.where(is_kept, jnp.inf, ranks), count)
-    return Selection(jnp.sort(chosen), gains, best[-1] <= 0)
+    return Selection(jnp.sort(chosen), gains, jnp.min(best) <= 0)
 
 
 def _slopes(

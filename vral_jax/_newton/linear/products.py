@@ -190,29 +190,40 @@ class Products(NamedTuple):
         self, oracle: HeldOracle, change: Vector | float, hessian: Linear
     ) -> tuple[Callable[[Vector, Number, Number], Search], Linear]:
         """With its preconditioner."""
-        diagonal, jacobian, size = self._diagonal(change), self.jacobian, self.diagonal.size
+        diagonal, jacobian, columns = self._diagonal(change), self.jacobian, oracle.columns
+        precondition = self._preconditioner(oracle, change)
 
+        # The directions that are kept need only the variables that may move.
         def free(v: Vector) -> Vector:
-            return jnp.where(oracle.form.is_fixed, 0, v)
+            v = jnp.where(oracle.form.is_fixed, 0, v)
+            return v if columns is None else v[columns.chosen]
+
+        def whole(v: Vector) -> Vector:
+            return (
+                v if columns is None else jnp.zeros_like(diagonal).at[columns.chosen].set(v)
+            )
 
         def product(v: Vector) -> Vector:
-            return free(
+            return (
                 hessian(v) + diagonal * v + jacobian.pull(self.stiffness * (jacobian @ v))
             )
 
-        precondition = self._preconditioner(oracle, change)
+        size = (diagonal if columns is None else columns.chosen).size
         is_stiff = size <= _MOST_ITERATIONS or oracle.functions.traits.has_kinks_in_rows
-        memory = (
-            min(size, _MOST_ITERATIONS**2 // size + 1)
-            if is_stiff and not _is_exact(oracle)
-            else 1
-        )
-        most = min(2 * size, _MOST_ITERATIONS)
+        memory = min(size, _MOST_ITERATIONS**2 // size + 1)
+        memory = memory if is_stiff and not _is_exact(oracle) else 1
 
         def search(rhs: Vector, share: Number, cap: Number) -> Search:
-            return conjugate_gradients(
-                product, precondition, free(rhs), share, most, memory, cap
+            found = conjugate_gradients(
+                lambda v: free(product(whole(v))),
+                lambda v: free(precondition(whole(v))),
+                free(rhs),
+                share,
+                min(2 * size, _MOST_ITERATIONS),
+                memory,
+                cap,
             )
+            return found._replace(solution=whole(found.solution))
 
         return search, precondition
 
