@@ -150,3 +150,12 @@ def test_whole_prices_with_a_mark_for_thousands(read, mark, separator, start):
     ]
     content = csv_of(separator.join(["Date", "A", "B"]), DAYS, *cells, separator=separator)
     np.testing.assert_allclose(read(content).values, simple_returns(prices))
+
+
+def test_var_is_a_ticker_if_it_holds_prices_and_otherwise_a_change(read):
+    prices = walk(40)
+    both = read(csv_of("Date,MSFT,VAR", DAYS, *prices.T))
+    assert both.names == ["MSFT", "VAR"]
+    np.testing.assert_allclose(both.values, simple_returns(prices))
+    changes = np.diff(prices[:, 0], prepend=100)
+    assert read(csv_of("Date,MSFT,VAR", DAYS, prices[:, 0], changes)).values.shape[1] == 1

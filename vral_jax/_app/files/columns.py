@@ -20,6 +20,7 @@ _WANTED = (*PRICES, "return")
 _MIN_FIELDS = 3
 # One asset's quotes have no more columns than this, and show in this many rows.
 _MAX_FIELDS, _ROWS = 16, 2000
+_TICKER = re.compile("(?!VOL)[A-Z]{3}")
 
 
 @dataclass(eq=False)
@@ -76,7 +77,7 @@ def _two_level(table: Table, columns: list[Column]) -> list[Column]:
 def _told_by_values(columns: list[Column], rows: np.ndarray) -> list[Column]:
     """Under headings in any language, or none. Known words are a hint."""
     values = np.array([column.values[rows] for column in columns[:_MAX_FIELDS]])
-    hints = ["" if c.asset and c.field == "price" else c.field for c in columns]
+    hints = ["" if _may_be_a_price(c) else c.field for c in columns]
     fields = find_fields([column.label for column in columns], values, hints)
     if not fields or len(columns) > _MAX_FIELDS:
         return columns
@@ -84,6 +85,13 @@ def _told_by_values(columns: list[Column], rows: np.ndarray) -> list[Column]:
     asset = next((columns[i].asset for i in fields if fields[i] == "price"), "")
     told = [h if h in _WANTED else fields.get(i, "other") for i, h in enumerate(hints)]
     return [replace(c, asset=asset, field=f) for c, f in zip(columns, told, strict=True)]
+
+
+def _may_be_a_price(column: Column) -> bool:
+    """Of an asset by that name. A change, which VAR may also head, is at times negative."""
+    is_ticker = column.field == "other" and _TICKER.fullmatch(column.label)
+    is_named = column.asset and column.field == "price"
+    return bool(is_named or is_ticker and not np.any(column.values <= 0))
 
 
 def _checked(given: Column, price: Column, order: np.ndarray) -> Column | None:
@@ -119,7 +127,7 @@ def _best_fields(columns: list[Column], options: Options, is_long: bool) -> list
     for c in columns:
         is_grouped = bool(c.asset) and siblings[c.asset] > 1
         # VAR and "High Dividend" are assets, despite a field's word.
-        is_name = not is_grouped if c.asset else re.fullmatch("(?!VOL)[A-Z]{3}", c.label)
+        is_name = not is_grouped if c.asset else _TICKER.fullmatch(c.label)
         if is_grouped and c.field and c.asset in best:
             chosen += [c] if c is best[c.asset] else []
         elif c.field != "other" or is_name:
