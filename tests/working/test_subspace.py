@@ -70,21 +70,21 @@ def test_the_rest_of_the_variables_end_exactly_on_their_bounds():
 @pytest.mark.thorough
 @pytest.mark.parametrize("cap", [0.5, 1 / 800, 1 / 2500])
 def test_caps_that_the_working_variables_alone_cannot_meet(cap):
-    """The best weights fill the caps of the highest means in turn."""
-    returns = wide(0, ROWS, COLUMNS)[0]
+    """Unless the caps total less than 1, some weights fit the targets exactly."""
+    features, count = wide(0, ROWS, COLUMNS)[0], round(1 / cap)
     problem = vral.Problem(
-        lambda x, row, args: -row @ x,
+        lambda x, row, args: 1 + count * squares(x, row, args),
         equalities={"total": vral.Mean(lambda x, *_: x.sum(), 1.0)},
-        data=vral.Dataset(returns),
+        data=vral.Dataset((features, features[:, :count].mean(axis=1))),
         domain=vral.Box(0, cap),
     )
+    assert plan_of(vral.Oracle(problem, np.zeros(COLUMNS)), ROWS).variables
     solution = vral.solve(problem, np.zeros(COLUMNS), throw=False)
-    if cap * COLUMNS < 1:
+    if count > COLUMNS:
         assert solution.status == vral.Status.infeasible
-        return
-    best = np.sort(returns.mean(axis=0))[-round(1 / cap) :].mean()
-    assert solution.status == vral.Status.solved
-    assert solution.objective == pytest.approx(-best, rel=2e-4)
+    else:
+        assert solution.status == vral.Status.solved
+        assert solution.objective == pytest.approx(1, rel=1e-4)
 
 
 @pytest.mark.thorough

@@ -40,7 +40,10 @@ class HeldColumns(NamedTuple):
             lambda row: [_own_scores(pieces, functions, t, row) for t in terms]
         )
         places = jnp.arange(chunk.weights.size)
-        columns = [in_batches(partial(slopes, term), places, rest.size) for term in terms]
+        columns = [
+            own and in_batches(partial(slopes, term), places, rest.size)
+            for term, own in zip(terms, at_rest, strict=True)
+        ]
         return cls(chosen, rest, at_rest, columns)
 
     def on_rows(self, places: Int[Array, " rows"]) -> "HeldColumns":
