@@ -76,8 +76,9 @@ def test_the_sparse_factor_keeps_the_difference_of_two_close_times(seed, rows):
     X, wait = X.toarray(), rng.integers(1000, size=rows)
     X[:, 7], X[:, 5] = 1.7e12 + rng.integers(3e10, size=rows), X[:, 4]
     X[:, 8], coef = X[:, 7] + wait, np.eye(10)[8] - np.eye(10)[7]
-    squares = least_squares(scipy.sparse.csr_array(X), y, np.full(rows, 1 / rows), True)
-    error = np.sum((squares.features @ coef - squares.targets) ** 2)
+    shares = np.full(rows, 1 / rows)
+    features, targets = least_squares(scipy.sparse.csr_array(X), y, shares, True)
+    error = np.sum((features @ coef - targets) ** 2)
     assert error == pytest.approx(np.var(wait - y), rel=1e-6)
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 PerRow = Float[np.ndarray, " rows"]
 PerColumn = Float[np.ndarray, " columns"]
+Dense = Float[np.ndarray, "rows *columns"]
 
 # Where the variance is below this share of the mean square, subtracting the mean from a
 # product would cancel digits. Such a column is nearly full, so it is centred in place.
@@ -19,15 +20,11 @@ _CANCELS = 0.01
 _BLOCK = 4096
 
 
-def centred(
-    table: Float[np.ndarray, "rows columns"], shares: PerRow
-) -> tuple[Float[np.ndarray, "rows columns"], PerColumn]:
-    """A dense `table` less its weighted mean, and that mean."""
+def centred(table: Dense, shares: PerRow) -> Dense:
+    """`table` less its weighted mean."""
     # Measured from one row, a constant column centres to exactly 0.
-    origin = table[shares.argmax()]
-    offsets = table - origin
-    mean = shares @ offsets
-    return offsets - mean, origin + mean
+    offsets = table - table[shares.argmax()]
+    return offsets - shares @ offsets
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class Centred:
         is_far = means**2 > (1 - _CANCELS) * (entries.power(2).T @ shares)
         if is_far.any():
             far, order = entries[:, is_far].toarray(), np.argsort(is_far, kind="stable")
-            parts = [entries[:, ~is_far], scipy.sparse.csc_array(centred(far, shares)[0])]
+            parts = [entries[:, ~is_far], scipy.sparse.csc_array(centred(far, shares))]
             joined: Any = scipy.sparse.hstack(parts, "csc")
             entries = joined[:, np.argsort(order)]
         entries.data *= roots[entries.indices]

@@ -1,5 +1,6 @@
 """`NeymanPearsonClassifier`."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +27,7 @@ _CLEARANCE = 1e-12
 _WIDE_SMOOTHING = 0.5
 
 
+@dataclass(eq=False, repr=False)
 class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
     """A linear classifier with the best recall under a limit on false positives.
 
@@ -52,24 +54,14 @@ class NeymanPearsonClassifier(ClassifierMixin, SolvedEstimator):
         n_iter_: its outer steps.
     """
 
-    def __init__(
-        self,
-        max_false_positive_rate: float = 0.05,
-        *,
-        confidence: float | None = 0.95,
-        alpha: float = 0.01,
-        pos_label: Any = None,
-        tol: float = 1e-4,
-        max_iter: int = 60,
-        random_state: Any = 0,
-    ):
-        self.max_false_positive_rate = max_false_positive_rate
-        self.confidence = confidence
-        self.alpha = alpha
-        self.pos_label = pos_label
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
+    max_false_positive_rate: float = 0.05
+    _: KW_ONLY
+    confidence: float | None = 0.95
+    alpha: float = 0.01
+    pos_label: Any = None
+    tol: float = 1e-4
+    max_iter: int = 60
+    random_state: Any = 0
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to dense or sparse features and labels of two classes."""

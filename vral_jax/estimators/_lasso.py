@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from .._solution import Solution
 from .._status import status_name
 from ._base import SolvedEstimator
 from ._inputs import Columns, PerRow, complete, floats, number, row_shares
-from ._squares import LeastSquares, least_squares
+from ._squares import least_squares
 from ._working_sets import fit_by_working_sets
 
 # An objective this many times the target's spread is mostly a constant.
@@ -27,6 +28,7 @@ _DWARFS = 100
 _REFINEMENTS = 3
 
 
+@dataclass(eq=False, repr=False)
 class ConstrainedLasso(RegressorMixin, SolvedEstimator):
     """The Lasso, with linear constraints, bounds and a fused penalty.
 
@@ -50,32 +52,18 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         n_iter_: its outer steps.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fused_alpha: float = 0.0,
-        A_eq: Any = None,
-        b_eq: Any = None,
-        A_ub: Any = None,
-        b_ub: Any = None,
-        min_coef: Any = None,
-        max_coef: Any = None,
-        fit_intercept: bool = True,
-        tol: float = 1e-7,
-        max_iter: int = 60,
-    ):
-        self.alpha = alpha
-        self.fused_alpha = fused_alpha
-        self.A_eq = A_eq
-        self.b_eq = b_eq
-        self.A_ub = A_ub
-        self.b_ub = b_ub
-        self.min_coef = min_coef
-        self.max_coef = max_coef
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.max_iter = max_iter
+    alpha: float = 1.0
+    _: KW_ONLY
+    fused_alpha: float = 0.0
+    A_eq: Any = None
+    b_eq: Any = None
+    A_ub: Any = None
+    b_ub: Any = None
+    min_coef: Any = None
+    max_coef: Any = None
+    fit_intercept: bool = True
+    tol: float = 1e-7
+    max_iter: int = 60
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse features and one target. Only weights' ratios matter."""
@@ -84,10 +72,9 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         with self._fitting():
             features, y = self._labelled(X, y, is_numeric=True)
             y, shares = floats(y, "y"), row_shares(sample_weight, len(y))
-            squares = least_squares(features, y, shares, bool(self.fit_intercept))
-            lasso = self._lasso(squares, Columns(X, len(squares.feature_means)))
+            lasso = self._lasso(features, y, shares, Columns(X, features.shape[1]))
             is_wide = isinstance(lasso.features, Centred)
-            spread = float(shares @ centred(y[:, None], shares)[0][:, 0] ** 2 / 2)
+            spread = float(shares @ centred(y, shares) ** 2 / 2)
             fit = functools.partial(self._fit, spread=spread)
             found = fit_by_working_sets(lasso, fit) if is_wide else fit(lasso)
             if found._diagnosis.is_off_kinks:
@@ -99,7 +86,8 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
                 )
             self._keep(found)
             self.coef_ = found.x.copy()
-            self.intercept_ = float(squares.target_mean - squares.feature_means @ found.x)
+            residuals = y - features @ self.coef_
+            self.intercept_ = float(shares @ residuals) if self.fit_intercept else 0.0
         return self
 
     def predict(self, X: Any) -> PerRow:
@@ -111,10 +99,9 @@ class ConstrainedLasso(RegressorMixin, SolvedEstimator):
         y, sample_weight = complete(y, "y"), complete(sample_weight, "sample_weight")
         return float(super().score(X, y, sample_weight))
 
-    def _lasso(self, squares: LeastSquares, columns: Columns) -> Lasso:
+    def _lasso(self, X: Any, y: PerRow, shares: PerRow, columns: Columns) -> Lasso:
         return Lasso(
-            squares.features,
-            squares.targets,
+            *least_squares(X, y, shares, bool(self.fit_intercept)),
             number(self.alpha, "alpha", least=0),
             number(self.fused_alpha, "fused_alpha", least=0),
             *columns.bounds("coef", self.min_coef, self.max_coef, floor=-np.inf),

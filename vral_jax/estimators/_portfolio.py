@@ -1,6 +1,7 @@
 """`CVaRPortfolio`."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -56,6 +57,7 @@ class _Market(NamedTuple):
         return -(np.diff(reached, prepend=0) / tails) @ outcomes[order]
 
 
+@dataclass(eq=False, repr=False)
 class CVaRPortfolio(SolvedEstimator):
     """A fully invested portfolio whose risk is CVaR, the mean loss in the worst cases.
 
@@ -92,36 +94,20 @@ class CVaRPortfolio(SolvedEstimator):
         n_iter_: its outer steps.
     """
 
-    def __init__(
-        self,
-        max_cvar: Any = None,
-        *,
-        level: Any = 0.95,
-        min_return: float | None = None,
-        min_weight: Any = 0.0,
-        max_weight: Any = None,
-        group_limits: Any = None,
-        max_gross: Any = None,
-        costs: Any = None,
-        max_turnover: float | None = None,
-        previous_weights: Any = None,
-        on_infeasible: str = "raise",
-        tol: float = 1e-5,
-        max_iter: int = 60,
-    ):
-        self.max_cvar = max_cvar
-        self.level = level
-        self.min_return = min_return
-        self.min_weight = min_weight
-        self.max_weight = max_weight
-        self.group_limits = group_limits
-        self.max_gross = max_gross
-        self.costs = costs
-        self.max_turnover = max_turnover
-        self.previous_weights = previous_weights
-        self.on_infeasible = on_infeasible
-        self.tol = tol
-        self.max_iter = max_iter
+    max_cvar: Any = None
+    _: KW_ONLY
+    level: Any = 0.95
+    min_return: float | None = None
+    min_weight: Any = 0.0
+    max_weight: Any = None
+    group_limits: Any = None
+    max_gross: Any = None
+    costs: Any = None
+    max_turnover: float | None = None
+    previous_weights: Any = None
+    on_infeasible: str = "raise"
+    tol: float = 1e-5
+    max_iter: int = 60
 
     def fit(
         self,
@@ -277,7 +263,8 @@ class CVaRPortfolio(SolvedEstimator):
             return market.solve(model, np.full_like(limits, np.inf), levels), True
         ends = {level: lowest_cvar(market.least_cvar, level) for level in levels.flat}
         lowest = ", and ".join(
-            f"{rounded(end, up=True)} at level {level:g}" for level, end in ends.items()
+            f"{rounded(float(end), up=True)} at level {level:g}"
+            for level, end in ends.items()
         )
         each = ", each on its own" if levels.size > 1 else ""
         raise ValueError(

@@ -1,6 +1,6 @@
 """Weighted least squares with an intercept, restated as ‖features @ coef − targets‖²."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -8,43 +8,28 @@ from jaxtyping import Float
 
 from .._models.sparse import Centred, centred
 from ._base import FEW_COLUMNS
-from ._inputs import PerColumn, PerRow
+from ._inputs import PerRow
 
 # A Gram matrix's eigenvalues below this share of the largest have lost too many digits.
 _WEAK = 1e-6
 
 
-class LeastSquares(NamedTuple):
-    features: Float[np.ndarray, "rows features"] | Centred
-    targets: PerRow
-    feature_means: PerColumn  # 0 without an intercept
-    target_mean: float
-
-
-def least_squares(X: Any, y: PerRow, shares: PerRow, is_centred: bool) -> LeastSquares:
+def least_squares(
+    X: Any, y: PerRow, shares: PerRow, is_centred: bool
+) -> tuple[Float[np.ndarray, "rows features"] | Centred, PerRow]:
     """A factor has the same squared error in few rows. Only wide sparse X goes without."""
+    roots = np.sqrt(shares)
     if not scipy.sparse.issparse(X):
-        table, centre = _weighted(np.column_stack([X, y]), shares, is_centred)
+        table = np.column_stack([X, y])
+        table = roots[:, None] * (centred(table, shares) if is_centred else table)
         factor = np.asarray(np.linalg.qr(table, mode="r"))
-        return LeastSquares(factor[:, :-1], factor[:, -1], centre[:-1], centre[-1])
-    targets, centre = _weighted(y[:, None], shares, is_centred)
-    means = X.T @ shares * is_centred
-    if X.shape[1] > FEW_COLUMNS:
-        return LeastSquares(
-            Centred.of(X, shares, is_centred), targets[:, 0], means, centre[0]
-        )
-    table = scipy.sparse.hstack([X, scipy.sparse.csc_array(y[:, None])])
-    factor = _factor(Centred.of(table, shares, is_centred))
-    return LeastSquares(factor[:, :-1], factor[:, -1], means, centre[0])
-
-
-def _weighted(
-    table: Float[np.ndarray, "rows columns"], shares: PerRow, is_centred: bool
-) -> tuple[Float[np.ndarray, "rows columns"], PerColumn]:
-    table, centre = (
-        centred(table, shares) if is_centred else (table, np.zeros(table.shape[1]))
-    )
-    return np.sqrt(shares)[:, None] * table, centre
+    elif X.shape[1] <= FEW_COLUMNS:
+        table = scipy.sparse.hstack([X, scipy.sparse.csc_array(y[:, None])])
+        factor = _factor(Centred.of(table, shares, is_centred))
+    else:
+        targets = roots * (centred(y, shares) if is_centred else y)
+        return Centred.of(X, shares, is_centred), targets
+    return factor[:, :-1], factor[:, -1]
 
 
 def _factor(table: Centred) -> Float[np.ndarray, "columns columns"]:

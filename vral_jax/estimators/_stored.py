@@ -4,7 +4,7 @@ A field that is added to one of these classes needs a default. To rename one or 
 meaning, raise `FORMAT` and add a migration.
 """
 
-import dataclasses
+from inspect import signature
 from typing import Any, TypeVar
 
 import jax
@@ -48,16 +48,11 @@ def from_stored(stored: Any) -> Any:
     return _build(Solution, stored | parts | {"status": status})
 
 
-def _names(kind: Any) -> list[str]:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(kind._fields)
-
-
 def _fields(record: Any) -> dict[str, Any]:
-    return {name: getattr(record, name) for name in _names(type(record))}
+    return {name: getattr(record, name) for name in signature(type(record)).parameters}
 
 
 def _build(kind: type[Record], fields: dict[str, Any]) -> Record:
     """A missing field takes its default, and one that the class has lost is dropped."""
-    return kind(**{name: fields[name] for name in _names(kind) if name in fields})
+    known = signature(kind).parameters
+    return kind(**{name: value for name, value in fields.items() if name in known})
