@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._rows.sample import chunk_count
+
 # Rows are padded one by one while the longest is at most this many times the mean.
 _EVEN = 2
 # Widths are multiples of this, so that similar matrices share a compiled program.
@@ -41,7 +43,7 @@ def pack(matrix: Any) -> tuple[Packs, Int[np.ndarray, "packs slots"]]:
 
     sizes = np.where(members >= 0, lengths[members], 0)
     loads, ordered = sizes.sum(axis=1), matrix[members[members >= 0]]
-    width = _WIDTH_STEP * -(-max(loads.max(), 1) // _WIDTH_STEP)
+    width = _WIDTH_STEP * chunk_count(max(loads.max(), 1), _WIDTH_STEP)
     is_filled = np.arange(width) < loads[:, None]
 
     def laid_out(entries: np.ndarray, dtype: type) -> np.ndarray:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._problem.data import Dataset
+from .._rows.sample import chunk_count
 
 # Up to this length a pass costs little more than its dispatch.
 _SHORTEST = 256
@@ -14,7 +15,7 @@ _LENGTHS_PER_DOUBLING = 4
 
 def padded_length(count: int) -> int:
     step = max(_SHORTEST, 2 ** (count.bit_length() - 1) // _LENGTHS_PER_DOUBLING)
-    return -(-count // step) * step
+    return chunk_count(count, step) * step
 
 
 def padded(rows: PyTree, weights: Float[np.ndarray, " rows"] | None = None) -> Dataset:
