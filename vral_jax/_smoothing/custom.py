@@ -1,62 +1,60 @@
 """Functions that bring a derivative rule of their own."""
 
-import re
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array
 
-from . import library
-from .program import Operand, bind, types_of
+from .._numbers import replaced
+from .jaxprs import Operand, bind, types_of
 
-_JAX_FOLDER = str(Path(jax.__file__).parent)
-
-
-def describe(equation: JaxprEqn) -> tuple[str, bool]:
-    """The function's name, and whether it is one of JAX's that is known to be smooth."""
-    name, place = source_of(body := equation.params["call_jaxpr"])
-    if is_of_jax(place) and (public := library.smooth_function(library.definition(body))):
-        return public, True
-    line = re.split(r"[/\\]", place)[-1]
-    return f"{name} ({line})" if line else name, False
+Evaluate = Callable[[Any, Sequence[Operand]], list[Operand]]  # a jaxpr, at some operands
 
 
-def source_of(jaxpr: Any) -> tuple[str, str]:
-    """The name of the function that was traced, and its file and line."""
-    name, _, place = library.definition(jaxpr).partition(" at ")
-    return name, place
+def traced_rule(equation: JaxprEqn, x64: bool, places: Sequence[int] = ()) -> ClosedJaxpr:
+    """It takes the operands, then the tangents of those in `places`, or the cotangents."""
+    types = types_of(equation.invars)
+
+    def forward(at: list[Array], tangents: list[Array]) -> tuple:
+        def of_moved(*moved: Array) -> list[Array]:
+            return bind(equation, replaced(at, places, moved))
+
+        return jax.jvp(of_moved, [at[i] for i in places], tangents)
+
+    def backward(at: list[Array], cotangents: list[Array]) -> tuple:
+        return jax.vjp(lambda *at: bind(equation, at), *at)[1](cotangents)
+
+    with jax.enable_x64(x64), jax.default_matmul_precision("highest"):
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.make_jaxpr(forward)(types, [types[i] for i in places])
+        like = [kind.to_tangent_aval() for kind in types_of(equation.outvars)]
+        return jax.make_jaxpr(backward)(types, like)
 
 
-def is_of_jax(place: str) -> bool:
-    return place.startswith(_JAX_FOLDER)
-
-
-def traced_rule(equation: JaxprEqn) -> Any:
-    """The rule as a closed jaxpr, or None if it fails on these operands.
-
-    JAX's `xlogy`, for one, fails on integers.
-    """
+def reevaluated(equation: JaxprEqn, x64: bool, evaluate: Evaluate) -> Callable:
+    """The function, with its body and its rule both run by `evaluate`."""
 
     def call(*operands: Array) -> list[Operand]:
-        return list(bind(equation, operands))
+        return evaluate(equation.params["call_jaxpr"], operands)
 
-    def apply(*operands: Array) -> Any:
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, operands, tuple(map(_as_tangent, operands)))
-        results, pull_back = jax.vjp(call, *operands)
-        return pull_back(list(map(_as_tangent, results)))
+    def forward(primals: tuple, tangents: tuple) -> tuple:
+        places = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+        places = [i for i in places if jnp.issubdtype(primals[i].dtype, jnp.inexact)]
+        operands = [*primals, *(tangents[i] for i in places)]
+        found = evaluate(traced_rule(equation, x64, places), operands)
+        return found[: len(found) // 2], found[len(found) // 2 :]
 
-    types = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types_of(equation.invars)]
-    try:
-        return jax.make_jaxpr(apply)(*types)
-    except (TypeError, ValueError, AttributeError, NotImplementedError):
-        return None
+    def backward(primals: tuple, cotangents: list[Array]) -> tuple:
+        return tuple(evaluate(traced_rule(equation, x64), [*primals, *cotangents]))
 
-
-def _as_tangent(value: Any) -> Any:
-    is_inexact = jnp.issubdtype(value.dtype, jnp.inexact)
-    return value if is_inexact else np.zeros(value.shape, jax.dtypes.float0)
+    if equation.primitive.name == "custom_jvp_call":
+        function = jax.custom_jvp(call)
+        function.defjvp(forward, symbolic_zeros=True)
+    else:
+        function = jax.custom_vjp(call)
+        function.defvjp(lambda *operands: (call(*operands), operands), backward)
+    return function

@@ -36,12 +36,15 @@ class Duals(NamedTuple):
 
 
 class Smoother:
-    """The plain smoothings, as the rules ask for them."""
+    """The plain smoothings. A subclass may use the `duals`, and serves one evaluation."""
 
-    noted = Duals([], [])
+    def __init__(self, duals: Duals | None = None):
+        self._given = duals and [iter(each) for each in duals]
+        self._is_own, self.noted = False, Duals([], [])
 
     def at(self, is_shared: bool) -> "Smoother":
         """The smoother for one step."""
+        self._is_own = not is_shared
         return self
 
     def absolute(self, z: Values, width: Width) -> Values:
@@ -73,20 +76,7 @@ def _expansion_jvp(primals: tuple, tangents: tuple) -> tuple[Values, Values]:
 
 
 class Local(Smoother):
-    """The plain smoothings, whose corners have only first derivatives.
-
-    That is quicker to trace. A subclass changes the derivatives by the `duals`, and serves
-    one evaluation.
-    """
-
-    def __init__(self, duals: Duals | None = None):
-        self._given = duals and [iter(each) for each in duals]
-        self._side = 0
-        self.noted = Duals([], [])
-
-    def at(self, is_shared: bool) -> Smoother:
-        self._side = 0 if is_shared else 1
-        return self
+    """Its corners have only first derivatives, which is quicker to trace."""
 
     def absolute(self, z: Values, width: Width) -> Values:
         here, band = stop_gradient((z, width))
@@ -105,12 +95,11 @@ class Local(Smoother):
         return _expansion(value, slopes, [a, b, *variables])
 
     def _dual(self, like: Values) -> Values:
-        return (
-            next(self._given[self._side]) if self._given else jnp.full_like(like, NEUTRAL)
-        )
+        given = self._given
+        return next(given[self._is_own]) if given else jnp.full_like(like, NEUTRAL)
 
     def _note(self, values: Values) -> None:
-        self.noted[self._side].append(values)
+        self.noted[self._is_own].append(values)
 
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
         """`rise` is the smoothing's own slope."""
@@ -140,9 +129,11 @@ class WithCurvature(Local):
 
     def root(self, square: Values, width: Width) -> Values:
         """The dual is the slope along the radius."""
-        here = stop_gradient(square)
-        radius = jnp.maximum(jnp.sqrt(here), stop_gradient(width) * 1e-8)
-        extra = self._curvature(radius, 1 - self._dual(square), width)
+        here, band = stop_gradient((square, width))
+        radius = jnp.maximum(jnp.sqrt(here), band * 1e-8)
+        inverse = jnp.where(radius >= band, 1 / radius, 0)
+        doubt = jnp.maximum(1 - self._dual(square), self._caution * band * inverse)
+        extra = doubt * inverse
         step = (square - here) / (2 * radius)
         self._note(kinks.slope(radius + step, width) + extra * step)
         return kinks.root(square, width) + extra / 2 * step * step
@@ -157,18 +148,12 @@ class WithCurvature(Local):
         self._note(entries.slopes + force - slopes * jnp.sum(force, axes, keepdims=True))
         return kinks.log_sum_exp(z, width, axes) + jnp.sum(force * step, axes) / 2
 
-    def _curvature(self, distance: Values, doubt: Values, width: Width) -> Values:
-        """`doubt` is how far the dual falls short of the slope outside the band."""
-        width = stop_gradient(width)
-        inverse = jnp.where(distance >= width, 1 / distance, 0)
-        return jnp.maximum(doubt, self._caution * width * inverse) * inverse
-
 
 class WithRowCurvature(WithCurvature):
     """The same, but the corners that all rows share have none."""
 
     def _corner(self, z: Values, width: Width, rise: Values) -> _Corner:
-        return (WithCurvature if self._side else Local)._corner(self, z, width, rise)
+        return (WithCurvature if self._is_own else Local)._corner(self, z, width, rise)
 
 
 class WithDualSlopes(Local):
@@ -200,13 +185,6 @@ class WithDualSlopes(Local):
 class WithArguments(Smoother):
     """It rounds no corner, and notes the shared ones' arguments over their widths."""
 
-    def __init__(self, duals: Duals | None):
-        self.noted, self._is_shared = Duals([], []), False
-
-    def at(self, is_shared: bool) -> Smoother:
-        self._is_shared = is_shared
-        return self
-
     def absolute(self, z: Values, width: Width) -> Values:
         self._note(z, width)
         return jnp.abs(z)
@@ -216,7 +194,7 @@ class WithArguments(Smoother):
         return jnp.maximum(a, b)
 
     def _note(self, z: Values, width: Width) -> None:
-        if self._is_shared:
+        if not self._is_own:
             self.noted.shared.append(finite_or(z / width, jnp.inf))
 
 

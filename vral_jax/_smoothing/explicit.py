@@ -1,6 +1,7 @@
 """The three smoothings of the paper's Table 1, with their constants."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,4 +75,4 @@ class SmoothMax(_Smoothable):
         return kinks.log_sum_exp(z.ravel(), width, (0,)) - self._beta(z.size) * width
 
     def _beta(self, size: int) -> float:
-        return kinks.log_sum_exp_beta(size)
+        return math.log(size)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
-from typing import Any, cast
+from collections.abc import Container, Hashable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numbers import finite_or, is_floating, is_traced, rolled
+from .._numbers import FLOAT, finite_or, is_floating, is_traced, rolled
 from .duals import PLAIN, Smoother
-from .program import Block, Operand, Program, Step, bind
+from .jaxprs import Operand
+from .program import Block, Slot, Step, walk
+from .rules.base import Kink
 from .rules.table import RULES
 
 # A site is one step of a program. It has a kink for each entry of its result.
@@ -24,6 +26,9 @@ _Sizes = dict[int, Array]
 # The operands and results of steps, by the step and the identity of its operands.
 Memo = dict[Hashable, tuple[Sequence[Operand], Sequence[Array]]]
 
+# XLA makes several kernels of a longer sum.
+_SHORT = 32
+
 
 class Style(eqx.Module):
     """How kinks are smoothed."""
@@ -31,192 +36,131 @@ class Style(eqx.Module):
     centred: bool = eqx.field(static=True, default=True)  # else as in Definition 1
 
 
-_PLAIN = Style()
+@dataclasses.dataclass
+class Interpreter:
+    """It serves one evaluation. Without `widths` the kinks stay as they are."""
 
+    values: dict[Slot, Any]
+    entries: tuple[int, ...] = ()
+    widths: PerKink | None = None
+    style: Style = Style()
+    # The rest serve outside control flow only.
+    entrywise: Container[Slot] = ()
+    chosen: Array | None = None  # the only entries of those slots that are computed
+    given: Mapping[Slot, Array] = dataclasses.field(default_factory=dict)  # not computed
+    smoother: Smoother = PLAIN
+    memo: Memo | None = None  # by which programs compute a common step, as a score, once
+    sizes: _Sizes = dataclasses.field(default_factory=dict)  # of the kinks' arguments
 
-def run(
-    program: Program,
-    constants: Sequence[Operand],
-    inputs: Sequence[Operand],
-    widths: PerKink | None = None,
-    *,
-    style: Style = _PLAIN,
-    given: dict[int, Array] | None = None,
-    smoother: Smoother = PLAIN,
-    memo: Memo | None = None,
-    chosen: Array | None = None,
-) -> tuple[list[Array], list[Array]]:
-    """The outputs, and for each site the size of each kink's argument.
+    def block(self, block: Block, inputs: Sequence[Operand]) -> list[Array]:
+        self.values.update(zip(block.inputs, inputs, strict=True))
+        with rolled():
+            for step in block.steps:
+                for slot, result in zip(step.outputs, self._step(step), strict=True):
+                    self.values[slot] = self.given.get(slot, result)
+        return [jnp.asarray(self._read(slot)) for slot in block.outputs]
 
-    Without `widths` the kinks stay as they are and there are no sizes. Values `given` for
-    some slots take the place of those that the program would compute there.
+    def _read(self, slot: Slot) -> Any:
+        is_literal = slot.literal is not None
+        return np.asarray(slot.literal, slot.dtype) if is_literal else self.values[slot]
 
-    The `smoother` serves the kinks outside control flow. Programs that are given one
-    `memo` compute a step that they have in common, such as a score, only once. If some
-    entries of an `entrywise` result are `chosen`, the others are left out.
-    """
-    values = dict(zip(program.constants, constants, strict=True))
-    values.update({s: np.asarray(v, dtype) for s, v, dtype in program.literals})
-    interpreter = _Interpreter(
-        values,
-        given or {},
-        program.entries,
-        widths,
-        style,
-        smoother,
-        memo,
-        chosen,
-        frozenset() if chosen is None else program.entrywise,
-    )
-    with rolled():
-        if widths is None:
-            return interpreter.block(program.block, inputs, None)[0], []
-        zeros = {site: np.zeros(n, widths.dtype) for site, n in enumerate(program.entries)}
-        results, sizes = interpreter.block(program.block, inputs, cast(_Sizes, zeros))
-    return results, list((sizes or {}).values())
-
-
-@dataclasses.dataclass(frozen=True)
-class _Interpreter:
-    constants: dict[int, Operand]
-    given: dict[int, Array]
-    entries: tuple[int, ...]
-    widths: PerKink | None
-    style: Style
-    smoother: Smoother
-    memo: Memo | None
-    chosen: Array | None
-    shortened: frozenset[int]  # the slots that hold only those entries
-
-    def block(
-        self, block: Block, inputs: Sequence[Operand], sizes: _Sizes | None
-    ) -> tuple[list[Array], _Sizes | None]:
-        values = self.constants | dict(zip(block.inputs, inputs, strict=True))
-        for step in block.steps:
-            operands = cast(list[Array], [values[slot] for slot in step.inputs])
-            if self.shortened.intersection(step.outputs):
-                results, sizes = self.on_chosen(step, operands, sizes)
-            elif step.bodies:
-                inner = dataclasses.replace(self, smoother=PLAIN, memo=None)
-                control = {"scan": inner.scan, "while": inner.loop, "cond": inner.switch}
-                results, sizes = control[step.name](step, operands, sizes)
-            elif step.site is not None and sizes is not None:
-                results, sizes = self.kink(step, step.site, operands, sizes)
-            else:
-                results = self.remembered(step, operands)
-            for slot, result in zip(step.outputs, results, strict=True):
-                values[slot] = self.given.get(slot, result)
-        return [jnp.asarray(values[slot]) for slot in block.outputs], sizes
-
-    def on_chosen(
-        self, step: Step, operands: list[Array], sizes: _Sizes | None
-    ) -> tuple[Sequence[Array], _Sizes | None]:
-        assert self.chosen is not None
-        operands = [
-            value
-            if slot in self.shortened or np.size(value) == 1
-            else jnp.asarray(value)[self.chosen]
-            for slot, value in zip(step.inputs, operands, strict=True)
-        ]
-        if step.name == "broadcast_in_dim":
-            return [jnp.broadcast_to(operands[0], self.chosen.shape)], sizes
-        if step.site is None or sizes is None:
-            return self.exact(step, operands), sizes
-        return self.kink(step, step.site, operands, sizes, self.chosen)
-
-    def remembered(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
+    def _step(self, step: Step) -> Sequence[Array]:
+        if step.bodies:
+            return self.control(step)
+        operands, chosen = list(map(self._read, step.inputs)), None
+        if self.chosen is not None and any(slot in self.entrywise for slot in step.outputs):
+            chosen = self.chosen
+            operands = [
+                v if slot in self.entrywise or slot.size == 1 else jnp.asarray(v)[chosen]
+                for slot, v in zip(step.inputs, operands, strict=True)
+            ]
+            if step.name == "broadcast_in_dim":
+                return [jnp.broadcast_to(operands[0], chosen.shape)]
+        if step.site is not None and self.widths is not None:
+            return self._smoothed(step, operands, chosen)
         if self.memo is None or step.chain is not None or step.has_effects:
-            return self.exact(step, operands)
-        key = step.name, step.signature, *map(_identity, operands)
+            return self._exact(step, operands)
+        dtypes = (slot.dtype for slot in (*step.inputs, *step.outputs))
+        key = step.name, step.signature, *dtypes, *map(_identity, operands)
         if key not in self.memo:
-            self.memo[key] = operands, self.exact(step, operands)
+            self.memo[key] = operands, self._exact(step, operands)
         return self.memo[key][1]
 
-    def exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
-        if step.is_short_product:
+    def _exact(self, step: Step, operands: Sequence[Operand]) -> Sequence[Array]:
+        if step.chain is not None:
+            return Interpreter(dict(self.values)).block(step.chain.block, operands)
+        if _is_short_product(step):
             return [jnp.sum(jnp.multiply(*operands))]
         if step.name == "pow" and _may_bend_without_bound(*operands):
             return [_power(*operands)]
-        if step.chain is None:
-            return bind(step.equation, operands)
-        return dataclasses.replace(self, given={}, memo=None).block(
-            step.chain.block, operands, None
-        )[0]
+        return step.apply(operands)
 
-    def kink(
-        self,
-        step: Step,
-        site: int,
-        operands: list[Array],
-        sizes: _Sizes,
-        chosen: Array | None = None,
-    ) -> tuple[Sequence[Array], _Sizes]:
-        assert self.widths is not None and step.bands is not None
+    def _smoothed(
+        self, step: Step, operands: list[Array], chosen: Array | None
+    ) -> Sequence[Array]:
+        assert self.widths is not None and step.bands and (site := step.site) is not None
         span = slice(sum(self.entries[:site]), sum(self.entries[: site + 1]))
-        shape, dtype = step.bands.shape, jnp.finfo(step.result_types[0].dtype).dtype
-        width = self.widths[span].reshape(shape).astype(dtype)
-        operands, width = (
-            list(map(jnp.asarray, operands)),
-            width if chosen is None else width[chosen],
-        )
-        exact, smoother = (
-            functools.partial(self.exact, step),
-            self.smoother.at(step.is_shared),
-        )
-        results, size, beta = RULES[step.name].smooth(
-            step, operands, width, exact, smoother
-        )
+        real = jnp.finfo(step.outputs[0].dtype).dtype
+        width = self.widths[span].reshape(step.bands.shape).astype(real)
+        width = width if chosen is None else width[chosen]
+        operands = list(map(jnp.asarray, operands))
+        exact = functools.partial(self._exact, step)
+        kink = Kink(step, operands, width, exact, self.smoother.at(step.is_shared))
+        results, size, beta = RULES[step.name].smooth(kink)
         size = jax.lax.stop_gradient(finite_or(jnp.abs(size), 0))
         size = jnp.ravel(size).astype(self.widths.dtype)
-        size = jnp.maximum(sizes[site], size) if chosen is None else size
-        sizes = sizes | {site: size}
-        is_lowered = beta and not self.style.centred
-        return [results[0] - beta * width] if is_lowered else results, sizes
+        if site in self.sizes:
+            size = jnp.maximum(self.sizes[site], size)
+        self.sizes[site] = size
+        return [results[0] - beta * width] if beta and not self.style.centred else results
 
-    def scan(
-        self, step: Step, operands: list[Array], sizes: _Sizes | None
-    ) -> tuple[list, _Sizes | None]:
-        constants, carries = step.scan_layout()
-        split = constants + carries
+    def control(self, step: Step) -> list[Array]:
+        """The sizes of its kinks' arguments are the largest of any turn."""
 
-        def body(state: Any, slices: list[Array]) -> tuple[Any, list[Array]]:
-            inputs = [*operands[:constants], *state[0], *slices]
-            results, sizes = self.block(step.bodies[0], inputs, state[1])
+        def run(body: Block, inputs: Sequence[Array], sizes: _Sizes) -> tuple[list, _Sizes]:
+            inner = Interpreter(dict(self.values), self.entries, self.widths, self.style)
+            inner.sizes.update(sizes)
+            return inner.block(body, inputs), inner.sizes
+
+        def turn(state: tuple, slices: Sequence[Array] = ()) -> tuple[tuple, list[Array]]:
+            results, sizes = run(step.bodies[-1], [*state[0], *slices], state[1])
             return (results[:carries], sizes), results[carries:]
 
-        (carry, sizes), stacked = jax.lax.scan(
-            body,
-            (operands[constants:split], sizes),
-            operands[split:],
-            length=step.params["length"],
-            reverse=step.params["reverse"],
-        )
-        return carry + stacked, sizes
-
-    def loop(
-        self, step: Step, operands: list[Array], sizes: _Sizes | None
-    ) -> tuple[list, _Sizes | None]:
-        value_of = dict(zip(step.inputs, operands, strict=True))
-        for_test, for_body, initial = (
-            [value_of[slot] for slot in slots] for slots in step.while_layout()
-        )
-        test, body = step.bodies
-        return jax.lax.while_loop(
-            lambda state: self.block(test, for_test + state[0], state[1])[0][0],
-            lambda state: self.block(body, for_body + state[0], state[1]),
-            (initial, sizes),
-        )
-
-    def switch(
-        self, step: Step, operands: list[Array], sizes: _Sizes | None
-    ) -> tuple[list, _Sizes | None]:
-        branches = [functools.partial(self.block, body) for body in step.bodies]
-        return jax.lax.switch(operands[0], branches, operands[1:], sizes)
+        sizes: dict[int, Any] = {
+            site: self.sizes.get(site, np.zeros(self.entries[site], self.widths.dtype))
+            for site in (each.site for each in walk([step]))
+            if site is not None and self.widths is not None
+        }
+        operands, carries, stacked = list(map(self._read, step.looped)), step.carries, []
+        if step.name == "cond":
+            branches = [functools.partial(run, body, ()) for body in step.bodies]
+            results, sizes = jax.lax.switch(self._read(step.inputs[0]), branches, sizes)
+        elif step.name == "while":
+            results, sizes = jax.lax.while_loop(
+                lambda state: run(step.bodies[0], *state)[0][0],
+                lambda state: turn(state)[0],
+                (operands, sizes),
+            )
+        else:
+            start, slices = (operands[:carries], sizes), operands[carries:]
+            length, reverse = step.params["length"], step.params["reverse"]
+            (results, sizes), stacked = jax.lax.scan(turn, start, slices, length, reverse)
+        self.sizes.update(sizes)
+        return results + stacked
 
 
 def _identity(operand: Operand) -> Hashable:
     is_literal = isinstance(operand, np.ndarray) and operand.ndim == 0
     return operand.tobytes() if is_literal else id(operand)
+
+
+def _is_short_product(step: Step) -> bool:
+    """Whether it is a shared product of two vectors, which XLA would fuse as a sum."""
+    is_product = step.name == "dot_general" and step.is_shared and not step.outputs[0].shape
+    return is_product and all(
+        slot.shape == (slot.size,) and slot.size <= _SHORT and slot.dtype == FLOAT
+        for slot in step.inputs
+    )
 
 
 def _may_bend_without_bound(base: Operand, exponent: Operand) -> bool:

@@ -6,7 +6,6 @@ certificate relies on. Subtracting β·η gives the lower smoothing of Definitio
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +100,3 @@ def soft_terms(below: Values, width: Width) -> Values:
 
 def soft_top(top: Values, total: Values, width: Width) -> Values:
     return top + width * jnp.log(jnp.where(total > 0, total, 1))
-
-
-def log_sum_exp_beta(count: int) -> float:
-    return math.log(count)

@@ -5,7 +5,9 @@ shows which definitions stand behind it in the installed release.
 """
 
 import functools
+import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,11 +17,12 @@ from jax.extend.core import jaxprs_in_params
 from jax.scipy import special
 
 from . import primitives
-from .program import open_jaxpr
+from .jaxprs import open_jaxpr
 
 Shapes = tuple[tuple[int, ...], ...]
 Calls = list[tuple[Callable, Shapes]]
 
+_IN_JAX = f" at {Path(jax.__file__).parent}"
 _ONE, _TWO = ((1,),), ((1,), (1,))
 # Matrices up to 3 × 3 have formulas of their own.
 _SQUARES = [((size, size),) for size in (2, 3, 4)]
@@ -54,12 +57,20 @@ def definition(jaxpr: Any) -> str:
     return open_jaxpr(jaxpr)[0].debug_info.func_src_info
 
 
-@functools.cache
-def smooth_function(defined: str) -> str | None:
-    """The public name of the smooth function that has its derivative rule there."""
-    for name, calls in (_SMOOTH | SINGULAR).items():
-        for function, shapes in calls:
-            if defined in _outermost(_traced(function, shapes), primitives.CUSTOM):
+def is_of_jax(jaxpr: Any) -> bool:
+    return _IN_JAX in definition(jaxpr)
+
+
+def label_of(jaxpr: Any) -> str:
+    """The same without the folder, as in `cost (model.py:12)`."""
+    return re.sub(r" at (?:.*[/\\])?(.*)", r" (\1)", definition(jaxpr))
+
+
+def smooth_function(jaxpr: Any) -> str | None:
+    """The public name of the smooth function whose derivative rule is for this jaxpr."""
+    for name, calls in (_SMOOTH | SINGULAR).items() if is_of_jax(jaxpr) else ():
+        for call in calls:
+            if definition(jaxpr) in _outermost(_traced(*call), primitives.CUSTOM):
                 return name
     return None
 
@@ -71,6 +82,7 @@ def definitions_of(function: Callable) -> frozenset[str]:
     return frozenset(_outermost(traced, calls) if len(traced.eqns) == 1 else ())
 
 
+@functools.cache
 def _traced(function: Callable, shapes: Shapes) -> Any:
     return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(s, np.float32) for s in shapes))
 

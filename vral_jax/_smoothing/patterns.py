@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,8 @@ from jaxtyping import Int
 
 from . import primitives
 from .dependence import dependence
-from .program import Program, Step, bind
+from .jaxprs import bind
+from .program import Program, Slot, Step
 
 Pattern = Any  # a SciPy array of booleans: entries × variables. None stands for any.
 Index = Int[np.ndarray, "*entries"]
@@ -26,111 +27,91 @@ class Reads(NamedTuple):
     bends: Pattern  # each row holds variables that the Hessian may join
 
 
-class _Operand(NamedTuple):
-    place: int
-    pattern: Pattern
-    shape: tuple[int, ...]
-
-    @property
-    def numbers(self) -> Index:
-        return np.arange(math.prod(self.shape), dtype=np.int32).reshape(self.shape)
-
-
 @functools.lru_cache(64)
 def reads_of(program: Program, sizes: tuple[int, ...]) -> Reads:
     """`sizes` are those of the variable's leaves. The function has one result."""
     variables, ends = program.block.inputs[: len(sizes)], np.cumsum(sizes)
     kinds = dependence(program, variables)
     every = scipy.sparse.eye_array(ends[-1], dtype=bool, format="csr")
-    patterns = {
-        slot: every[end - size : end]
-        for slot, size, end in zip(variables, sizes, ends, strict=True)
-    }
+    patterns: dict[Slot, Pattern] = defaultdict(lambda: None)
+    for slot, end in zip(variables, ends, strict=True):
+        patterns[slot] = every[end - slot.size : end]
     bends = [every[:0]]
-    for step in program.block.steps:
-        if not any(kinds[slot] for slot in step.outputs):
-            continue
-        operands = [
-            _Operand(place, patterns.get(slot), step.operand_types[place].shape)
-            for place, slot in enumerate(step.inputs)
-            if kinds[slot]
-        ]
-        is_known = operands and all(each.pattern is not None for each in operands)
+    for step in (step for step in program.block.steps if kinds.keys() & step.outputs):
+        operands = {i: patterns[s] for i, s in enumerate(step.inputs) if s in kinds}
+        is_known = all(pattern is not None for pattern in operands.values())
+        is_known &= step.outputs[0].size <= _MOST_READS * ends[-1]
         results = _results(step, operands) if is_known else []
         patterns.update(zip(step.outputs, results, strict=False))
-        if results and _is_inner_product(step, operands):
-            bends.append(operands[0].pattern + operands[1].pattern)
-        elif not primitives.is_linear(step.name, [bool(kinds[s]) for s in step.inputs]):
-            bends.append(patterns.get(step.outputs[0]))
+        ranks = [len(slot.shape) for slot in (*step.inputs, *step.outputs) if slot in kinds]
+        if results and step.name == "dot_general" and ranks == [1, 1, 0]:
+            bends.append(operands[0] + operands[1])
+        elif not primitives.is_linear(step.name, [slot in kinds for slot in step.inputs]):
+            bends.append(patterns[step.outputs[0]])
     is_known = all(pattern is not None for pattern in bends)
     joined = scipy.sparse.vstack(bends, format="csr") if is_known else None
-    return Reads(patterns.get(program.block.outputs[0]), joined)
+    return Reads(patterns[program.block.outputs[0]], joined)
 
 
-def _results(step: Step, operands: Sequence[_Operand]) -> list[Pattern]:
-    """A pattern for each result, or none at all."""
-    first, shape = operands[0], step.result_types[0].shape
-    if math.prod(shape) > _MOST_READS * first.pattern.shape[1]:
-        return []
+def _results(step: Step, operands: dict[int, Pattern]) -> list[Pattern]:
+    """A pattern for each result, or none at all. Those of the `operands` are by place."""
     if step.name in primitives.MOVES:
         return _moved(step, operands)
-    if step.name in ("reduce_sum", "reduce_max", "reduce_min"):
-        return [_summed(first, step.params["axes"]).pattern]
-    if _is_inner_product(step, operands):
-        both = first._replace(pattern=first.pattern + operands[1].pattern)
-        return [_summed(both, (0,)).pattern]
-    if step.name == "dot_general":
-        return [_multiplied(step, first)] if len(operands) == 1 else []
-    is_chain = step.chain is not None and step.chain.is_whole and shape == first.shape
-    if step.name in primitives.POINTWISE or step.is_pointwise or is_chain:
-        parts = [_rows(o.pattern, np.broadcast_to(o.numbers, shape)) for o in operands]
-        is_known = all(part is not None for part in parts)
-        return [sum(parts[1:], parts[0])] * len(step.outputs) if is_known else []
-    return []
+    parts = [_contracted(step, place, pattern) for place, pattern in operands.items()]
+    is_known = all(part is not None for part in parts)
+    return [sum(parts[1:], parts[0])] * len(step.outputs) if is_known else []
 
 
-def _is_inner_product(step: Step, operands: Sequence[_Operand]) -> bool:
-    is_pair = step.name == "dot_general" and [len(o.shape) for o in operands] == [1, 1]
-    return is_pair and not step.result_types[0].shape
-
-
-def _rows(pattern: Pattern, index: Index) -> Pattern:
-    count = np.diff(pattern.indptr)[index.ravel()].sum()
-    return pattern[index.ravel()] if count <= _MOST_READS * pattern.shape[1] else None
-
-
-def _moved(step: Step, operands: Sequence[_Operand]) -> list[Pattern]:
+def _moved(step: Step, operands: dict[int, Pattern]) -> list[Pattern]:
     """The step itself shows where entries go, when it is given their numbers."""
-    patterns = [scipy.sparse.csr_array((1, operands[0].pattern.shape[1]), dtype=bool)]
-    numbers = [np.zeros(kind.shape, np.int32) for kind in step.operand_types]
-    for operand in operands:
-        numbers[operand.place] = operand.numbers + sum(p.shape[0] for p in patterns)
-        patterns.append(operand.pattern)
+    patterns = [scipy.sparse.csr_array((1, [*operands.values()][0].shape[1]), dtype=bool)]
+    numbers = [np.zeros(slot.shape, np.int32) for slot in step.inputs]
+    for place, pattern in operands.items():
+        numbers[place] = _numbers(numbers[place].shape) + sum(p.shape[0] for p in patterns)
+        patterns.append(pattern)
     with jax.ensure_compile_time_eval():
         moved = bind(step.equation, numbers)
     stacked = scipy.sparse.vstack(patterns, format="csr")
     return [_rows(stacked, np.asarray(index)) for index in moved]
 
 
-def _summed(operand: _Operand, axes: Sequence[int]) -> _Operand:
-    """The summed axes keep a length of 1."""
-    kept = tuple(1 if axis in axes else n for axis, n in enumerate(operand.shape))
-    result, sources = operand._replace(shape=kept), operand.numbers.ravel()
-    targets = np.broadcast_to(result.numbers, operand.shape).ravel()
-    sums = scipy.sparse.csr_array(
-        (np.ones(sources.size, bool), (targets, sources)), (math.prod(kept), sources.size)
-    )
-    return result._replace(pattern=sums @ operand.pattern)
+def _contracted(step: Step, place: int, pattern: Pattern) -> Pattern:
+    """An operand's, summed over the axes that go, and repeated along the new ones."""
+    shape, result = step.inputs[place].shape, step.outputs[0].shape
+    if (axes := _kept_axes(step, place)) is None:
+        return None
+    kept = _numbers(tuple(n if axis in axes else 1 for axis, n in enumerate(shape)))
+    targets = np.broadcast_to(kept, shape).ravel()
+    links = np.ones(targets.size, bool), (targets, np.arange(targets.size))
+    sums = scipy.sparse.csr_array(links, (kept.size, targets.size))
+    kept = kept.reshape([shape[axis] for axis in sorted(axes)])
+    labels, every = [axes[axis] for axis in sorted(axes)], range(len(result))
+    index = np.einsum(kept, labels, np.ones(result, np.int32), every, every)
+    return _rows(sums @ pattern, index)
 
 
-def _multiplied(step: Step, operand: _Operand) -> Pattern:
-    """By a fixed array, of which any entry may be nonzero."""
-    inner, batch = (list(axes[operand.place]) for axes in step.params["dimension_numbers"])
-    summed, shape = _summed(operand, inner), step.result_types[0].shape
-    free = [axis for axis in range(len(operand.shape)) if axis not in inner + batch]
-    index = summed.numbers.transpose(batch + free + inner)
-    own = index.shape[: len(batch + free)]
-    # The left factor's free axes come before those of the right one.
-    at = len(batch) if operand.place else len(own)
-    index = index.reshape(own[:at] + (1,) * (len(shape) - len(own)) + own[at:])
-    return _rows(summed.pattern, np.broadcast_to(index, shape))
+def _kept_axes(step: Step, place: int) -> dict[int, int] | None:
+    """For those of an operand that stay, the result's. Any fixed entry may be nonzero."""
+    shape, rank = step.inputs[place].shape, len(step.outputs[0].shape)
+    if step.name in ("reduce_sum", "reduce_max", "reduce_min"):
+        kept = [axis for axis in range(len(shape)) if axis not in step.params["axes"]]
+        return {axis: new for new, axis in enumerate(kept)}
+    if step.name == "dot_general":
+        inner, batch = (list(axes[place]) for axes in step.params["dimension_numbers"])
+        free = [axis for axis in range(len(shape)) if axis not in inner + batch]
+        # The left factor's free axes come before those of the right one.
+        first = rank - len(free) if place else len(batch)
+        return {axis: new for new, axis in (*enumerate(batch), *enumerate(free, first))}
+    is_chain = step.chain and step.chain.is_whole and shape == step.outputs[0].shape
+    if step.is_pointwise or is_chain:
+        return {axis: axis + rank - len(shape) for axis in range(len(shape))}
+    return None
+
+
+def _numbers(shape: tuple[int, ...]) -> Index:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _rows(pattern: Pattern, index: Index) -> Pattern:
+    count = np.diff(pattern.indptr)[index.ravel()].sum()
+    return pattern[index.ravel()] if count <= _MOST_READS * pattern.shape[1] else None

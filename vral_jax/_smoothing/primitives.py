@@ -8,6 +8,13 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
+# Names of the two jitted functions by which `with_smoothing` marks a user's own kink.
+WIDTH_MARKER = "vral_smoothing_width"
+OPAQUE_MARKER = "vral_smoothed_by_user"
+# Names of steps that call a function with a derivative rule: a smooth one of JAX's, or any.
+JAX_FUNCTION, CUSTOM_RULE = "jax_function", "custom_rule"
+PIECEWISE = "piecewise"
+
 # Kinks that have a rule. The root of a sum of squares is one more.
 KINKS = _names("""
     abs clamp cummax cummin max min reduce_max reduce_min reduce_window_max
@@ -53,6 +60,15 @@ PRODUCTS = _names("dot_general mul")
 LINEAR = MOVES | _names("""
     add add_any convert_element_type copy cumsum dynamic_slice dynamic_update_slice gather
     name neg reduce_sum scatter-add select_n sub
+""")
+# These leave a sum of squares one, and these have the least of their operands' signs.
+KEEP_SQUARES = PRODUCTS | _names("""
+    add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+    gather real reduce_sum reshape scatter-add select_n slice squeeze stack transpose
+""")
+KEEP_SIGNS = _names("""
+    broadcast_in_dim concatenate convert_element_type copy cumsum div mul reduce_sum reshape
+    slice sqrt squeeze transpose
 """)
 
 # These leave no function piecewise linear or quadratic.

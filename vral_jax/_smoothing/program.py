@@ -5,33 +5,39 @@ two closures that differ only in their numbers share one compiled solve.
 """
 
 import dataclasses
-import functools
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.core
-import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+import jax.numpy as jnp
 from jax.extend.source_info_util import SourceInfo, summarize
 
-from .._numbers import FLOAT, is_floating
+from .._numbers import is_floating
 from . import primitives
+from .jaxprs import Operand, bind, cast
 
-# Names of the two jitted functions by which `with_smoothing` marks a user's own kink.
-WIDTH_MARKER = "vral_smoothing_width"
-OPAQUE_MARKER = "vral_smoothed_by_user"
-# Names of steps that call a function with a derivative rule: a smooth one of JAX's, or any.
-JAX_FUNCTION, CUSTOM_RULE = "jax_function", "custom_rule"
-PIECEWISE = "piecewise"
 
-# XLA makes several kernels of a longer sum.
-_SHORT = 32
+class Slot(NamedTuple):
+    """The place of one array."""
 
-Slots = tuple[int, ...]
-Type = jax.core.ShapedArray
-Operand = jax.Array | np.ndarray
+    number: int
+    shape: tuple[int, ...]
+    dtype: Any
+    varies: bool = False  # whether any path leads to it from the variable,
+    is_sampled: bool = False  # or from the sample
+    literal: Any = None  # its value, if that is part of the structure
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_inexact(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.inexact)
+
+
+Slots = tuple[Slot, ...]
 
 
 class Bands(NamedTuple):
@@ -48,7 +54,6 @@ class Chain(NamedTuple):
     block: "Block"
     stride: int  # the results of one entry that lie together
     is_whole: bool  # whether no other input depends on the variable
-    is_square: bool  # whether a root of its sum is a norm
 
 
 class Origin(NamedTuple):
@@ -64,25 +69,31 @@ class Origin(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One primitive, or a `chain`. Control flow has `bodies`; `site` numbers a kink."""
+    """One primitive, or a `chain`. A `site` numbers a kink.
+
+    Control flow has `bodies`, which read its inputs where they are. Their own inputs are
+    a loop's carry and a scan's slices, and stand for its last ones.
+    """
 
     name: str
     inputs: Slots
     outputs: Slots
-    signature: Hashable
-    operand_types: tuple[Type, ...] = dataclasses.field(compare=False)
-    result_types: tuple[Type, ...] = dataclasses.field(compare=False)
+    signature: Hashable  # all else that decides its value and slopes
     origin: Origin = dataclasses.field(compare=False)
     equation: Any = dataclasses.field(compare=False, default=None)
+    # What is applied in the place of the equation, if anything is.
+    function: Callable | None = dataclasses.field(compare=False, default=None)
     bodies: tuple["Block", ...] = ()
     chain: Chain | None = None
     site: int | None = None
     bands: Bands | None = None
-    is_shared: bool = False  # whether it is outside control flow and reads no sample
-    # For the call of a function that has a derivative rule:
-    label: str = ""  # its name,
-    hides: str = ""  # a kink or a switch in its body,
-    is_pointwise: bool = False  # and whether it takes each entry by itself
+    is_pointwise: bool = False  # whether it takes each entry by itself
+    label: str = ""  # the name of a function that has a derivative rule,
+    hides: str = ""  # and a kink or a switch in its body
+
+    def apply(self, operands: Sequence[Operand]) -> list[Any]:
+        found = self.function(*operands) if self.function else bind(self.equation, operands)
+        return [cast(v, slot.dtype) for v, slot in zip(found, self.outputs, strict=True)]
 
     @property
     def params(self) -> dict[str, Any]:
@@ -94,14 +105,21 @@ class Step:
 
     @property
     def has_complex_operand(self) -> bool:
-        return any(
-            str(getattr(t, "dtype", "")).startswith("complex") for t in self.operand_types
-        )
+        return any(jnp.issubdtype(slot.dtype, jnp.complexfloating) for slot in self.inputs)
+
+    @property
+    def varies(self) -> bool:
+        return any(slot.varies for slot in self.inputs)
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it reads no sample."""
+        return not any(slot.is_sampled for slot in self.inputs)
 
     @property
     def is_switch(self) -> bool:
         """A loop that gives integers alone is a search, as in `searchsorted`."""
-        is_search = bool(self.bodies) and not any(map(is_floating, self.result_types))
+        is_search = bool(self.bodies) and not any(map(is_floating, self.outputs))
         return self.name in primitives.SWITCHES or bool(self.hides) or is_search
 
     @property
@@ -111,40 +129,26 @@ class Step:
         return self.is_shared and self.site is not None and is_corner
 
     @property
-    def is_short_product(self) -> bool:
-        """Whether it is a shared product of two vectors, which XLA would fuse as a sum."""
-        if self.name != "dot_general" or not self.is_shared or self.result_types[0].ndim:
-            return False
-        return all(
-            kind.ndim == 1 and kind.size <= _SHORT and kind.dtype == FLOAT
-            for kind in self.operand_types
-        )
+    def looped(self) -> Slots:
+        """The inputs that those of its last body stand for."""
+        return self.inputs[len(self.inputs) - len(self.bodies[-1].inputs) :]
 
     @property
-    def inflates(self) -> bool:
-        """Whether it makes more numbers than it reads, as a broadcast does."""
-        made, read = (
-            sum(math.prod(getattr(kind, "shape", ())) for kind in side)
-            for side in (self.result_types, self.operand_types)
-        )
-        return made > read
+    def carries(self) -> int:
+        """How many results of its last body are not stacked, as a scan's last are."""
+        pairs = zip(self.bodies[-1].outputs, self.outputs, strict=True)
+        return sum(inner.shape == outer.shape for inner, outer in pairs)
 
-    def scan_layout(self) -> tuple[int, int]:
-        """How many constants and carries a scan has, read off the ranks."""
-        outer, body = self.equation, open_jaxpr(self.equation.params["jaxpr"])[0]
 
-        def same_rank(left: Sequence[Any], right: Sequence[Any]) -> int:
-            pairs = zip(left, right, strict=True)
-            return sum(a.aval.ndim == b.aval.ndim for a, b in pairs)
-
-        carries = same_rank(outer.outvars, body.outvars)
-        return same_rank(outer.invars, body.invars) - carries, carries
-
-    def while_layout(self) -> tuple[Slots, Slots, Slots]:
-        """A while loop's inputs: the test's constants, the body's, and the carry."""
-        first = self.equation.params["cond_nconsts"]
-        second = first + self.equation.params["body_nconsts"]
-        return self.inputs[:first], self.inputs[first:second], self.inputs[second:]
+def walk(steps: Iterable[Step], opens_chains: bool = False) -> Iterator[Step]:
+    """Every step, those inside control flow included."""
+    for step in steps:
+        if opens_chains and step.chain:
+            yield from step.chain.block.walk()
+            continue
+        yield step
+        for body in step.bodies:
+            yield from walk(body.steps, opens_chains)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,70 +158,35 @@ class Block:
     outputs: Slots
 
     def walk(self) -> Iterator[Step]:
-        """Every step, those inside control flow included."""
-        for step in self.steps:
-            yield step
-            for body in step.bodies:
-                yield from body.walk()
+        return walk(self.steps)
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """`constants` are slots that the caller fills; `literals` are part of the program."""
-
     block: Block
-    constants: Slots
-    literals: tuple[tuple[int, Any, Any], ...]
+    constants: Slots  # which the caller fills
     entries: tuple[int, ...] = ()  # how many kinks each site stands for
     has_varying_while: bool = False
     has_edge: bool = False  # whether the variable passes through a log, a root or the like
     is_polynomial: bool = False  # whether its pieces are, as far as its operations show
     unknown: tuple[str, ...] = ()  # operations on the variable that no rule smooths
     rules: tuple[str, ...] = ()  # the user's own rules on its way, which may be at fault
-    rough: tuple[Step, ...] = dataclasses.field(
-        compare=False, default=()
-    )  # kinks, unknowns
+    # The kinks and the unknown operations.
+    rough: tuple[Step, ...] = dataclasses.field(compare=False, default=())
     workspace: int = 0  # the numbers that rules hold for each row
     row_width: int = 1  # the largest array that depends on both variable and sample
+    scores: Slots = ()
     neck: Slots = ()  # a score of one number, if the variable reaches the result through it
-    entrywise: frozenset[int] = frozenset()  # the vectors after it, if they stay apart
+    entrywise: frozenset[Slot] = frozenset()  # the vectors after it, if they stay apart
 
     @property
-    def shared_slots(self) -> set[int]:
-        return {
-            slot for step in self.block.steps if step.is_shared for slot in step.outputs
-        }
+    def shared_slots(self) -> set[Slot]:
+        return {s for step in self.block.steps if step.is_shared for s in step.outputs}
 
     @property
     def shared_sites(self) -> set[int | None]:
-        shared = Block((), tuple(step for step in self.block.steps if step.is_shared), ())
-        return {step.site for step in shared.walk()}
+        return {step.site for step in walk(s for s in self.block.steps if s.is_shared)}
 
     @property
     def sites(self) -> int:
         return len(self.entries)
-
-
-def types_of(atoms: Sequence[Any]) -> tuple[Type, ...]:
-    return tuple(atom.aval for atom in atoms)
-
-
-def open_jaxpr(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr and its constants, whether or not it was closed."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
-
-
-def jaxpr_of(fn: Callable, types: Sequence[Type]) -> ClosedJaxpr:
-    return jax.make_jaxpr(fn)(*(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
-
-
-def expanded(equation: Any) -> ClosedJaxpr:
-    """What a primitive of `jax.experimental.hijax` stands for."""
-    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
-    return jaxpr_of(expand, types_of(equation.invars))
-
-
-def bind(equation: JaxprEqn, operands: Sequence[Operand]) -> Sequence[Any]:
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return result if primitive.multiple_results else [result]

@@ -4,59 +4,46 @@ The matrix depends on neither the variable nor the sample, so a solve forms it o
 product is then a score of each row, and no derivative has to run the loop.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array
 
-from .._numbers import is_floating, replaced
+from .._numbers import is_floating
 from .._problem.layout import Layout
-from .program import Step, bind, jaxpr_of
-from .scores import is_affine_in
+from .interpreter import Interpreter
+from .jaxprs import Operand, jaxpr_of
+from .program import Slot, Step
+from .scores import curved_slots
 
 # With a larger matrix, the loop is the cheaper.
 _MOST_ENTRIES = 2**14
 
 
-def as_product(step: Step, moves: Sequence[bool]) -> ClosedJaxpr | None:
-    """Each operand that `moves` depends on the variable or on the sample."""
-    places = [place for place, flag in enumerate(moves) if flag]
-    kinds, body = [step.operand_types[place] for place in places], step.bodies[0]
-    sizes = [
-        sum(math.prod(kind.shape) for kind in side) for side in (kinds, step.result_types)
-    ]
-    if not all(map(is_floating, kinds)) or not 0 < math.prod(sizes) <= _MOST_ENTRIES:
+def as_product(scan: Step, constants: Mapping[Slot, Operand]) -> ClosedJaxpr | None:
+    [body], moving = scan.bodies, {s for s in scan.inputs if s.varies or s.is_sampled}
+    entries = sum(slot.size for slot in moving) * sum(slot.size for slot in scan.outputs)
+    is_uniform = len({slot.dtype for slot in moving}) == 1 and not scan.has_effects
+    if not (is_uniform and all(map(is_floating, moving)) and 0 < entries <= _MOST_ENTRIES):
         return None
-    constants, carries = step.scan_layout()
-    carried = [
-        p
-        for p in range(constants, constants + carries)
-        if is_floating(step.operand_types[p])
-    ]
-    if not is_affine_in(body, tuple(body.inputs[place] for place in places + carried)):
+    inner = [s for s in body.inputs if is_floating(s) and (s.varies or s.is_sampled)]
+    if curved_slots(body, [*moving, *inner]):
         return None
-    layout, real = (
-        Layout.of(kinds),
-        [i for i, k in enumerate(step.result_types) if is_floating(k)],
-    )
 
     def product(*operands: Array) -> list[Array]:
-        def run(flat: Array) -> tuple[list[Array], Sequence[Array]]:
-            results = bind(
-                step.equation, replaced(operands, places, layout.unflatten(flat))
-            )
-            return [results[index] for index in real], results
+        given = dict(zip(scan.inputs, operands, strict=True))
+        layout = Layout.of(moved := {slot: given[slot] for slot in moving})
+        flat = layout.flatten(moved)
 
-        flat = layout.flatten([operands[place] for place in places])
+        def run(flat: Array) -> tuple[list[Array | None], list[Array]]:
+            values = {**constants, **given, **layout.unflatten(flat)}
+            results = Interpreter(values).control(scan)
+            return [v if is_floating(v) else None for v in results], results
+
         matrices, results = jax.jacfwd(run, has_aux=True)(jnp.zeros(flat.shape, flat.dtype))
-        return replaced(
-            results,
-            real,
-            [results[i] + m @ flat for i, m in zip(real, matrices, strict=True)],
-        )
+        pairs = zip(results, matrices, strict=True)
+        return [at_0 if matrix is None else at_0 + matrix @ flat for at_0, matrix in pairs]
 
-    is_uniform = len({kind.dtype for kind in kinds}) == 1 and not step.has_effects
-    return jaxpr_of(product, step.operand_types) if is_uniform else None
+    return jaxpr_of(product, scan.inputs)

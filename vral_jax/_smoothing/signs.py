@@ -2,11 +2,13 @@
 
 import enum
 from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 
-from .program import Operand, Step
+from . import primitives
+from .jaxprs import Operand
+from .program import Block, Slot, Step, walk
 
 
 class Sign(enum.IntEnum):
@@ -16,10 +18,6 @@ class Sign(enum.IntEnum):
 
 
 _POSITIVE = {"cosh", "exp", "exp2", "logistic"}
-_LIKE_THE_LEAST = {
-    *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum", "div"),
-    *("mul", "reduce_sum", "reshape", "slice", "sqrt", "squeeze", "transpose"),
-}
 # The place of the operand that meets the edge, and the sign that keeps it away.
 _CLEARANCE = dict.fromkeys(("log", "log2", "pow", "rsqrt", "sqrt"), (0, Sign.POSITIVE)) | {
     "div": (1, Sign.POSITIVE),
@@ -29,28 +27,27 @@ _CLEARANCE = dict.fromkeys(("log", "log2", "pow", "rsqrt", "sqrt"), (0, Sign.POS
 
 
 def signs_of(
-    steps: Iterable[Step], constants: Mapping[int, Operand], varying: Container[int]
-) -> dict[int, Sign]:
+    block: Block, constants: Mapping[Slot, Operand], varying: Container[Slot]
+) -> dict[Slot, Sign]:
     """The sign of every slot. Of the constants, only plain numbers are looked at."""
-    signs: dict[int, Sign] = defaultdict(lambda: Sign.ANY)
+    signs: dict[Slot, Sign] = defaultdict(lambda: Sign.ANY)
     for slot, value in constants.items():
         if isinstance(value, np.ndarray) and value.ndim == 0 and np.isrealobj(value):
             signs[slot] = Sign(int(value >= 0) + int(value > 0))
-    for outer in steps:
-        for step in outer.chain.block.walk() if outer.chain else [outer]:
-            if len(step.outputs) == 1 and not step.has_complex_operand:
-                signs[step.outputs[0]] = _sign_after(step, signs, varying)
+    for step in walk(block.steps, opens_chains=True):
+        if len(step.outputs) == 1 and not step.has_complex_operand:
+            signs[step.outputs[0]] = _sign_after(step, signs, varying)
     return signs
 
 
-def _sign_after(step: Step, signs: Mapping[int, Sign], varying: Container[int]) -> Sign:
+def _sign_after(step: Step, signs: Mapping[Slot, Sign], varying: Container[Slot]) -> Sign:
     operands = [signs[slot] for slot in step.inputs]
     is_even = step.name == "integer_pow" and step.params["y"] % 2 == 0
     if step.name in _POSITIVE:
         return Sign.POSITIVE
     if is_even or step.name in ("abs", "square"):
         return max(operands[0], Sign.NONNEGATIVE)
-    if step.name in _LIKE_THE_LEAST:
+    if step.name in primitives.KEEP_SIGNS:
         return min(operands)
     if step.name == "add" and all(operands):
         return max(operands)
@@ -60,7 +57,7 @@ def _sign_after(step: Step, signs: Mapping[int, Sign], varying: Container[int]) 
     return Sign.ANY
 
 
-def is_clear_of_its_edge(step: Step, signs: Mapping[int, Sign]) -> bool:
+def is_clear_of_its_edge(step: Step, signs: Mapping[Slot, Sign]) -> bool:
     if step.name not in _CLEARANCE:
         return False
     place, needed = _CLEARANCE[step.name]

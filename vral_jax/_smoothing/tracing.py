@@ -1,25 +1,24 @@
 """Trace a user's function into a pytree whose leaves are all the numbers it uses."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
-from .._precision.scope import Caller
+from .._precision.scope import Caller, has_x64
+from . import flow
 from .analysis import mark_kinks
 from .chains.search import with_chains
 from .dependence import Kind, Kinds, dependence
-from .flatten import flatten
-from .interpreter import run
-from .precision import jaxpr_in_float64
-from .program import Block, Operand, Program, Slots, Step
+from .flatten import Flattener
+from .interpreter import Interpreter
+from .jaxprs import Operand
+from .program import Block, Program, Slot, Slots, Step
 from .restatements import RANKINGS
-from .scores import score_block
+from .widening import Widening, traced_for
 
 
 class Traced(eqx.Module):
@@ -27,76 +26,73 @@ class Traced(eqx.Module):
 
     constants: list[Operand]
     program: Program = eqx.field(static=True)
-    result_types: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
     result_tree: Any = eqx.field(static=True)
 
     @property
     def result(self) -> PyTree:
         """The shapes and dtypes of what the function returns."""
-        return jax.tree.unflatten(self.result_tree, self.result_types)
+        types = (jax.ShapeDtypeStruct(s.shape, s.dtype) for s in self.program.block.outputs)
+        return jax.tree.unflatten(self.result_tree, types)
 
     def __call__(self, *arguments: PyTree, **options: Any) -> tuple[PyTree, list[Array]]:
         """The result and, when smoothed with `widths`, the size of each kink's argument."""
-        results, sizes = run(self.program, self.constants, _inputs(arguments), **options)
-        return jax.tree.unflatten(self.result_tree, results), sizes
+        interpreter = self._interpreter(entrywise=self.program.entrywise, **options)
+        results = interpreter.block(self.program.block, _inputs(arguments))
+        return self.result_tree.unflatten(results), list(interpreter.sizes.values())
 
-    def scores(self, *arguments: PyTree) -> dict[int, Array]:
+    def scores(self, *arguments: PyTree) -> dict[Slot, Array]:
         """By their slots, as a call may be `given` them."""
-        whole = self.program.block
-        variables = whole.inputs[: len(jax.tree.leaves(arguments[0]))]
-        block = score_block(whole, variables, self.program.neck)
-        values = self._part(block.steps, block.outputs, arguments)
-        return dict(zip(block.outputs, values, strict=True))
-
-    def _part(
-        self, steps: tuple[Step, ...], outputs: Slots, arguments: PyTree
-    ) -> list[Array]:
-        block = Block(self.program.block.inputs, steps, outputs)
-        program = dataclasses.replace(self.program, block=block)
-        return run(program, self.constants, _inputs(arguments))[0]
+        slots = self.program.scores
+        return dict(zip(slots, self._values(slots, arguments), strict=True))
 
     def folded(self, *arguments: PyTree) -> "Traced":
         """The same, with what follows from its last argument and constants worked out.
 
         That may be the factor of a fixed matrix. Only shapes are needed of the others.
         """
-        program, inputs = self.program, self.program.block.inputs
-        varying = set(inputs[: len(_inputs(arguments[:-1]))])
-        fixed, kept = [], []
-        for step in program.block.steps:
-            is_fixed = varying.isdisjoint(step.inputs) and not step.has_effects
-            fixed += [step] * is_fixed
-            kept += [step] * (not is_fixed or step.inflates)
-            varying.update(() if is_fixed else step.outputs)
-        read = {slot for step in kept for slot in step.inputs} | set(program.block.outputs)
-        slots = tuple(o for s in fixed if not s.inflates for o in s.outputs if o in read)
-        values = self._part(tuple(fixed), slots, arguments)
-        block = dataclasses.replace(program.block, steps=tuple(kept))
-        program = dataclasses.replace(
-            program, block=block, constants=program.constants + slots
-        )
-        return dataclasses.replace(
-            self, constants=[*self.constants, *values], program=program
-        )
+        block = self.program.block
+        sources = [slot for slot in block.inputs if slot.varies or slot.is_sampled]
+        sources += flow.results(step for step in block.steps if step.has_effects)
+        changing = flow.downstream(block.steps, sources)
+
+        def stays(step: Step) -> bool:
+            # A broadcast, for one, is cheaper to repeat than to store.
+            made, read = (sum(s.size for s in side) for side in (step.outputs, step.inputs))
+            return step.has_effects or made > read or not changing.isdisjoint(step.inputs)
+
+        kept = tuple(filter(stays, block.steps))
+        read = {slot for step in kept for slot in step.inputs}.union(block.outputs)
+        fixed = flow.results(step for step in block.steps if not stays(step))
+        slots = tuple(slot for slot in fixed if slot in read)
+        block = dataclasses.replace(block, steps=kept)
+        return self._with_constants(block, slots, self._values(slots, arguments))
 
     def given(self, *last: PyTree) -> "Traced":
         """The same, with its last arguments fixed at these values."""
         values, block = _inputs(last), self.program.block
         count = len(block.inputs) - len(values)
-        program = dataclasses.replace(
-            self.program,
-            block=dataclasses.replace(block, inputs=block.inputs[:count]),
-            constants=self.program.constants + block.inputs[count:],
-        )
-        return dataclasses.replace(
-            self, constants=[*self.constants, *values], program=program
-        )
+        rest = dataclasses.replace(block, inputs=block.inputs[:count])
+        return self._with_constants(rest, block.inputs[count:], values)
 
     def kind(self, variable: PyTree) -> Kind:
         """How the result depends on the first argument, shaped like `variable`."""
         block = self.program.block
         kinds = dependence(self.program, block.inputs[: len(jax.tree.leaves(variable))])
-        return max((kinds[slot] for slot in block.outputs), default=Kind.FIXED)
+        return max((kinds[s] for s in block.outputs if s in kinds), default=Kind.FIXED)
+
+    def _interpreter(self, **options: Any) -> Interpreter:
+        values = dict(zip(self.program.constants, self.constants, strict=True))
+        return Interpreter(values, self.program.entries, **options)
+
+    def _values(self, slots: Slots, arguments: PyTree) -> list[Array]:
+        whole = self.program.block
+        part = Block(whole.inputs, flow.needed(whole.steps, slots), slots)
+        return self._interpreter().block(part, _inputs(arguments))
+
+    def _with_constants(self, block: Block, slots: Slots, values: Sequence) -> "Traced":
+        constants = self.program.constants + slots
+        program = dataclasses.replace(self.program, block=block, constants=constants)
+        return Traced([*self.constants, *values], program, self.result_tree)
 
 
 def trace(
@@ -104,6 +100,7 @@ def trace(
     *arguments: PyTree,
     caller: Caller | None = None,
     kind: Kinds = Kind.GENERAL,
+    is_exact: bool = False,
 ) -> Traced:
     """Trace `fn`. Arrays among the arguments become inputs; other leaves are fixed.
 
@@ -111,69 +108,41 @@ def trace(
     traces still share one compiled program. The first argument is the variable, or a
     function of it of the given `kind`. With a `caller`, the result works in float64.
     """
-    counts = [len(_inputs(argument)) for argument in arguments]
-    # Flattening traces the derivative rules, which have products of their own.
-    with jax.default_matmul_precision("highest"):
-        closed, result_tree = _jaxpr(fn, arguments, caller)
-        program, constants = flatten(closed, counts[0], samples=sum(counts[1:2]))
-        if _has_choice(program, counts[0]):
-            program, constants = _with_pieces_joined(closed, counts[0], sum(counts[1:2]))
-    slots = program.block.inputs
-    program = mark_kinks(
-        program, constants, slots[: counts[0]], slots[counts[0] : sum(counts[:2])], kind
-    )
-    return Traced(constants, program, _result_types(closed), result_tree)
-
-
-def trace_exact(fn: Callable, *arguments: PyTree, caller: Caller) -> Traced:
-    """The same for a function that is never smoothed, such as a projection."""
-    with jax.default_matmul_precision("highest"):
-        closed, result_tree = _jaxpr(fn, arguments, caller)
-        variables = len(_inputs(arguments[0]))
-        program, constants = flatten(closed, variables, keeps_rules=True)
-    return Traced(constants, program, _result_types(closed), result_tree)
-
-
-def _jaxpr(
-    fn: Callable, arguments: PyTree, caller: Caller | None
-) -> tuple[ClosedJaxpr, Any]:
     leaves, tree = jax.tree.flatten(arguments)
     types = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in leaves if _is_input(v)]
+    counts = [len(_inputs(argument)) for argument in arguments[:2]]
+    # JAX may hold on to the traced function, which must not keep the arrays alive.
     fixed = [None if _is_input(leaf) else leaf for leaf in leaves]
 
     def of_inputs(*inputs: Array) -> PyTree:
         given = iter(inputs)
         return fn(*tree.unflatten([next(given) if v is None else v for v in fixed]))
 
-    if caller is not None:
-        return jaxpr_in_float64(of_inputs, types, caller)
-    closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
-    return closed, jax.tree.structure(result)
+    with jax.default_matmul_precision("highest"):
+        if caller is None:
+            closed, result = jax.make_jaxpr(of_inputs, return_shape=True)(*types)
+            widening = Widening(has_x64())
+        else:
+            closed, result, widening = traced_for(caller, of_inputs, types)
+        program, constants = Flattener(widening, is_exact)(closed, types, *counts)
+        variables = program.block.inputs[: counts[0]]
+        if not is_exact and _has_choice(program, variables):
+            program, constants = Flattener(widening, merges=True)(closed, types, *counts)
+            program = with_chains(program, constants, dependence(program, variables))
+    program = program if is_exact else mark_kinks(program, constants, variables, kind)
+    return Traced(constants, program, jax.tree.structure(result))
 
 
-def _result_types(closed: ClosedJaxpr) -> tuple[jax.ShapeDtypeStruct, ...]:
-    return tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in closed.out_avals)
+def trace_exact(fn: Callable, *arguments: PyTree, caller: Caller) -> Traced:
+    """The same for a function that is never smoothed, such as a projection."""
+    return trace(fn, *arguments, caller=caller, is_exact=True)
 
 
-def _has_choice(program: Program, variables: int) -> bool:
+def _has_choice(program: Program, variables: Slots) -> bool:
     """Whether the variable decides which piece or which entry is used."""
     choices = [s for s in program.block.walk() if s.is_switch or s.name in RANKINGS]
-    kinds = dependence(program, program.block.inputs[:variables]) if choices else {}
-    return any(kinds[slot] for step in choices for slot in step.inputs)
-
-
-def _with_pieces_joined(
-    closed: ClosedJaxpr, variables: int, samples: int
-) -> tuple[Program, list[Operand]]:
-    program, constants = flatten(closed, variables, merges=True, samples=samples)
-    kinds = dependence(program, program.block.inputs[:variables])
-    unbounded = {
-        slot
-        for slot, value in zip(program.constants, constants, strict=True)
-        if isinstance(value, np.ndarray) and value.size == 1 and not np.isfinite(value)
-    }
-    block = with_chains(program.block, kinds, unbounded)
-    return dataclasses.replace(program, block=block), constants
+    kinds = dependence(program, variables) if choices else {}
+    return any(slot in kinds for step in choices for slot in step.inputs)
 
 
 def _inputs(arguments: PyTree) -> list[Operand]:

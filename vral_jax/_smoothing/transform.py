@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._numbers import Scalar, is_floating, require
 from .interpreter import Style
-from .program import OPAQUE_MARKER, WIDTH_MARKER
+from .primitives import OPAQUE_MARKER, WIDTH_MARKER
 from .tracing import trace
 
 

@@ -7,24 +7,21 @@ the number of entries that the axes after those hold.
 import math
 from collections.abc import Mapping
 
-from .. import primitives
-from ..dependence import links
-from ..program import CUSTOM_RULE, JAX_FUNCTION, OPAQUE_MARKER, WIDTH_MARKER, Step
+from .. import flow
+from ..primitives import OPAQUE_MARKER, PIECEWISE, WIDTH_MARKER
+from ..program import Slot, Step, walk
 
-_IN_PLACE = primitives.POINTWISE | {JAX_FUNCTION, CUSTOM_RULE}
-_NEVER = {WIDTH_MARKER, OPAQUE_MARKER, "while"}
+_NEVER = {WIDTH_MARKER, OPAQUE_MARKER, PIECEWISE, "while"}
 
 Shape = tuple[int, ...]
 
 
-def stride_after(step: Step, strides: Mapping[int, int], count: int) -> int | None:
+def stride_after(step: Step, strides: Mapping[Slot, int], count: int) -> int | None:
     """That of the results, for a root of `count` entries. None if the step mixes them."""
-    if step.name in _NEVER or step.has_effects or step.chain is not None:
+    if step.name in _NEVER or step.has_effects or step.label and not step.is_pointwise:
         return None
     if step.bodies:
         return 1 if _keeps_apart(step, strides, count) else None
-    if step.name in (JAX_FUNCTION, CUSTOM_RULE) and not step.is_pointwise:
-        return None
     if count == 1:
         return 1
     found = {
@@ -36,13 +33,10 @@ def stride_after(step: Step, strides: Mapping[int, int], count: int) -> int | No
 
 
 def _stride(step: Step, place: int, stride: int, count: int) -> int | None:
-    if step.name in ("reshape", "squeeze"):
-        return (
-            stride
-            if step.params.get("dimensions") is None or step.name == "squeeze"
-            else None
-        )
-    shape, result = step.operand_types[place].shape, step.result_types[0].shape
+    is_reshape = step.name == "reshape" and step.params["dimensions"] is None
+    if is_reshape or step.name == "squeeze":
+        return stride
+    shape, result = step.inputs[place].shape, step.outputs[0].shape
     axes = _axes(shape, stride, count)
     moved = axes and _moved(step, place, axes)
     if not moved or [shape[axis] for axis in axes] != [result[axis] for axis in moved]:
@@ -64,9 +58,9 @@ def _axes(shape: Shape, stride: int, count: int) -> list[int]:
 
 def _moved(step: Step, place: int, axes: list[int]) -> list[int] | None:
     """The result's axes that stand for these of an operand."""
-    name, params = step.name, step.params
-    if name in _IN_PLACE or name in ("slice", "concatenate"):
+    if step.is_pointwise or step.name in ("slice", "concatenate"):
         return axes
+    name, params = step.name, step.params
     if name == "broadcast_in_dim":
         return [params["broadcast_dimensions"][axis] for axis in axes]
     if name == "stack":
@@ -75,32 +69,17 @@ def _moved(step: Step, place: int, axes: list[int]) -> list[int] | None:
         return None if params["axis"] in axes else axes
     if name == "gather" and place == 1:
         offsets = params["dimension_numbers"].offset_dims
-        kept = [a for a in range(len(step.result_types[0].shape)) if a not in offsets]
+        kept = [a for a in range(len(step.outputs[0].shape)) if a not in offsets]
         return [kept[axis] for axis in axes] if axes[-1] < len(kept) else None
-    if name.startswith(("reduce_", "arg")) and not set(params.get("axes", axes)) & set(
-        axes
-    ):
+    if name.startswith(("reduce_", "arg")) and {*axes}.isdisjoint(params.get("axes", axes)):
         return [axis - sum(gone < axis for gone in params["axes"]) for axis in axes]
     return None
 
 
-def _keeps_apart(step: Step, strides: Mapping[int, int], count: int) -> bool:
+def _keeps_apart(step: Step, strides: Mapping[Slot, int], count: int) -> bool:
     """Whether control flow, such as the search in `interp`, takes each entry by itself."""
-    sizes = {
-        slot: math.prod(kind.shape)
-        for slots, kinds in [
-            (step.inputs, step.operand_types),
-            (step.outputs, step.result_types),
-        ]
-        for slot, kind in zip(slots, kinds, strict=True)
-    }
-    inner = {slot: 1 for slot in step.inputs if slot in strides}
-    is_whole = count == 1 or all(sizes[slot] == count for slot in [*inner, *step.outputs])
-    known = -1
-    while is_whole and known < (known := len(inner)):
-        inner |= {target: 1 for source, target in links(step) if source in inner}
-        for part in (part for body in step.bodies for part in body.steps):
-            if inner.keys() & part.inputs:
-                is_whole &= stride_after(part, inner, count) == 1
-                inner |= dict.fromkeys(part.outputs, 1)
-    return is_whole
+    linked = strides.keys() & step.inputs
+    inner = dict.fromkeys(flow.downstream(walk([step]), linked, flow.values), 1)
+    parts = [p for body in step.bodies for p in body.steps if inner.keys() & p.inputs]
+    is_whole = count == 1 or all(slot.size == count for slot in [*linked, *step.outputs])
+    return is_whole and all(stride_after(part, inner, count) == 1 for part in parts)

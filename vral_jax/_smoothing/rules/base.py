@@ -7,24 +7,28 @@ from jaxtyping import Array
 
 from ..dependence import Kind
 from ..duals import Smoother
-from ..program import Bands, Step
+from ..program import Bands, Slot, Step
 
 
 class Uses(NamedTuple):
     """What is known of a program's slots when it is traced."""
 
-    kinds: Mapping[int, Kind]
-    literals: Mapping[int, float]
-    readers: Mapping[int, list[Step | None]]  # None stands for the end of a block
+    kinds: Mapping[Slot, Kind]
+    readers: Mapping[Slot, list[Step | None]]  # None stands for the end of a block
+
+
+class Kink(NamedTuple):
+    step: Step
+    operands: Sequence[Array]
+    width: Array
+    exact: Callable[[Sequence[Array]], Sequence[Array]]  # the step, as it is
+    smoother: Smoother  # whose kinks can have dual variables
 
 
 class Smoothed(NamedTuple):
     results: Sequence[Array]
     argument: Array  # what the width is measured against, for each band
     beta: float = 0.0  # the multiple of the width by which Definition 1 lies lower
-
-
-Exact = Callable[[Sequence[Array]], Sequence[Array]]
 
 
 class Rule(Protocol):
@@ -35,18 +39,10 @@ class Rule(Protocol):
     def bands(self, step: Step, uses: Uses) -> Bands | None:
         """None if the step is to stay as it is."""
 
-    def smooth(
-        self,
-        step: Step,
-        operands: Sequence[Array],
-        width: Array,
-        exact: Exact,
-        smoother: Smoother,
-    ) -> Smoothed:
+    def smooth(self, kink: Kink) -> Smoothed:
         """It tends to `exact` with the width, and its tangents then support `exact`.
 
-        That holds if it is convex in the operands and the width together. Kinks that
-        it takes from the `smoother` can have dual variables.
+        That holds if it is convex in the operands and the width together.
         """
         ...
 

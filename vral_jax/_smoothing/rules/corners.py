@@ -1,35 +1,35 @@
-"""The kinks of single entries: `abs`, `maximum`, `minimum` and `clip`."""
-
-from collections.abc import Sequence
+"""The kinks that a parabola rounds: `abs`, `maximum`, `minimum`, `clip` and norms."""
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from .. import kinks
-from ..duals import Smoother
+from ..dependence import Kind, exponent
 from ..program import Bands, Step
-from .base import Exact, Smoothed, Uses, sign_of
+from .base import Kink, Smoothed, Uses, sign_of
 
-NAMES = frozenset({"abs", "max", "min", "clamp"})
+ROOTS = frozenset({"sqrt", "pow"})
+NAMES = ROOTS | {"abs", "max", "min", "clamp"}
 
 
 def bands(step: Step, uses: Uses) -> Bands | None:
-    # The kink of log|z|, as in `logsumexp`, is at a pole and so is never reached.
-    readers = {reader and reader.name for reader in uses.readers[step.outputs[0]]}
-    if step.name == "abs" and readers == {"log"}:
-        return None
-    is_real = not step.has_complex_operand
-    return Bands(step.result_types[0].shape) if is_real or step.name == "abs" else None
+    is_kink = not step.has_complex_operand
+    if step.name in ROOTS:
+        is_root = step.name == "sqrt" or exponent(step) == 0.5
+        is_kink &= is_root and uses.kinds.get(step.inputs[0]) == Kind.SQUARES
+    elif step.name == "abs":
+        # The kink of log|z|, as in `logsumexp`, is at a pole and so is never reached.
+        is_kink = {r and r.name for r in uses.readers[step.outputs[0]]} != {"log"}
+    return Bands(step.outputs[0].shape) if is_kink else None
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
+def smooth(kink: Kink) -> Smoothed:
+    step, operands, width, _, smoother = kink
+    z = operands[0]
+    if step.name in ROOTS or step.has_complex_operand:
+        square = z if step.name in ROOTS else z.real**2 + z.imag**2
+        value = smoother.root(square, width)
+        return Smoothed([value], jnp.sqrt(square), kinks.ABSOLUTE_BETA)
     if step.name == "abs":
-        z = operands[0]
-        if step.has_complex_operand:
-            value, z = smoother.root(z.real**2 + z.imag**2, width), jnp.abs(z)
-            return Smoothed([value], z, kinks.ABSOLUTE_BETA)
         return Smoothed([smoother.absolute(z, width)], z, kinks.ABSOLUTE_BETA)
     if step.name == "clamp":
         lower, z, upper = jnp.broadcast_arrays(*operands)

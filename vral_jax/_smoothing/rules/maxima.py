@@ -12,7 +12,7 @@ from ..._numbers import finite_or
 from .. import kinks
 from ..duals import Smoother
 from ..program import Bands, Step
-from .base import Exact, Smoothed, Uses, sign_of
+from .base import Kink, Smoothed, Uses, sign_of
 
 NAMES = frozenset(
     kind + side
@@ -22,15 +22,12 @@ NAMES = frozenset(
 
 
 def bands(step: Step, uses: Uses) -> Bands | None:
-    is_empty = any(0 in operand.shape for operand in step.operand_types)
-    return (
-        None if is_empty or step.has_complex_operand else Bands(step.result_types[0].shape)
-    )
+    is_empty = not all(slot.size for slot in step.inputs)
+    return None if is_empty or step.has_complex_operand else Bands(step.outputs[0].shape)
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
+def smooth(kink: Kink) -> Smoothed:
+    step, operands, width, exact, smoother = kink
     sign = sign_of(step)
     signed = [z if sign > 0 or z.dtype != width.dtype else -z for z in operands]
     if step.name.startswith("scatter"):
@@ -48,7 +45,7 @@ def smooth(
 def _over_axes(
     z: Array, axes: tuple[int, ...], width: Array, smoother: Smoother
 ) -> Smoothed:
-    beta = kinks.log_sum_exp_beta(math.prod(z.shape[axis] for axis in axes))
+    beta = math.log(math.prod(z.shape[axis] for axis in axes))
     return Smoothed([smoother.log_sum_exp(z, width, axes)], kinks.spread(z, axes), beta)
 
 
@@ -57,7 +54,7 @@ def _windows(step: Step, z: Array) -> tuple[Array, tuple[int, ...]]:
     params = step.params
     gaps = zip(params["padding"], params["base_dilation"], strict=True)
     z = jax.lax.pad(z, np.array(-np.inf, z.dtype), [(*ends, d - 1) for ends, d in gaps])
-    for axis, count in reversed(list(enumerate(step.result_types[0].shape))):
+    for axis, count in reversed(list(enumerate(step.outputs[0].shape))):
         starts = np.arange(count) * params["window_strides"][axis]
         offsets = np.arange(params["window_dimensions"][axis])
         z = jnp.take(

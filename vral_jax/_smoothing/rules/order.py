@@ -6,7 +6,6 @@ difference of two such sums. So any weights that fall with the rank stay convex.
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,8 @@ from jaxtyping import Array, Float
 
 from ..._problem.projections import onto_simplex
 from .. import kinks
-from ..duals import Smoother
-from ..program import Bands, Step
-from .base import Exact, Smoothed, Uses
+from ..program import Bands, Slot, Step
+from .base import Kink, Smoothed, Uses
 
 NAMES = frozenset({"sort", "top_k"})
 
@@ -37,9 +35,9 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return bands_along(step, step.outputs[0], _axis(step), uses)
 
 
-def bands_along(step: Step, slot: int, axis: int, uses: Uses) -> Bands | None:
+def bands_along(step: Step, slot: Slot, axis: int, uses: Uses) -> Bands | None:
     """One band for each line along `axis`, for the span of it that is read."""
-    shape = step.result_types[step.outputs.index(slot)].shape
+    shape = slot.shape
     spans = [
         (r.params["start_indices"][axis], r.params["limit_indices"][axis])
         if r is not None and r.name == "slice"
@@ -48,13 +46,12 @@ def bands_along(step: Step, slot: int, axis: int, uses: Uses) -> Bands | None:
     ]
     span = min(span[0] for span in spans), max(span[1] for span in spans)
     lines = shape[:axis] + shape[axis + 1 :]
-    numbers = math.prod(lines) * step.operand_types[0].shape[axis] * (span[1] - span[0])
+    numbers = math.prod(lines) * step.inputs[0].shape[axis] * (span[1] - span[0])
     return Bands(lines, span, numbers) if 0 < numbers <= _MOST_NUMBERS else None
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
+def smooth(kink: Kink) -> Smoothed:
+    step, operands, width, exact, _ = kink
     assert step.bands is not None
     axis, sign = _axis(step), 1 if step.name == "top_k" else -1
     ordered, *rest = exact(jax.lax.stop_gradient(operands))
@@ -76,7 +73,7 @@ def largest(z: Entries, ordered: Entries, width: PerLine, span: Span) -> Entries
 
 def _axis(step: Step) -> int:
     axis = step.params.get("dimension", step.params.get("axis", -1))
-    return axis % len(step.operand_types[0].shape)
+    return axis % len(step.inputs[0].shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

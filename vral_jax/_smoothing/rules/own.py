@@ -1,13 +1,10 @@
 """The marker from which a user's own smoothing reads its width."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from ..duals import Smoother
-from ..program import WIDTH_MARKER, Bands, Step
-from .base import Exact, Smoothed, Uses
+from ..primitives import WIDTH_MARKER
+from ..program import Bands, Step
+from .base import Kink, Smoothed, Uses
 
 NAMES = frozenset({WIDTH_MARKER})
 
@@ -16,8 +13,6 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return Bands(())
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
-    z = operands[0]
-    return Smoothed([width], jnp.sum(jnp.abs(z)) / max(z.size, 1))
+def smooth(kink: Kink) -> Smoothed:
+    z = kink.operands[0]
+    return Smoothed([kink.width], jnp.sum(jnp.abs(z)) / max(z.size, 1))

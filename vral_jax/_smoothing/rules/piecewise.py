@@ -4,18 +4,15 @@ Its tangents at z − η and z + η meet at the kink, and that corner is rounded
 results is the secant's, and a parabola stays as it is.
 """
 
-import math
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numbers import epsilon
 from .. import kinks
-from ..duals import Smoother
-from ..program import PIECEWISE, Bands, Step
-from .base import Exact, Smoothed, Uses
+from ..primitives import PIECEWISE
+from ..program import Bands, Step
+from .base import Kink, Smoothed, Uses
 
 NAMES = frozenset({PIECEWISE})
 
@@ -24,24 +21,26 @@ _ROUNDING = 16
 
 
 def bands(step: Step, uses: Uses) -> Bands | None:
-    return Bands(step.operand_types[0].shape)
+    return Bands(step.inputs[0].shape)
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
+def smooth(kink: Kink) -> Smoothed:
+    step, (z, *others), width, exact, _ = kink
     assert step.chain is not None
-    (z, *others), shape = operands, step.result_types[0].shape
+    shape = step.outputs[0].shape
     # Each entry of z has its own results, which lie along the middle axis of this shape.
-    layout = (math.prod(shape) // (z.size * step.chain.stride), z.size, step.chain.stride)
+    layout = (
+        step.outputs[0].size // (z.size * step.chain.stride),
+        z.size,
+        step.chain.stride,
+    )
 
     def fn(z: Array) -> Array:
         return exact([z, *others])[0].reshape(layout)
 
     def aligned(each: Array) -> Array:
-        return each.reshape(*each.shape[: each.ndim - z.ndim], 1, -1, 1).astype(
-            values.dtype
-        )
+        leading = each.shape[: each.ndim - z.ndim]
+        return each.reshape(*leading, 1, -1, 1).astype(values.dtype)
 
     here, reach = jax.lax.stop_gradient((z, width.astype(z.dtype)))
     points = jnp.stack([here - reach, here + reach, here])

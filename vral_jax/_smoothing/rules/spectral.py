@@ -4,18 +4,15 @@ A smooth symmetric function of a spectrum is a smooth function of the matrix. So
 spectrum is smoothed as a sorted vector, unless the program treats its entries alike.
 """
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._numbers import epsilon
-from .. import kinks, primitives
-from ..duals import Smoother
-from ..program import Bands, Step
+from .. import kinks
+from ..program import Bands, Slot, Step
 from . import order
-from .base import Exact, Smoothed, Uses
+from .base import Kink, Smoothed, Uses
 
 NAMES = frozenset({"eigh", "svd"})
 
@@ -27,7 +24,7 @@ _SYMMETRIC = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"}
 
 def bands(step: Step, uses: Uses) -> Bands | None:
     slot = step.outputs[_place(step)]
-    *lines, count = step.result_types[_place(step)].shape
+    *lines, count = slot.shape
     has_vectors = any(uses.readers[other] for other in step.outputs if other != slot)
     if has_vectors or step.params.get("subset_by_index") or not count:
         return None
@@ -36,11 +33,10 @@ def bands(step: Step, uses: Uses) -> Bands | None:
     return order.bands_along(step, slot, len(lines), uses)
 
 
-def smooth(
-    step: Step, operands: Sequence[Array], width: Array, exact: Exact, smoother: Smoother
-) -> Smoothed:
+def smooth(kink: Kink) -> Smoothed:
+    step, [matrix], width, exact, _ = kink
     assert step.bands is not None
-    results = list(exact([_separated(step, operands[0], width)]))
+    results = list(exact([_separated(step, matrix, width)]))
     values = results[_place(step)]
     if step.name == "svd":
         sign, size = 1, jnp.mean(values, -1)
@@ -58,19 +54,16 @@ def _place(step: Step) -> int:
     return int(step.name == "eigh")
 
 
-def _are_alike(slot: int, axis: int, uses: Uses) -> bool:
+def _are_alike(slot: Slot, axis: int, uses: Uses) -> bool:
     """Whether the entries along `axis` go through one function, and are then reduced."""
     alike, pending, partners = {slot}, [slot], set()
     while pending:
         for step in uses.readers[pending.pop()]:
             if step is not None and step.name in _SYMMETRIC and axis in step.params["axes"]:
                 continue
-            if step is None or not (step.name in primitives.POINTWISE or step.is_pointwise):
+            if step is None or not step.is_pointwise:
                 return False
-            operands = zip(step.inputs, step.operand_types, strict=True)
-            partners.update(
-                s for s, kind in operands if kind.shape[axis:] not in ((), (1,))
-            )
+            partners.update(s for s in step.inputs if s.shape[axis:] not in ((), (1,)))
             pending += set(step.outputs) - alike
             alike.update(step.outputs)
     return partners <= alike

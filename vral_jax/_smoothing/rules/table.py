@@ -1,8 +1,8 @@
 """The rule for each operation that has one."""
 
-from . import corners, maxima, norms, order, own, piecewise, spectral
+from . import corners, maxima, order, own, piecewise, spectral
 from .base import Rule
 
-_ALL: list[Rule] = [corners, norms, maxima, order, spectral, piecewise, own]
+_ALL: list[Rule] = [corners, maxima, order, spectral, piecewise, own]
 
 RULES = {name: rule for rule in _ALL for name in rule.NAMES}
