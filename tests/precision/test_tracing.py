@@ -17,6 +17,7 @@ CALLER = Caller(False, np.dtype(np.float32))
 X = np.array([0.3, -1.1]) + 1e-10
 MATRIX = np.array([[2.0, 0.1], [0.1, 3.0]]) + 1e-9
 SINGLE = jnp.array([0.5, 2.0], jnp.float32)
+NARROW = jnp.array([[3.0, 1.0], [1.0, 3.0]], jnp.float32)
 
 
 def in_float64(fn, *arguments):
@@ -66,6 +67,11 @@ BODIES = {
         lambda x: jnp.linalg.solve(MATRIX, x),
         np.linalg.solve(MATRIX, X).sum(),
         np.linalg.inv(MATRIX).sum(0),
+    ),
+    "solve in float32": (
+        lambda x: jnp.linalg.solve(NARROW, x),
+        np.linalg.solve(np.float64(NARROW), X).sum(),
+        np.linalg.inv(np.float64(NARROW)).sum(0),
     ),
     "rule": (with_rule, X @ MATRIX @ X, None),
     "reverse rule": (with_reverse_rule, (X**3).sum(), 3 * X**2),

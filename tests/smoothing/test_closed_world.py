@@ -57,6 +57,7 @@ def from_the_future(x):
         (lambda x: x * x.astype(jnp.int32), ("a cast to int32",)),
         (lambda x: jnp.maximum(1j * x, 1).real, ("max of a complex number",)),
         (lambda x: jax.lax.scan(lambda c, z: (c + jnp.floor(z), c), 0.0, x)[0], ("floor",)),
+        (lambda x: jax.lax.while_loop(lambda z: z[0] < 9, jnp.exp, x), ("a comparison",)),
         (from_the_future, ("novelty",)),
         (lambda x: x * jnp.sort(jnp.arange(3.0)), ()),
         (lambda x: jax.nn.logsumexp(x) + jax.nn.softplus(x) + jax.nn.relu(x), ()),

@@ -24,13 +24,15 @@ _LIBRARIES = {"equinox", "flax", "jax", "jaxlib", "numpy", "optax", "scipy", "vr
 
 def originals_of(fn: Callable, constants: Iterable[Any]) -> dict[int, np.ndarray]:
     """By the `id` of each narrowed constant, a new view of the array that it copies."""
-    copies = [c for c in constants if isinstance(c, np.ndarray) and not is_wide(c)]
-    shapes, found = {copy.shape for copy in copies}, {}
-    for value in itertools.islice(_reachable(fn), _MOST_OBJECTS if copies else 0):
+    copies = {id(c): c for c in constants if isinstance(c, np.ndarray) and not is_wide(c)}
+    shapes, found = {copy.shape for copy in copies.values()}, {}
+    for value in itertools.islice(_reachable(fn), _MOST_OBJECTS):
+        if len(found) == len(copies):
+            break
         if type(value) is np.ndarray and is_wide(value) and value.shape in shapes:
-            for copy in jax.make_jaxpr(lambda value=value: value)().consts:
-                found[id(copy)] = value.view()
-    return {id(copy): found[id(copy)] for copy in copies if id(copy) in found}
+            consts = jax.make_jaxpr(lambda value=value: value)().consts
+            found |= {id(copy): value.view() for copy in consts if id(copy) in copies}
+    return found
 
 
 def _reachable(root: Any) -> Iterator[Any]:

@@ -54,7 +54,9 @@ class Flattener:
     ) -> tuple[Program, list[Operand]]:
         """Its structure and its constants. The `variables` come before the `samples`."""
         inputs = tuple(
-            self._slot(kind, i < variables, variables <= i < variables + samples)
+            self._slot(
+                kind, _dtype(kind), i < variables, variables <= i < variables + samples
+            )
             for i, kind in enumerate(types or types_of(open_jaxpr(jaxpr)[0].invars))
         )
         outputs = self._inline(jaxpr, inputs, None)
@@ -65,10 +67,8 @@ class Flattener:
         constants = {slot: v for slot, v in self._constants.items() if slot in read}
         return Program(block, tuple(constants)), list(constants.values())
 
-    def _slot(self, kind: Any, varies: bool = False, is_sampled: bool = False) -> Slot:
-        # A token has neither shape nor dtype.
-        shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", jax.dtypes.float0)
-        return Slot(next(self._numbers), shape, dtype, varies, is_sampled)
+    def _slot(self, kind: Any, dtype: Any, *flags: bool) -> Slot:
+        return Slot(next(self._numbers), getattr(kind, "shape", ()), dtype, *flags)
 
     def _fresh(self, slots: Iterable[Slot]) -> Slots:
         return tuple(slot._replace(number=next(self._numbers)) for slot in slots)
@@ -78,7 +78,7 @@ class Flattener:
         is_number = isinstance(value, np.ndarray) and value.ndim == 0
         key = (value.tobytes(), value.dtype) if is_number else id(value)
         if not (self.merges and key in self._known):
-            self._known[key] = self._slot(value)
+            self._known[key] = self._slot(value, _dtype(value))
             self._constants[self._known[key]] = value
         return self._known[key]
 
@@ -114,14 +114,11 @@ class Flattener:
             parts = jaxpr_of(expand, types_of(step.equation.invars))
             return self._inline(parts, step.inputs, step.origin)
         is_wide = self.widening.reaches(step)
-
-        def typed(atom: Any) -> Slot:
-            slot = self._slot(atom.aval, step.varies, not step.is_shared)
-            dtype = self.widening.type_of(slot.dtype) if is_wide else slot.dtype
-            return slot._replace(dtype=dtype)
-
-        inputs = self._cast(step.inputs, map(typed, step.equation.invars), step.origin)
-        outputs = tuple(map(typed, step.equation.outvars))
+        type_of = self.widening.type_of if is_wide else lambda dtype: dtype
+        dtypes = (type_of(_dtype(atom.aval)) for atom in step.equation.invars)
+        inputs = self._cast(step.inputs, dtypes, step.origin)
+        flags, types = (step.varies, not step.is_shared), types_of(step.equation.outvars)
+        outputs = tuple(self._slot(kind, type_of(_dtype(kind)), *flags) for kind in types)
         step = dataclasses.replace(step, inputs=inputs, outputs=outputs)
         if step.name not in _CALLS:
             return self._add_primitive(step, origin, is_wide)
@@ -132,7 +129,7 @@ class Flattener:
         if origin is None and library.is_of_jax(body):
             origin = step.origin._replace(name=library.definition(body).split(" at ")[0])
         results = self._inline(restated or body, inputs, origin)
-        return self._cast(results, outputs, step.origin)
+        return self._cast(results, map(_dtype, outputs), step.origin)
 
     def _add_primitive(self, step: Step, origin: Origin | None, is_wide: bool) -> Slots:
         if step.name in primitives.CONTROL:
@@ -156,9 +153,9 @@ class Flattener:
         is_merged = self.merges and not step.has_effects
         return steps.setdefault(key if is_merged else len(steps), step).outputs
 
-    def _cast(self, slots: Slots, like: Iterable[Slot], origin: Origin) -> Slots:
+    def _cast(self, slots: Slots, dtypes: Iterable[Any], origin: Origin) -> Slots:
         def converted(slot: Slot, dtype: Any) -> Slot:
-            if slot.dtype == dtype or slot.literal is not None:
+            if slot.literal is not None:
                 return slot._replace(dtype=dtype)
             if isinstance(value := self._constants.get(slot), np.ndarray):
                 return self._constant(cast(value, dtype))
@@ -169,7 +166,8 @@ class Flattener:
             )
             return self._keep(dataclasses.replace(step, function=lambda value: [value]))[0]
 
-        return tuple(converted(a, b.dtype) for a, b in zip(slots, like, strict=True))
+        pairs = zip(slots, dtypes, strict=True)
+        return tuple(s if s.dtype == dtype else converted(s, dtype) for s, dtype in pairs)
 
     def _with_bodies(self, step: Step, origin: Origin | None) -> Step:
         params, inputs, outputs = step.params, step.inputs, step.outputs
@@ -177,7 +175,7 @@ class Flattener:
         def block(jaxpr: Any, fixed: Slots, own: Slots, like: Slots = outputs) -> Block:
             self._blocks.append({})
             results = self._inline(jaxpr, fixed + own, origin)
-            results = self._cast(results, like or results, step.origin)
+            results = self._cast(results, map(_dtype, like or results), step.origin)
             return Block(own, tuple(self._blocks.pop().values()), results)
 
         if step.name == "cond":
@@ -249,6 +247,11 @@ class Flattener:
         except TypeError:
             return object()
         return value
+
+
+def _dtype(kind: Any) -> Any:
+    """A token has none."""
+    return getattr(kind, "dtype", jax.dtypes.float0)
 
 
 def _evaluate(widening: Widening, jaxpr: Any, operands: Sequence[Operand]) -> list[Operand]:

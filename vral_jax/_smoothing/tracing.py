@@ -140,9 +140,10 @@ def trace_exact(fn: Callable, *arguments: PyTree, caller: Caller) -> Traced:
 
 def _has_choice(program: Program, variables: Slots) -> bool:
     """Whether the variable decides which piece or which entry is used."""
-    choices = [s for s in program.block.walk() if s.is_switch or s.name in RANKINGS]
-    kinds = dependence(program, variables) if choices else {}
-    return any(slot in kinds for step in choices for slot in step.inputs)
+    steps = list(program.block.walk())
+    choices = [step for step in steps if step.is_switch or step.name in RANKINGS]
+    varying = flow.downstream(steps if choices else (), variables, flow.slopes)
+    return any(varying.intersection(step.inputs) for step in choices)
 
 
 def _inputs(arguments: PyTree) -> list[Operand]:

@@ -20,13 +20,14 @@ from jaxtyping import PyTree
 
 from .._numbers import has_explicit_mesh
 from .._precision.scope import Caller
-from .._precision.words import narrow_type, wide_type
+from .._precision.words import wide_type
 from . import library, primitives
 from .closures import originals_of
 from .custom import reevaluated
 from .jaxprs import jaxpr_of, jaxprs_within, open_jaxpr, types_of
 from .program import Step
 
+_WIDE = set(map(np.dtype, ("float64", "complex128", "int64", "uint64")))
 # These mean the same at any precision. Others, such as a shift, keep their traced types.
 _WIDENED = primitives.SMOOTH | primitives.KINKS | primitives.ORDERINGS
 _WIDENED |= primitives.POINTWISE | primitives.CALLS | primitives.CONTROL | primitives.CUSTOM
@@ -55,7 +56,7 @@ class Widening:
             return False
         held = (const for _, consts in jaxprs_within(step.params) for const in consts)
         return (
-            any(narrow_type(slot.dtype) != slot.dtype for slot in step.inputs)
+            any(slot.dtype in _WIDE for slot in step.inputs)
             or any(map(has_explicit_mesh, types_of(step.equation.invars)))
             or any(id(const) in self.originals for const in held)
         )
