@@ -64,6 +64,13 @@ def test_a_gradient_exports_for_cuda():
     assert "f64" in exported.mlir_module() and exported.out_avals[0].dtype == jnp.float32
 
 
+def test_a_compound_primitive_inside_is_compiled():
+    def rank(x):
+        return in_float64(lambda x: jnp.searchsorted(LARGE, 2e9 * x), x)
+
+    assert jax.jit(rank)(1.0) == 1
+
+
 def test_what_has_no_tangent_gets_none():
     def tangents(moved):
         pair = in_float64(lambda a, b: (2 * a, 3 * b), moved, jnp.ones(2))

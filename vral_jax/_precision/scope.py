@@ -174,6 +174,8 @@ def _transpose(cotangents: Sequence, *operands: Any, jaxpr: ClosedJaxpr) -> list
 
 _primitive = Primitive("in_float64")
 _primitive.multiple_results = True
+# A compound primitive in the body, such as `searchsorted`, is expanded when it is lowered.
+_primitive.is_high = lambda *avals, **params: False
 _primitive.def_impl(_evaluate)
 _primitive.def_effectful_abstract_eval(_types)
 mlir.register_lowering(_primitive, _lower)
