@@ -32,7 +32,7 @@ _CALLS = primitives.CALLS | primitives.CUSTOM
 
 @dataclasses.dataclass
 class Flattener:
-    """It serves one jaxpr."""
+    """Gives each equation of one jaxpr its slots, or reads what it stands for."""
 
     widening: Widening
     # Whether nothing will be smoothed, so that a rule may hide a kink and a loop stays one.
@@ -53,17 +53,18 @@ class Flattener:
         self, jaxpr: Any, types: Sequence[Any] = (), variables: int = 0, samples: int = 0
     ) -> tuple[Program, list[Operand]]:
         """Its structure and its constants. The `variables` come before the `samples`."""
+        types = types or types_of(open_jaxpr(jaxpr)[0].invars)
+        sampled = range(variables, variables + samples)
         inputs = tuple(
-            self._slot(
-                kind, _dtype(kind), i < variables, variables <= i < variables + samples
-            )
-            for i, kind in enumerate(types or types_of(open_jaxpr(jaxpr)[0].invars))
+            self._slot(kind, _dtype(kind), place < variables, place in sampled)
+            for place, kind in enumerate(types)
         )
         outputs = self._inline(jaxpr, inputs, None)
         block = Block(inputs, tuple(self._blocks[0].values()), outputs)
-        read = {slot for step in block.walk() for slot in step.inputs}.union(
-            outputs, *(body.outputs for step in block.walk() for body in step.bodies)
-        )
+        # A constant that has been widened leaves its narrow self unread.
+        read = set(outputs)
+        for step in block.walk():
+            read.update(step.inputs, *(body.outputs for body in step.bodies))
         constants = {slot: v for slot, v in self._constants.items() if slot in read}
         return Program(block, tuple(constants)), list(constants.values())
 
@@ -161,10 +162,9 @@ class Flattener:
                 return self._constant(cast(value, dtype))
             # A step gives its results the dtypes of their slots.
             new = self._fresh([slot._replace(dtype=dtype)])
-            step = Step(
-                "convert_element_type", (slot,), new, None, origin, is_pointwise=True
-            )
-            return self._keep(dataclasses.replace(step, function=lambda value: [value]))[0]
+            step = Step("convert_element_type", (slot,), new, None, origin)
+            step = dataclasses.replace(step, function=lambda v: [v], is_pointwise=True)
+            return self._keep(step)[0]
 
         pairs = zip(slots, dtypes, strict=True)
         return tuple(s if s.dtype == dtype else converted(s, dtype) for s, dtype in pairs)

@@ -23,7 +23,8 @@ def values(step: Step) -> Iterator[Link]:
     if step.name != "scan":
         choice = step.inputs[0] if step.name == "cond" else step.bodies[0].outputs[0]
         yield from itertools.product([choice], step.outputs)
-    for body in step.bodies[step.name == "while" :]:
+    # A while loop's test has the same inputs as its body.
+    for body in step.bodies[-1:] if step.name == "while" else step.bodies:
         carry = body.inputs[: step.carries]
         yield from zip(step.looped, body.inputs, strict=True)
         yield from zip(body.outputs, step.outputs, strict=True)

@@ -81,13 +81,14 @@ def _contracted(step: Step, place: int, pattern: Pattern) -> Pattern:
     if (axes := _kept_axes(step, place)) is None:
         return None
     kept = _numbers(tuple(n if axis in axes else 1 for axis, n in enumerate(shape)))
-    targets = np.broadcast_to(kept, shape).ravel()
-    links = np.ones(targets.size, bool), (targets, np.arange(targets.size))
-    sums = scipy.sparse.csr_array(links, (kept.size, targets.size))
+    if kept.shape != shape:
+        targets = np.broadcast_to(kept, shape).ravel()
+        links = np.ones(targets.size, bool), (targets, np.arange(targets.size))
+        pattern = scipy.sparse.csr_array(links, (kept.size, targets.size)) @ pattern
     kept = kept.reshape([shape[axis] for axis in sorted(axes)])
     labels, every = [axes[axis] for axis in sorted(axes)], range(len(result))
     index = np.einsum(kept, labels, np.ones(result, np.int32), every, every)
-    return _rows(sums @ pattern, index)
+    return _rows(pattern, index)
 
 
 def _kept_axes(step: Step, place: int) -> dict[int, int] | None:
