@@ -7,6 +7,7 @@ from .._oracle.oracle import Oracle
 from .._rows.draws import Draws
 from .._rows.spread import Spread
 from .._smoothing.jumps import jump_sources, sources
+from .._smoothing.program import Slot
 from .._smoothing.tracing import Traced
 
 
@@ -53,7 +54,7 @@ def _aligned(values: PyTree, tangents: PyTree) -> list[Array | None]:
     return jax.tree.structure(values).flatten_up_to(tangents)
 
 
-def _among(slots: set[int], fn: Traced, moved: Traced, args: list[Array | None]) -> list:
+def _among(slots: set[Slot], fn: Traced, moved: Traced, args: list[Array | None]) -> list:
     inputs = fn.program.block.inputs
     places = *fn.program.constants, *inputs[len(inputs) - len(args) :]
     pairs = zip(places, [*moved.constants, *args], strict=True)

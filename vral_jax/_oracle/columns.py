@@ -12,6 +12,7 @@ from .._numbers import FLOAT, in_batches
 from .._problem.layout import spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
+from .._smoothing.program import Slot
 from .functions import Functions
 from .integrands import Scores, scores_at
 from .terms import Term
@@ -31,7 +32,7 @@ class HeldColumns(NamedTuple):
     ) -> "HeldColumns":
         pieces, terms = functions.in_pieces(rest), functions.terms
 
-        def slopes(term: Term, place: Array) -> dict[int, Array]:
+        def slopes(term: Term, place: Array) -> dict[Slot, Array]:
             row = jax.tree.map(lambda leaf: leaf[place], chunk.rows)
             own = jax.jacrev(_own_scores)(pieces, functions, term, row)
             return {slot: _entries(each, chosen) for slot, each in own.items()}
@@ -78,7 +79,7 @@ def _entries(pieces: list[Array], chosen: Int[Array, " chosen"]) -> Array:
 
 def _own_scores(
     pieces: list[Vector], functions: Functions, term: Term, row: PyTree
-) -> dict[int, Array]:
+) -> dict[Slot, Array]:
     """Without those that all rows share."""
     x, args = functions.layout.assemble(pieces), functions.args
     scores = term.fn.scores(x, term.admitted(row, args), args)

@@ -18,13 +18,14 @@ from .._rows.sample import Chunk
 from .._smoothing import kinks
 from .._smoothing.duals import Duals, Smoother
 from .._smoothing.interpreter import Memo, PerKink
+from .._smoothing.program import Slot
 from .functions import Functions, Placed
 
 # By the place of a term or a ball, and then by its part.
 AllDuals = dict[str, Duals]
 MakeSmoother = Callable[[Duals | None], Smoother]
 # Those of each term, with the rows on axis 0 unless all rows share it.
-Scores = list[dict[int, Array]]
+Scores = list[dict[Slot, Array]]
 # A point, with its scores if they are known. Both are affine along a line.
 Located = tuple[Vector, Scores | None]
 # One entry for each of the terms' means over rows. A composite's are its inner function's.
@@ -307,7 +308,7 @@ def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
     ]
 
 
-def _axes(functions: Functions, scores: Scores) -> list[dict[int, int | None]]:
+def _axes(functions: Functions, scores: Scores) -> list[dict[Slot, int | None]]:
     return [
         {slot: None if slot in term.fn.program.shared_slots else 0 for slot in own}
         for term, own in zip(functions.terms, scores, strict=True)
