@@ -319,7 +319,7 @@ class HeldOracle:
     def corner_rates(self, point: Vector, widths: PerKink, step: Vector) -> Array:
         """How far a step moves each, over its distance from its kink or its width."""
         if not self.has_shared_corners:
-            return np.zeros(0)
+            return jnp.zeros(0, FLOAT)
         here, change = jax.jvp(lambda p: self.shared_corners(p, widths), (point,), (step,))
         return finite_or(jnp.abs(change) / jnp.maximum(jnp.abs(here), 1), 0)
 

@@ -64,11 +64,12 @@ def _opening(
     invalid, empty = options.has_bad_setting(oracle), oracle.domain.is_empty()
     infinity, no = jnp.full((), jnp.inf, FLOAT), jnp.array(False)
     zeros, none = jnp.zeros_like(sizes), jnp.zeros(sizes.shape, bool)
+    is_wide = options.plan.variables is not None
     return PathState(
         round=first,
         sampling=None if oracle.reader.is_exact else Sampling.unknown(zeros),
-        in_subspace=options.plan.variables and ~no,
-        rests=options.plan.variables and jnp.zeros(point.size, bool),
+        in_subspace=~no if is_wide else None,
+        rests=jnp.zeros(point.size, bool) if is_wide else None,
         iterate=iterate,
         stage=origin.stage,
         origin=origin,
