@@ -105,11 +105,13 @@ def test_one_row_of_mixed_dtypes_works_in_that_of_the_start(x64, dtype):
         assert solution.objective == pytest.approx(14, rel=1e-3)
 
 
-@pytest.mark.parametrize("widths", [None, np.ones(1)])
-def test_cvar_at_level_zero_keeps_its_digits_beside_a_distant_threshold(widths):
-    losses = np.array([1e-9, 2e-9, 6e-9])
-    risk = vral.CVaR(lambda x, loss, _: x * loss, 0.0)
-    oracle = vral.Oracle(vral.Problem(risk, data=vral.Dataset(losses)), 1.0)
-    chunk = oracle.reader.take(oracle.reader.choose(3), jnp.arange(3))
-    values = oracle.functions.integrands(jnp.array([1, -1e9]), widths, chunk)
-    assert values.ravel().tolist() == losses.tolist()
+def test_cvar_at_level_zero_keeps_the_digits_of_small_losses():
+    assert cvar_of(np.array([1e-9, 2e-9, 6e-9]), 0.0) == pytest.approx(3e-9, 1e-14, abs=0)
+
+
+@pytest.mark.thorough
+def test_a_proximal_term_does_not_move_the_threshold_of_a_cvar():
+    risk = vral.CVaR(lambda x, z, args: (x - 3) ** 2 + z, 0.8)
+    problem = vral.Problem(risk, data=vral.Dataset(np.arange(10.0)))
+    found = vral.solve(problem, 0.0, vral.Proximal(max_steps=1), throw=False)
+    assert found.objective == pytest.approx((found.x - 3) ** 2 + 8.5)

@@ -1,8 +1,5 @@
 """Derivatives from the optimality conditions, in memory that does not grow with K."""
 
-import functools
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,15 +7,16 @@ from jaxtyping import PyTree
 
 from .._loop.members import by_turns, gains_by_turns
 from .._loop.solver import AbstractSolver, Iterate, as_returned, by_name, remit_of
-from .._numbers import Flag, Scalar, freeze, graft, inlined
+from .._numbers import Flag, Scalar, finite_or, freeze, graft, inlined
 from .._oracle.exact import differentiable_measures
 from .._oracle.lagrangian import with_objective
-from .._oracle.limits import PerConstraint
+from .._oracle.limits import PerMeasure
+from .._oracle.means import measures_over
 from .._oracle.oracle import Oracle
 from .._oracle.plan import plan_of
-from .._solution import Solution
+from .._solution import Restart, Solution
 from .._status import has_failed
-from .conditions import Conditions, Inputs, Unknown
+from .conditions import Conditions, Inputs, Method, Unknown
 from .jumps import tangents_at_jumps
 from .rules import change_of, void_along, void_if, witness
 
@@ -43,22 +41,16 @@ class Implicit(eqx.Module):
             raise ValueError(f"dense must be True, False or None, got {self.dense!r}.")
 
 
-class _Plan(NamedTuple):
-    dense: bool
-    is_explicit: bool  # whether all rows are held at once, and the matrix is inverted
-    most_samples: int
-    is_smoothed: bool
-
-
 @eqx.filter_jit
 def attach_derivatives(
     adjoint: Implicit, solver: AbstractSolver, oracle: Oracle, solution: Solution
 ) -> Solution:
     """Make `solution`, which was found without derivatives, a function of the problem."""
-    remit, restart = remit_of(solver, oracle), solution._restart
-    oracle, widths = remit.judged.with_functions(profile=restart.profile), restart.widths
+    remit = remit_of(solver, oracle)
+    oracle, widths = remit.judged, solution._restart.profile
     if remit.smoothing is not None:
-        widths = jnp.full_like(widths, remit.smoothing)
+        widths = jnp.full(sum(oracle.functions.entries), remit.smoothing)
+    assert widths is not None
     unknowns = oracle.size + oracle.limits.size
     dense = unknowns <= _DENSE_LIMIT if adjoint.dense is None else adjoint.dense
     is_explicit = (
@@ -66,8 +58,9 @@ def attach_derivatives(
         and unknowns <= _MOST_EXPLICIT
         and plan_of(oracle, remit.most_samples, True).is_small
     )
-    plan = _Plan(dense, is_explicit, remit.most_samples, remit.smoothing is not None)
-    results = _differentiable(Inputs(oracle, widths), solution, plan=plan)
+    method = Method(dense, is_explicit, remit.most_samples)
+    is_exact = remit.smoothing is None
+    results = _differentiable(Inputs(oracle, widths), solution, method, is_exact)
     solution = eqx.tree_at(results_of, solution, results, is_leaf=lambda node: node is None)
     return as_returned(solution, oracle)
 
@@ -77,14 +70,16 @@ def results_of(solution: Solution) -> tuple:
 
 
 @eqx.filter_custom_jvp
-def _differentiable(inputs: Inputs, solution: Solution, *, plan: _Plan) -> tuple:
+def _differentiable(
+    inputs: Inputs, solution: Solution, method: Method, is_exact: bool
+) -> tuple:
     """A rule is traced only when it is needed, so a plain solve pays nothing for it."""
     return results_of(solution)
 
 
 @_differentiable.def_jvp
-def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tuple:
-    inputs, solution = primals[0], freeze(primals[1])
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple:
+    inputs, (solution, method, is_exact) = primals[0], freeze(primals[1:])
     if inputs.oracle.functions.traits.needs_forward_mode:
         raise ValueError(
             "A solve cannot be differentiated if a function runs a while_loop on x. "
@@ -98,13 +93,14 @@ def _differentiable_jvp(primals: tuple, tangents: tuple, *, plan: _Plan) -> tupl
 
     def results(inputs: Inputs, witnessed: Inputs) -> tuple:
         every = witness(eqx.filter(witnessed, moves), solution.objective)
-        parts = zip(results_of(solution), *_carriers(inputs, solution, plan), strict=True)
+        carriers = _carriers(inputs, solution._restart, method, is_exact)
+        parts = zip(results_of(solution), *carriers, strict=True)
         return tuple(
             void_if(graft(value, carrier), is_void, free, every)
             for (value, carrier, free), is_void in zip(parts, voids, strict=True)
         )
 
-    with jax.default_matmul_precision("highest"), inlined(plan.is_explicit):
+    with jax.default_matmul_precision("highest"), inlined(method.is_explicit):
         silenced = _silenced(tangents[0], failed)
         values, changes = eqx.filter_jvp(results, (inputs, inputs), (silenced, tangents[0]))
     return values, void_along(changes, tangents_at_jumps(inputs.oracle, tangents[0].oracle))
@@ -115,38 +111,30 @@ def _silenced(tangents: PyTree, failed: Flag) -> PyTree:
     return jax.tree.map(lambda tangent: jnp.where(failed, 0, tangent), tangents)
 
 
-def _carriers(inputs: Inputs, solution: Solution, plan: _Plan) -> tuple[tuple, tuple]:
+def _carriers(
+    inputs: Inputs, restart: Restart, method: Method, is_exact: bool
+) -> tuple[tuple, tuple]:
     """Expressions that have the derivatives of the `results_of`, and their free moves."""
-    oracle = inputs.oracle
-    at = functools.partial(
-        Conditions.at,
-        most_samples=plan.most_samples,
-        dense=plan.dense,
-        is_explicit=plan.is_explicit,
+    oracle, arguments = inputs.oracle, (freeze(inputs), restart, method)
+    in_turn = method.is_explicit and gains_by_turns(oracle)
+    conditions = (
+        by_turns(Conditions.at, *arguments) if in_turn else Conditions.at(*arguments)
     )
-    if plan.is_explicit and gains_by_turns(oracle):
-        at = functools.partial(by_turns, at)
-    conditions = at(freeze(inputs), solution._restart)
     unknown = _root(inputs, conditions)
     point = conditions.split(unknown)[0]
     measures = differentiable_measures(oracle, conditions.sample(oracle), point)
-    free = conditions.free_measures
-    if not plan.is_smoothed:
-        optimum = _optimum(inputs, unknown, conditions)
-        constraints = jnp.where(conditions.is_active, 0, measures[1:])
-        # Apart, so that the optimum's derivative needs no linear solve.
-        measures, free = (
-            (optimum, constraints),
-            (jnp.zeros(()), jnp.where(conditions.is_active, 0, free[1:])),
-        )
-    else:
-        measures, free = (measures[0], measures[1:]), (free[0], free[1:])
+    objective, free = measures[0], conditions.free_measures
+    if is_exact:
+        # Apart from the others, so that the optimum's derivative needs no linear solve.
+        objective = _optimum(inputs, unknown, conditions)
+        is_settled = jnp.append(True, conditions.is_active)
+        measures, free = (jnp.where(is_settled, 0, each) for each in (measures, free))
 
-    def named(unknown: Unknown, objective: Scalar, constraints: PerConstraint) -> tuple:
+    def named(unknown: Unknown, objective: Scalar, measures: PerMeasure) -> tuple:
         iterate = Iterate(*conditions.split(unknown))
-        return *by_name(oracle, iterate), objective, oracle.limits.by_name(constraints)
+        return *by_name(oracle, iterate), objective, oracle.limits.by_name(measures[1:])
 
-    return named(unknown, *measures), named(conditions.free, *free)
+    return named(unknown, objective, measures), named(conditions.free, free[0], free)
 
 
 @eqx.filter_custom_jvp
@@ -178,8 +166,10 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple:
         gradient = conditions.known_gradient(inputs, unknown)
 
     def lagrangian(moved: Inputs) -> Scalar:
-        landing = conditions.landing(moved.oracle, point, gradient)
-        measures = conditions.measures(moved, point)
+        oracle, widths = moved
+        landing = conditions.landing(oracle, point, gradient)
+        measures = measures_over(oracle, conditions.sample(oracle), point, widths)
+        measures -= finite_or(oracle.limits.value, 0)
         return with_objective(multipliers) @ measures + gradient @ landing
 
     return _optimum(*primals), change_of(lagrangian, (inputs,), tangents[:1])

@@ -1,13 +1,16 @@
 """A linear solve that returns NaN unless it can vouch for its answer."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float, Int
 
-from .._numbers import Flag, Scalar, ratio
+from .._numbers import FLOAT, Flag, Scalar, ratio
+from .._oracle.jacobians import Linear
 from .._problem.projections import Vector
 
 # The largest estimated relative error of an answer.
@@ -15,6 +18,12 @@ ACCEPTED = 1e-4
 _RESTARTS = 4
 # A residual that keeps this share of its length is no guide to the next direction.
 _STAGNANT = 0.9
+_EPSILON = float(np.finfo(FLOAT).eps)
+# The directions that are kept, and the relative rounding error of a product. In a singular
+# direction a preconditioner magnifies that error.
+_PLAIN, _PRECONDITIONED = (400, 30 * _EPSILON), (30, 8 * _EPSILON**0.5)
+
+Factors = tuple[Float[Array, "n n"], Int[Array, " n"]]
 
 
 class _Search(NamedTuple):
@@ -27,16 +36,30 @@ class _Search(NamedTuple):
     ended: Flag
 
 
-def solve_linear(
-    apply: Callable[[Vector], Vector], rhs: Vector, memory: int, noise: float
-) -> Vector:
+def factors_of(matrix: Float[Array, "n n"]) -> Factors:
+    """A preconditioner. Repeated constraints and idle thresholds make `matrix` singular."""
+    return lu_factor(matrix + _EPSILON**0.5 * jnp.eye(len(matrix), dtype=FLOAT))
+
+
+def solve_linear(linear: Linear, rhs: Vector, factors: Factors | None) -> Vector:
+    def solve(is_transposed: bool, apply: Linear, rhs: Vector) -> Vector:
+        if factors is None:
+            return _gmres(apply, rhs, *_PLAIN)
+        divide = functools.partial(lu_solve, factors, trans=int(is_transposed))
+        return _gmres(lambda v: divide(apply(v)), divide(rhs), *_PRECONDITIONED)
+
+    methods = functools.partial(solve, False), functools.partial(solve, True)
+    return jax.lax.custom_linear_solve(linear, rhs, *methods)
+
+
+def _gmres(apply: Linear, rhs: Vector, memory: int, noise: float) -> Vector:
     """Restarted GMRES in its "simpler" form, for an operator of about unit norm.
 
     The operator may be singular if `rhs` is in its range. `noise` is the relative size
     below which a product is rounding error. JAX's own GMRES traces the operator a dozen
     times, which here is a pass over the data, and does not report a failure.
     """
-    norm = jnp.linalg.norm
+    norm, memory = jnp.linalg.norm, min(memory, rhs.size)
     size = jnp.max(jnp.abs(rhs))
     rhs = ratio(rhs, size)
 
@@ -45,10 +68,8 @@ def solve_linear(
         image = apply(source)
         for _ in range(2):
             overlap = search.images @ image
-            image, source = (
-                image - overlap @ search.images,
-                source - overlap @ search.sources,
-            )
+            image -= overlap @ search.images
+            source -= overlap @ search.sources
         is_new = norm(image) > noise * norm(source)
         source, image = (jnp.where(is_new, v / norm(image), 0) for v in (source, image))
         length = image @ search.residual

@@ -18,7 +18,7 @@ from .._loop.solver import (
 from .._numbers import freeze, graft
 from .._oracle.exact import differentiable_measures
 from .._oracle.oracle import Oracle
-from .._oracle.shares import with_derivable_shares
+from .._oracle.shares import normalised
 from .._solution import Solution
 from .implicit import results_of
 
@@ -43,7 +43,12 @@ def run_unrolled(
             "Use VRAL(inner=Stochastic(optax.sgd(0.1)), max_steps=10), or a baseline."
         )
     reader = dataclasses.replace(oracle.reader, is_reversible=True)
-    unrolled = with_derivable_shares(oracle).with_reader(reader)
+    unrolled = oracle.with_reader(reader)
+    if oracle.survey is not None:
+        # The survey's shares, which batches rely on, have no derivatives.
+        surveyed = reader.whole(oracle.survey.count, reader.source.tracked)
+        with jax.default_matmul_precision("highest"):
+            unrolled = normalised(unrolled, surveyed)
     state, history = run_steps(solver, unrolled, start, progress)
     solution = solution_of(solver, oracle, *freeze((state, history)))
     judged, size = remit.judged, remit.most_samples

@@ -1,14 +1,15 @@
 """Small random batches, for stochastic methods."""
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count
-from .._smoothing.interpreter import PerSite
+from .._smoothing.interpreter import PerKink, PerSite
 from .limits import PerMeasure
 from .oracle import Oracle
-from .shares import about
+from .ratios import integrands
 
 
 class Batch(eqx.Module):
@@ -16,24 +17,24 @@ class Batch(eqx.Module):
 
     oracle: Oracle
     chunk: Chunk
-    widths: PerSite
+    widths: PerKink
 
     @classmethod
     def of(cls, oracle: Oracle, index: Count, size: int, widths: PerSite) -> "Batch":
-        """Batch `index` of the oracle's stream.
+        """Batch `index` of the oracle's stream."""
+        sites = np.repeat(np.arange(widths.size), oracle.functions.entries)
+        return cls(oracle, oracle.reader.source.batch(index, size), widths[sites])
+
+    def values(self, point: Vector) -> PerMeasure:
+        """The measures less their limits. An infinite limit gives the constant −1.
 
         Conditions keep their shares of the whole data, since a batch's own would bias it.
         Taken about its limit, a constraint has the right sign even if that share is off.
         """
-        oracle = about(oracle, oracle.limits.value)
-        return cls(oracle, oracle.reader.source.batch(index, size), widths)
-
-    def values(self, point: Vector) -> PerMeasure:
-        """The measures less their limits. An infinite limit gives the constant −1."""
-        spare = [] if self.oracle.survey is None else [self.oracle.survey.pilot]
-        functions = self.oracle.functions.centred_on(point, self.widths, self.chunk, *spare)
-        means = self.chunk.weights @ functions.integrands(point, self.widths, self.chunk)
-        return self.oracle.limits.subtract(means)
+        oracle, limits = self.oracle, self.oracle.limits
+        chunks = [self.chunk] + ([] if oracle.survey is None else [oracle.survey.pilot])
+        rows = integrands(oracle.functions, chunks, point, self.widths, limits.value)
+        return limits.subtract(self.chunk.weights @ rows)
 
     def gradient(self, point: Vector, weights: PerMeasure) -> Vector:
         differentiate = self.oracle.functions.differentiate()

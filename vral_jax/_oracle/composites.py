@@ -27,11 +27,6 @@ def centred_at(
     return _with_centres(oracle, centres[0])
 
 
-def centred_on(oracle: Oracle, chunk: Chunk, point: Vector) -> Oracle:
-    """The same from one `chunk`, whose weights add up to 1."""
-    return _with_centres(oracle, _centres(oracle, chunk, point, None))
-
-
 def _centres(
     oracle: Oracle, chunk: Chunk, point: Vector, widths: PerSite | None
 ) -> list[Centres | None]:

@@ -10,8 +10,9 @@ from jaxtyping import PyTree
 from .._numbers import FLOAT, Scalar
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
-from .functions import Placed
+from .means import measures_from, sums_on
 from .oracle import Oracle
+from .terms import Term
 
 _FAILURES = TypeError, ValueError, NotImplementedError
 
@@ -22,25 +23,28 @@ def explaining_failures(oracle: Oracle) -> Iterator[None]:
     try:
         yield
     except _FAILURES:
-        for placed in oracle.functions.placed():
-            _check(oracle, placed)
+        for term in oracle.functions.terms:
+            _check(oracle, term)
         raise
 
 
-def _check(oracle: Oracle, placed: Placed) -> None:
+def _check(oracle: Oracle, term: Term) -> None:
+    alone = oracle.with_functions(terms=[term]).functions
+
     def total(point: Vector, row: PyTree) -> Scalar:
-        chunk = Chunk.of_one(row, point.dtype)
-        return jnp.sum(placed.rowwise(point, oracle.functions.hairline, chunk).integrand)
+        widths = jnp.ones(sum(term.entries), FLOAT)
+        means = sums_on(alone, Chunk.of_one(row, FLOAT), point, widths)
+        return jnp.sum(measures_from(alone, means, point, widths))
 
     point = jax.ShapeDtypeStruct((oracle.size,), FLOAT)
     try:
         for slope in jax.jacfwd(total), oracle.functions.differentiate()(total):
             jax.eval_shape(jax.jacfwd(slope), point, oracle.reader.source.example())
     except _FAILURES as error:
-        names = [name for p in placed.term.programs for name in (*p.unknown, *p.rules)]
+        names = [name for p in term.programs for name in (*p.unknown, *p.rules)]
         suspects = f", where x passes through {', '.join(names)}" if names else ""
         raise ValueError(
-            f"JAX cannot differentiate {placed.term.label} twice{suspects}. Write that "
+            f"JAX cannot differentiate {term.label} twice{suspects}. Write that "
             "part another way, or give it a rule with jax.custom_jvp that is itself "
             f"differentiable. JAX said: {error}"
         ) from error

@@ -4,25 +4,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._numbers import (
-    FLOAT,
-    Flag,
-    epsilon,
-    finite_or,
-    freeze,
-    is_floating,
-    ratio,
-    reduce_together,
-)
+from .._numbers import FLOAT, Flag, epsilon, finite_or, freeze, is_floating, reduce_together
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Positions, Sample
-from .composites import centred_at
+from .functions import HAIRLINE
 from .limits import PerMeasure
+from .means import means_over, measures_from, measures_over, zero_means
 from .oracle import Oracle
-from .ratios import with_ratio_errors
-from .shares import unseen, with_shares
+from .ratios import departures
+from .shares import normalised, unseen, with_shares
+from .survey import total_weight
 
 # A variance below this many epsilons of the mean square is rounding error.
 _ROUNDING = 64
@@ -41,51 +35,66 @@ class Moments(NamedTuple):
         return self._replace(error=jnp.zeros_like(self.error))
 
 
+class Estimates(NamedTuple):
+    moments: Moments
+    skew: PerMeasure  # of each mean: Σ(bd)³ / (Σ(bd)²)^1.5, for weights b, departures d
+    rival_error: Float[Array, " rivals"]
+
+
 def moments(
     oracle: Oracle,
     sample: Sample,
     point: Vector,
     rival: tuple[Vector, PerMeasure] | None = None,
-) -> tuple[Moments, Moments]:
+    with_skew: bool = False,
+) -> Estimates:
     """Each measure less its limit, at the point's own thresholds.
 
-    The second result is the objective less a `rival` point's weighted measures.
+    The `rival_error` is that of the objective less a `rival` point's weighted measures.
     """
-    sample = with_shares(oracle, sample)
-    here = centred_at(oracle, sample, point, None)
-    there = rival and centred_at(oracle, sample, rival[0], None)
+    sample, size = with_shares(oracle, sample), oracle.limits.size
+    functions, terms = normalised(oracle, sample).functions, oracle.functions.terms
+    # Plain means and their errors can do without a first pass for the centres.
+    is_centred = with_skew or any(term.given or term.outer for term in terms)
+    centres = [
+        means_over(oracle, sample, each, None) if is_centred else zero_means(functions)
+        for each in ([point, rival[0]] if rival else [point])
+    ]
 
-    def summarise(chunk: Chunk) -> tuple[PyTree, None]:
+    def summarise(chunk: Chunk) -> tuple[tuple, None]:
+        d = departures(functions, chunk, point, None, centres[0])
+        if rival:
+            theirs = departures(functions, chunk, rival[0], None, centres[1]) @ rival[1]
+            d = jnp.column_stack([d, d[:, 0] - theirs])
         # A NaN that is only compared, like a label, never reaches the measures.
-        floats = [leaf for leaf in jax.tree.leaves(chunk.rows) if is_floating(leaf)]
-        holes = sum(jnp.isnan(jnp.vdot(leaf, leaf)).astype(FLOAT) for leaf in floats)
-        values = here.functions.integrands(point, None, chunk)
-        theirs = None
-        if rival and there:
-            others = there.functions.integrands(rival[0], None, chunk)
-            other = others @ rival[1]
-            values = jnp.column_stack([values, values[:, 0] - other])
-            theirs = oracle.survey and chunk.weights @ others
-        return (
-            chunk.weights @ values,
-            chunk.weights @ values**2,
-            jnp.asarray(holes, FLOAT),
-            theirs,
-        ), None
+        floats = filter(is_floating, jax.tree.leaves(chunk.rows))
+        holes = sum((jnp.isnan(jnp.vdot(v, v)).astype(FLOAT) for v in floats), 0.0)
+        b, more = chunk.weights, None
+        if is_centred:
+            # The rival's column comes last, and has the objective's condition.
+            weight = jnp.resize(b**2 @ functions.relative_weights(chunk) ** 2, d.shape[1:])
+            more = b**2 @ d**2, b**3 @ d**3, weight
+        return (b @ d, b @ d**2, b @ b, holes, more), None
 
-    (mean, square, holes, theirs), _ = oracle.reader.mean(sample, summarise)
-    count = oracle.reader.source.effective_count(sample)
-    variance = jnp.where(
-        square - mean**2 > _ROUNDING * epsilon(mean) * square, square - mean**2, 0
-    )
-    error = jnp.sqrt(ratio(variance, count - 1, jnp.inf))
-    size = oracle.limits.size
+    (first, square, plain, holes, more), _ = oracle.reader.mean(sample, summarise)
+    mean = measures_from(functions, centres[0], point, None)
+    mean += 0 if is_centred else first[:size]
+    variance = square - first**2
+    spread = plain * jnp.where(variance > _ROUNDING * epsilon(mean) * square, variance, 0)
+    second, third, weight = more or (spread, 0, jnp.full_like(first, plain))
+    total = total_weight(oracle.reader, sample, plain)
     if oracle.survey is not None:
-        other = (there, rival[0], theirs, rival[1]) if rival and there else None
-        error = with_ratio_errors(error, sample, (here, point, mean[:size]), other)
-        mean = mean.at[:size].set(jnp.where(unseen(oracle, sample), jnp.nan, mean[:size]))
-    own = Moments(mean[:size] - oracle.limits.value, error[:size], holes > 0)
-    return own, Moments(mean[size:], error[size:], holes > 0)
+        # A ratio's rows count by their weights and its condition's together.
+        is_ratio = [t.given is not None for t in terms for _ in range(t.size)]
+        spread = jnp.where(np.array(is_ratio + [True] * bool(rival)), second, spread)
+        mean = jnp.where(unseen(oracle, sample), jnp.nan, mean)
+    # With n = total / weight rows in effect, this is spread / total times n / (n − 1).
+    has_rows = (weight > 0) & (total > weight)
+    error = jnp.where(has_rows, jnp.sqrt(spread / (total - weight)), jnp.inf)
+    own = jnp.where((oracle.limits.value == jnp.inf) & ~has_rows[:size], 0, error[:size])
+    skew = finite_or(third / second**1.5 / jnp.sqrt(total), 0)[:size]
+    at = Moments(mean - oracle.limits.value, own, holes > 0)
+    return Estimates(at, skew, error[size:])
 
 
 def differentiable_measures(oracle: Oracle, sample: Sample, point: Vector) -> PerMeasure:
@@ -95,13 +104,8 @@ def differentiable_measures(oracle: Oracle, sample: Sample, point: Vector) -> Pe
         edges, _ = _edges(frozen, frozen.reader.choose(sample.count), freeze(point))
         losses = oracle.functions.losses(point, oracle.reader.take(sample, edges))
         point = point.at[oracle.layout.size :].set(jnp.diagonal(losses))
-    hairline = oracle.functions.hairline
-    oracle = centred_at(oracle, sample, point, hairline)
-
-    def summarise(chunk: Chunk) -> tuple[PerMeasure, None]:
-        return chunk.weights @ oracle.functions.integrands(point, hairline, chunk), None
-
-    return oracle.reader.mean(sample, summarise)[0] - oracle.limits.value
+    hairline = jnp.full(sum(oracle.functions.entries), HAIRLINE, FLOAT)
+    return measures_over(oracle, sample, point, hairline) - oracle.limits.value
 
 
 def with_best_thresholds(oracle: Oracle, sample: Sample, point: Vector) -> Vector:
@@ -153,9 +157,8 @@ def value_at_risk(
         above = losses > jnp.where(middle < high, middle, low)[None]
         weight, least, greatest = survey(above, ~above)
         is_open, fits = low < high, weight <= allowed
-        return jnp.where(is_open & ~fits, least, low), jnp.where(
-            is_open & fits, greatest, high
-        )
+        low = jnp.where(is_open & ~fits, least, low)
+        return low, jnp.where(is_open & fits, greatest, high)
 
     def survey(upper: Array, lower: Array) -> list[Array]:
         """The weight and the least of the `upper` losses, and the greatest `lower` one."""

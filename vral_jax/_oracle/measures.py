@@ -1,6 +1,7 @@
 """Trace the user's measures into terms, and say what is wrong with one that fails."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 from .._numbers import FLOAT, broadcast_setting, is_traced
 from .._precision.scope import Caller
 from .._problem.problem import Composite, CVaR, Measure, Problem
-from .._smoothing.dependence import Kinds, kinds_of_result
+from .._smoothing.dependence import kinds_of_result
 from .._smoothing.tracing import Traced, trace
 from .condition import Condition
 from .terms import Entries, Role, Term, label_of
@@ -39,23 +40,11 @@ def _trace_measure(
     measure: Measure, name: str, role: Role, arguments: Arguments, caller: Caller
 ) -> tuple[Term, Entries]:
     label = label_of(name, role)
-    try:
+    x, row = (jax.tree.map(lambda leaf: leaf.shape, part) for part in arguments[:2])
+    use = f"as fn(x, sample, args), with x of shape {x} and one sample of shape {row}"
+    with _blaming(label, use):
         fn = trace(measure.fn, *arguments, caller=caller)
-    except jax.errors.JAXTypeError as error:
-        error.add_note(f"This happened in {label}, which must be traceable by JAX.")
-        raise
-    except (TypeError, ValueError, IndexError) as error:
-        x, row = (jax.tree.map(lambda leaf: leaf.shape, part) for part in arguments[:2])
-        raise ValueError(
-            f"Could not evaluate {label} as fn(x, sample, args), with x of shape {x} "
-            f"and one sample of shape {row}: {error}"
-        ) from error
-
-    result = fn.result
-    if not isinstance(result, jax.ShapeDtypeStruct):
-        raise ValueError(
-            f"Expected {label} to return one array, got {type(result).__name__}."
-        )
+    result = _one_array(fn, label)
     if (
         not jnp.issubdtype(result.dtype, jnp.floating)
         and result.size
@@ -74,8 +63,12 @@ def _trace_measure(
         kinds = kinds_of_result(fn.program, variables)
         if isinstance(kinds, tuple) and result.shape != fn.result.shape:
             kinds = max(kinds)
-        outer = _trace_outer(measure, label, result.shape, kinds, caller)
-        result = outer.result
+        place = f"the outer function of {label}"
+        mean = jax.ShapeDtypeStruct(result.shape, FLOAT)
+        with _blaming(place, f"on a mean of shape {mean.shape}"):
+            # By its kinds, the root of a mean of squares is smoothed as a norm.
+            outer = trace(measure.outer, mean, caller=caller, kind=kinds)
+        result = _one_array(outer, place)
     limit = broadcast_setting(measure.limit, result.shape, FLOAT, f"The limit of {label}")
     if role == "objective" and result.size != 1:
         hint = " Join its groups with a Composite." if given and given.shape else ""
@@ -97,7 +90,7 @@ def _trace_measure(
         step.site is not None and step.name not in ("sqrt", "pow") for step in steps
     )
     is_outside = outer is not None and not (has_corner or is_affine(fn, arguments))
-    return Term(fn, tail, outer, name, role, result.shape, None, given, is_outside), limit
+    return Term(fn, tail, outer, name, role, result.shape, given, is_outside), limit
 
 
 def _trace_condition(
@@ -107,20 +100,10 @@ def _trace_condition(
         result = given(sample, args)
         return jnp.asarray(result) if isinstance(result, bool | int | float) else result
 
-    try:
+    row = jax.tree.map(lambda leaf: leaf.shape, arguments[1])
+    use = f"as given(sample, args), with one sample of shape {row}. It takes no x"
+    with _blaming(f"`given` of {label}", use, " Join conditions with &, | and ~."):
         fn = trace(weight, None, *arguments[1:], caller=caller)
-    except jax.errors.JAXTypeError as error:
-        error.add_note(
-            f"This happened in `given` of {label}, which must be traceable by JAX. "
-            "Join conditions with &, | and ~."
-        )
-        raise
-    except (TypeError, ValueError, IndexError) as error:
-        row = jax.tree.map(lambda leaf: leaf.shape, arguments[1])
-        raise ValueError(
-            f"Could not evaluate `given` of {label} as given(sample, args), with one "
-            f"sample of shape {row}. It takes no x: {error}"
-        ) from error
     result = fn.result
     is_array = isinstance(result, jax.ShapeDtypeStruct)
     if not is_array or jnp.issubdtype(result.dtype, jnp.complexfloating):
@@ -143,21 +126,22 @@ def _joint_shape(
         ) from None
 
 
-def _trace_outer(
-    measure: Composite, label: str, shape: tuple[int, ...], kind: Kinds, caller: Caller
-) -> Traced:
-    """The root of a mean of squares is a norm, and is smoothed as one."""
-    mean = jax.ShapeDtypeStruct(shape, FLOAT)
+@contextlib.contextmanager
+def _blaming(place: str, use: str, hint: str = "") -> Iterator[None]:
     try:
-        outer = trace(measure.outer, mean, caller=caller, kind=kind)
+        yield
+    except jax.errors.JAXTypeError as error:
+        error.add_note(f"This happened in {place}, which must be traceable by JAX.{hint}")
+        raise
     except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"Could not evaluate the outer function of {label} on a mean of shape "
-            f"{mean.shape}: {error}"
-        ) from error
-    if not isinstance(outer.result, jax.ShapeDtypeStruct):
-        raise ValueError(f"Expected the outer function of {label} to return one array.")
-    return outer
+        raise ValueError(f"Could not evaluate {place} {use}: {error}") from error
+
+
+def _one_array(fn: Traced, place: str) -> jax.ShapeDtypeStruct:
+    if not isinstance(fn.result, jax.ShapeDtypeStruct):
+        found = type(fn.result).__name__
+        raise ValueError(f"Expected {place} to return one array, got {found}.")
+    return fn.result
 
 
 def _reads(fn: Traced, arguments: Arguments) -> bool:

@@ -1,87 +1,100 @@
-"""Sampling errors of measures that may have a `given`, whose denominator is an estimate.
+"""Ratios and other functions of means, made into plain means by the delta method.
 
-To first order the error of E[w f] / E[w] is the mean of r (f − μ), with μ the measure.
+To first order about a centre c, h(E[w f] / E[w]) is h(c) plus the mean of h′(c) r (f − c),
+with r = w / E[w]. That is a row's departure.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._numbers import finite_or, ratio
+from .._numbers import finite_or, safe_ratio
 from .._problem.projections import Vector
-from .._rows.sample import Chunk, Sample
-from .composites import centred_at, centred_on
+from .._rows.sample import Chunk
+from .._smoothing.interpreter import PerKink
+from .functions import Functions, Placed
 from .limits import PerMeasure
+from .means import Means, measures_from, parts_on
 from .oracle import Oracle
-from .shares import about, with_shares
-from .survey import total_weight
 
-Errors = Float[Array, " measures+rivals"]
+ByRow = Float[Array, "rows measures"]
 
 
-def _departures(oracle: Oracle, point: Vector, means: PerMeasure, chunk: Chunk) -> Array:
-    return about(oracle, means).functions.integrands(point, None, chunk) - means[None]
+def departures(
+    functions: Functions,
+    chunk: Chunk,
+    point: Vector,
+    widths: PerKink | None,
+    centres: Means,
+) -> ByRow:
+    own = [centres[placed.number] for placed in functions.conditioned()]
+    parts = parts_on(functions.with_conditions(centre=own), chunk, point, widths)
+
+    def of_term(placed: Placed, values: Array, centre: Array) -> Array:
+        term, changes = placed.term, values - centre[None]
+        if term.outer is not None:
+            own = None if widths is None else widths[placed.kinks]
+            outer = functools.partial(term.of_mean, widths=own, style=functions.style)
+            changes = jax.vmap(lambda v: jax.jvp(outer, (centre,), (v,))[1])(changes)
+            # At a mean of 0 a root has an infinite slope, but no row departs from it.
+            changes = finite_or(changes, 0) if widths is None else changes
+        changes = changes.reshape(len(changes), term.size)
+        return jnp.broadcast_to(changes, (chunk.weights.size, term.size))
+
+    values = [part.values for part in parts]
+    return jnp.hstack(list(map(of_term, functions.placed(), values, centres)))
+
+
+def integrands(
+    functions: Functions,
+    chunks: list[Chunk],
+    point: Vector,
+    widths: PerKink | None,
+    about: PerMeasure,
+) -> ByRow:
+    """On the first of the `chunks`, and `about` these values of the measures.
+
+    A composite is taken about its inner mean there. One with a condition, of which that
+    chunk may hold little, also reads the others.
+    """
+    centres = [
+        finite_or(about[p.measures], 0).reshape(p.term.shape)
+        if p.term.outer is None
+        else _pooled_mean(p, chunks if p.term.given else chunks[:1], point, widths)
+        for p in functions.placed()
+    ]
+    levels = measures_from(functions, centres, point, widths)
+    return levels[None] + departures(functions, chunks[0], point, widths, centres)
+
+
+def _pooled_mean(
+    placed: Placed, chunks: list[Chunk], point: Vector, widths: PerKink | None
+) -> Array:
+    """Each chunk counts by the rows that a group has in it, in effect.
+
+    A group with none gets the plain mean, at which the outer function should be defined.
+    """
+    f, term = placed.functions, placed.term
+    x, own = f.layout.unflatten(point), None if widths is None else widths[placed.kinks]
+
+    def of_row(row: PyTree, weight: Array) -> tuple[Array, Array]:
+        value = term.inner(x, row, f.args, own, f.style)
+        return value, weight * term.relative(row, f.args)
+
+    def counted(chunk: Chunk) -> tuple[Array, Array]:
+        values, b = chunk.map(of_row, chunk.weights)
+        return values, b * safe_ratio(jnp.sum(b, 0), jnp.sum(b**2, 0))[None]
+
+    values, weights = map(jnp.concatenate, zip(*map(counted, chunks), strict=True))
+    weights = jnp.where(jnp.any(weights != 0, axis=0, keepdims=True), weights, 1)
+    return jnp.sum(weights * values, 0) / jnp.sum(weights, 0)
 
 
 def deviations(
     oracle: Oracle, chunk: Chunk, point: Vector, means: PerMeasure
 ) -> PerMeasure:
     """The standard error of each measure's estimate from one row, as `chunk` shows it."""
-    squares = _departures(centred_on(oracle, chunk, point), point, means, chunk) ** 2
+    squares = (integrands(oracle.functions, [chunk], point, None, means) - means[None]) ** 2
     return jnp.where(oracle.limits.value == jnp.inf, 0, jnp.sqrt(chunk.weights @ squares))
-
-
-def skewness(
-    oracle: Oracle, sample: Sample, point: Vector, means: PerMeasure
-) -> PerMeasure:
-    """That of the estimates `means`: Σ(bd)³ / (Σ(bd)²)^1.5, for weights b, departures d."""
-    sample = with_shares(oracle, sample)
-    oracle = centred_at(oracle, sample, point, None)
-
-    def summarise(chunk: Chunk) -> tuple[tuple, None]:
-        terms = chunk.weights[:, None] * _departures(oracle, point, means, chunk)
-        return (
-            jnp.sum(terms**3, 0),
-            jnp.sum(terms**2, 0),
-            chunk.weights @ chunk.weights,
-        ), None
-
-    (third, second, plain), _ = oracle.reader.mean(sample, summarise)
-    return finite_or(
-        third / second**1.5 / jnp.sqrt(total_weight(oracle.reader, sample, plain)), 0
-    )
-
-
-def with_ratio_errors(
-    errors: Errors,
-    sample: Sample,
-    own: tuple[Oracle, Vector, PerMeasure],
-    rival: tuple[Oracle, Vector, PerMeasure, PerMeasure] | None,
-) -> Errors:
-    """`errors`, with those of ratios and of the rival put right, in one more pass.
-
-    `own` is an oracle that is centred at a point, the point, and the measures there.
-    `rival` is the same, and the weights with which it is subtracted from the objective.
-    """
-    oracle = own[0]
-
-    def summarise(chunk: Chunk) -> tuple[tuple, None]:
-        values = _departures(*own, chunk)
-        relative = oracle.functions.relative_weights(chunk)
-        if rival:
-            other = _departures(*rival[:3], chunk) @ rival[3]
-            values = jnp.column_stack([values, values[:, 0] - other])
-            relative = jnp.column_stack([relative, relative[:, 0]])
-        squares = chunk.weights**2
-        return (squares @ values**2, squares @ relative**2, jnp.sum(squares)), None
-
-    (spread, weight, plain), _ = oracle.reader.mean(sample, summarise)
-    total = total_weight(oracle.reader, sample, plain)
-    # With n = total / weight rows in effect, this is spread / total times n / (n − 1).
-    has_rows = (weight > 0) & (total > weight)
-    mended = jnp.where(has_rows, jnp.sqrt(ratio(spread, total - weight)), jnp.inf)
-    is_ratio = np.ones(errors.size, bool)
-    for placed in oracle.functions.placed():
-        is_ratio[placed.measures] = placed.term.given is not None
-    is_off = jnp.pad(oracle.limits.value == jnp.inf, (0, errors.size - oracle.limits.size))
-    return jnp.where(is_ratio, jnp.where(is_off & ~has_rows, 0, mended), errors)

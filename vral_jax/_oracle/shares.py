@@ -2,14 +2,13 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._numbers import finite_or
 from .._rows.sample import Count, Sample, chunk_count
 from .condition import PerGroup
-from .limits import PerMeasure
+from .functions import Placed
 from .oracle import Oracle
 from .survey import shares_of
 
@@ -37,38 +36,16 @@ def normalised(oracle: Oracle, sample: Sample) -> Oracle:
 def with_these_shares(oracle: Oracle, shares: list[PerGroup]) -> Oracle:
     """A group with no share is put at its limit, and so leaves its multiplier alone."""
     limits = finite_or(oracle.limits.value, 0)
-    centres = [
-        None
-        if p.term.outer
-        else jnp.where(
-            p.term.by_group(share == 0),
-            limits[p.measures].reshape(p.term.shape),
-            0,
-        )
-        for p, share in zip(oracle.functions.conditioned(), shares, strict=True)
-    ]
+
+    def centre(placed: Placed, share: PerGroup) -> Array | None:
+        if (term := placed.term).outer is not None:
+            return None
+        own = limits[placed.measures].reshape(term.shape)
+        return jnp.where(term.by_group(share == 0), own, 0)
+
+    centres = list(map(centre, oracle.functions.conditioned(), shares))
     functions = oracle.functions.with_conditions(share=shares, centre=centres)
     return oracle.with_functions(terms=functions.terms)
-
-
-def with_derivable_shares(oracle: Oracle) -> Oracle:
-    """The survey's shares, which batches rely on, measured again with derivatives."""
-    if oracle.survey is None:
-        return oracle
-    reader = oracle.reader
-    with jax.default_matmul_precision("highest"):
-        return normalised(oracle, reader.whole(oracle.survey.count, reader.source.tracked))
-
-
-def about(oracle: Oracle, centres: PerMeasure) -> Oracle:
-    """Let the relative weights multiply each integrand's departure from its centre."""
-    if oracle.survey is None:
-        return oracle
-    own = [
-        None if p.term.outer else finite_or(centres[p.measures], 0).reshape(p.term.shape)
-        for p in oracle.functions.conditioned()
-    ]
-    return oracle.with_functions(terms=oracle.functions.with_conditions(centre=own).terms)
 
 
 def unseen(oracle: Oracle, sample: Sample) -> Bool[Array, " measures"]:

@@ -44,11 +44,11 @@ class Term(eqx.Module):
     name: str = eqx.field(static=True)
     role: Role = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
-    centres: Centres | None = None
     given: Condition | None = None
     # A plane added to a composite's means would spoil a convexity that `outer` lacks,
     # as in log E exp. So it is added to the measure, unless `outer` has a corner to place.
     is_corrected_outside: bool = eqx.field(static=True, default=False)
+    centres: Centres | None = None
 
     @property
     def size(self) -> int:
@@ -135,7 +135,8 @@ class Term(eqx.Module):
 
         `outer` may be undefined at 0, so a group that a sample misses takes all its rows.
         """
-        assert self.given is not None
+        if self.given is None:
+            return jnp.ones(self.inner_shape, FLOAT)
         return self.by_group(self.given.relative(row, args, float(self.outer is not None)))
 
     def weighted(self, value: Array, row: PyTree, args: PyTree) -> Array:
@@ -145,7 +146,8 @@ class Term(eqx.Module):
         return self.given.weighted(self.by_group(value), self.relative(row, args))
 
     def of_mean(self, mean: Array, widths: PerKink | None, style: Style) -> Entries:
-        assert self.outer is not None
+        if self.outer is None:
+            return mean.ravel()
         own = None if widths is None else widths[self._own_kinks :]
         return jnp.ravel(self.outer(mean, widths=own, style=style)[0]).astype(mean.dtype)
 
@@ -171,14 +173,14 @@ class Term(eqx.Module):
             # At a mean of 0 a root has an infinite slope, but no row departs from it.
             value = level + (finite_or(change, 0) if widths is None else change)
         # XLA sums slowly over rows that have a last axis of 1, so scalars stay scalars.
-        total = plain = (value if added is None else value + added).reshape(self.shape)
+        total = plain = value.reshape(self.shape)
         if self.tail is not None:
             own = None if widths is None else widths[self._own_kinks :].reshape(self.shape)
             tail, threshold = self.tail.reshape(self.shape), threshold.reshape(self.shape)
             total = _shortfall(plain, threshold, tail, own, style)
         if self.outer is None:
             total = self.weighted(total, row, args)
-        return Result(total.ravel(), plain.ravel())
+        return Result((total if added is None else total + added).ravel(), plain.ravel())
 
 
 def _shortfall(

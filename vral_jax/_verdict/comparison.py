@@ -11,7 +11,6 @@ from .._numbers import FLOAT, Flag, Scalar, freeze
 from .._oracle.exact import Moments, moments, with_best_thresholds
 from .._oracle.lagrangian import with_objective
 from .._oracle.oracle import Oracle
-from .._oracle.ratios import skewness
 from .._problem.projections import Vector
 from .._solution import History, Solution
 from .._status import Status
@@ -40,17 +39,14 @@ def examine(
     sample = oracle.reader.choose(oracle.reader.source.size or 1)
     point = with_best_thresholds(oracle, sample, point)
     rival = best and (best._restart.point, with_objective(best._restart.multipliers))
-    at, difference = moments(oracle, sample, point, rival)
+    at, skew, rival_error = moments(oracle, sample, point, rival, with_skew=noisy)
     if not noisy:
-        at, difference = at.without_noise(), difference.without_noise()
-    skew = (
-        skewness(oracle, sample, point, at.mean + oracle.limits.value)[1:] if noisy else 0
-    )
-    bounds = constraint_bounds(oracle, at, confidence, skew)
+        at, rival_error = at.without_noise(), jnp.zeros_like(rival_error)
+    bounds = constraint_bounds(oracle, at, confidence, skew[1:])
     if best is None:
         unknown = jnp.full((), jnp.inf, FLOAT)
         return Examination(at, bounds, -unknown, unknown, unknown)
-    margin = margins(difference.error, confidence, at.mean.size)[0]
+    margin = margins(rival_error, confidence, at.mean.size)[0]
     lower_bound = jnp.where(best.status == Status.solved, best.lower_bound, -jnp.inf)
     gap = jnp.maximum(at.mean[0] - lower_bound, 0) + margin
     undershoot = best.objective - at.mean[0] + margin
