@@ -107,9 +107,8 @@ def _check(
     with jax.default_matmul_precision("highest"):
         found = examine(oracle, point, best, jnp.asarray(confidence, FLOAT), noisy)
     source = oracle.reader.source
-    rows = source.effective_count(source.choose(source.size or 1)) * shares_of_evidence(
-        oracle
-    )
+    count = source.effective_count(source.choose(source.size or 1))
+    rows = count * shares_of_evidence(oracle)
     is_bounded = jnp.asarray(oracle.limits.value != jnp.inf).at[0].set(gap) & noisy
     # 1 − level is a little off in binary.
     rows = jnp.where(is_bounded, jnp.round(rows, 2), jnp.inf)

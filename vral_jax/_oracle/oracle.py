@@ -134,11 +134,8 @@ def _parts(
     limits = Limits.of(terms, values)
     # A constraint with no entries limits nothing, and is only reported.
     terms = [term for term in terms if term.size]
-    fit, thresholds = (
-        functools.partial(region_of, caller=caller),
-        sum(t.thresholds for t in terms),
-    )
-    domain = Domain.of(problem.domain, x, fit, thresholds)
+    fit = functools.partial(region_of, caller=caller)
+    domain = Domain.of(problem.domain, x, fit, sum(term.thresholds for term in terms))
     layout = layout_in(problem.domain, x)
     functions = Functions(terms, eqx.filter(args, eqx.is_array), layout)
 

@@ -1,6 +1,5 @@
 """One look at the data before a solve: how common each condition is, and where it holds."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -136,8 +135,7 @@ def _tally(functions: Functions, reader: Reader, count: Count) -> _Tally:
     """The scores give the data as a whole, and each condition, an equal part of a pilot."""
     sample = reader.choose(count)
     shares = shares_of(functions, reader, sample)
-    pairs = zip(functions.conditions, shares, strict=True)
-    conditions = [dataclasses.replace(given, share=share) for given, share in pairs]
+    conditions = functions.with_conditions(share=shares).conditions
 
     def summarise(chunk: Chunk) -> tuple[tuple, Array]:
         each = chunk.map(lambda row: [c.relative(row, functions.args) for c in conditions])

@@ -115,18 +115,11 @@ def confirmed(
     excess = jnp.maximum(constraint_bounds(oracle, at, confidence), 0)
     error = jnp.max(excess / allowed.constraints, initial=0)
     # The two samples' objectives each have noise of their own.
-    spreads, surprise = (
-        margins(at.error, confidence, at.mean.size),
-        jnp.abs(at.mean[0] - objective),
-    )
-    error = jnp.maximum(
-        error, jnp.maximum(spreads[0], surprise / 2) / _noise(allowed, objective)
-    )
-    priced = (
-        jnp.abs(multipliers)
-        @ spreads[1:]
-        * jnp.sqrt(checked.astype(FLOAT) / count.astype(FLOAT))
-    )
+    spreads = margins(at.error, confidence, at.mean.size)
+    noise = jnp.maximum(spreads[0], jnp.abs(at.mean[0] - objective) / 2)
+    error = jnp.maximum(error, noise / _noise(allowed, objective))
+    surplus = checked.astype(FLOAT) / count.astype(FLOAT)
+    priced = jnp.abs(multipliers) @ spreads[1:] * jnp.sqrt(surplus)
     gap = sampling.improvement + priced
     error = jnp.maximum(error, gap / allowed.objective(objective) / (1 - IN_SAMPLE_SHARE))
     found = sampling._replace(

@@ -101,12 +101,9 @@ def error_of(
 ) -> Scalar:
     """At most 1 if a point with these exact `values` keeps the promise, given lower and
     upper `bounds` on the optimum."""
-    violations, is_equality = (
-        oracle.limits.violations(values[1:]),
-        oracle.limits.is_equality,
-    )
-    upper = jnp.fmin(bounds[1], upper_bound(values, multipliers, is_equality))
+    limits = oracle.limits
+    upper = jnp.fmin(bounds[1], upper_bound(values, multipliers, limits.is_equality))
     gap = jnp.maximum(values[0] - bounds[0], upper - values[0])
-    error = allowed.error(values[0], gap, violations)
+    error = allowed.error(values[0], gap, limits.violations(values[1:]))
     is_number = jnp.abs(values[0]) <= float(jnp.finfo(oracle.result_dtype).max)
     return jnp.where(is_number & ~jnp.isnan(error), error, jnp.inf)
