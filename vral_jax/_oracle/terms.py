@@ -1,16 +1,14 @@
 """The objective and each constraint, as a traced function of one sample."""
 
 import math
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._numbers import FLOAT, Scalar, finite_or
-from .._smoothing import kinks
+from .._numbers import FLOAT
 from .._smoothing.interpreter import PerKink, Style
 from .._smoothing.program import Program
 from .._smoothing.tracing import Traced
@@ -21,18 +19,6 @@ Entries = Float[Array, " entries"]
 
 # A neck is used if the term has this many entries.
 _NECK_GAIN = 32
-
-
-class Centres(NamedTuple):
-    """The mean of a composite's inner function, about which its outer one is linearised."""
-
-    smoothed: Array
-    exact: Array
-
-
-class Result(NamedTuple):
-    integrand: Entries
-    plain: Entries  # the function's own value, which for a CVaR is its loss
 
 
 class Term(eqx.Module):
@@ -48,7 +34,6 @@ class Term(eqx.Module):
     # A plane added to a composite's means would spoil a convexity that `outer` lacks,
     # as in log E exp. So it is added to the measure, unless `outer` has a corner to place.
     is_corrected_outside: bool = eqx.field(static=True, default=False)
-    centres: Centres | None = None
 
     @property
     def size(self) -> int:
@@ -139,62 +124,11 @@ class Term(eqx.Module):
             return jnp.ones(self.inner_shape, FLOAT)
         return self.by_group(self.given.relative(row, args, float(self.outer is not None)))
 
-    def weighted(self, value: Array, row: PyTree, args: PyTree) -> Array:
-        """What a row's `value` adds to its mean under the condition, if there is one."""
-        if self.given is None:
-            return value
-        return self.given.weighted(self.by_group(value), self.relative(row, args))
-
     def of_mean(self, mean: Array, widths: PerKink | None, style: Style) -> Entries:
         if self.outer is None:
             return mean.ravel()
         own = None if widths is None else widths[self._own_kinks :]
         return jnp.ravel(self.outer(mean, widths=own, style=style)[0]).astype(mean.dtype)
-
-    def __call__(
-        self,
-        x: PyTree,
-        threshold: Entries,
-        row: PyTree,
-        args: PyTree,
-        widths: PerKink | None,
-        style: Style,
-        added: Scalar | None,
-    ) -> Result:
-        """A composite is linearised about its centre, so that it is a mean too."""
-        value = self.inner(x, row, args, widths, style)
-        if self.centres is not None:
-            centre = self.centres.exact if widths is None else self.centres.smoothed
-            level, change = jax.jvp(
-                lambda mean: self.of_mean(mean, widths, style),
-                (centre,),
-                (self.weighted(value - centre, row, args),),
-            )
-            # At a mean of 0 a root has an infinite slope, but no row departs from it.
-            value = level + (finite_or(change, 0) if widths is None else change)
-        # XLA sums slowly over rows that have a last axis of 1, so scalars stay scalars.
-        total = plain = value.reshape(self.shape)
-        if self.tail is not None:
-            own = None if widths is None else widths[self._own_kinks :].reshape(self.shape)
-            tail, threshold = self.tail.reshape(self.shape), threshold.reshape(self.shape)
-            total = _shortfall(plain, threshold, tail, own, style)
-        if self.outer is None:
-            total = self.weighted(total, row, args)
-        return Result((total if added is None else total + added).ravel(), plain.ravel())
-
-
-def _shortfall(
-    loss: Array, threshold: Array, tail: Array, width: Array | None, style: Style
-) -> Array:
-    """t + (loss − t)₊ / tail. At level 0 the threshold may lie far below every loss, and
-    that form would lose the losses' digits."""
-    excess, gain = loss - threshold, 1 / tail
-    if width is None:
-        beyond, width = jnp.maximum(excess, 0), jnp.zeros_like(excess)
-    else:
-        beyond = kinks.maximum(excess, jnp.zeros_like(excess), width)
-    total = jnp.where(excess > width, loss, threshold + beyond) + (gain - 1) * beyond
-    return total if style.centred else total - gain * kinks.MAXIMUM_BETA * width
 
 
 def label_of(name: str, role: Role) -> str:

@@ -11,11 +11,12 @@ from jaxtyping import Array, Int, PyTree
 from ..._loop.solver import Iterate, Work, first_iterate
 from ..._newton.solvers import AbstractNewton
 from ..._numbers import FLOAT, Flag, Scalar, freeze
-from ..._oracle.composites import centred_at
 from ..._oracle.lagrangian import Penalty
 from ..._oracle.limits import PerConstraint, PerMeasure
+from ..._oracle.means import measures_from, sums_on
 from ..._oracle.oracle import Oracle
 from ..._oracle.plan import Plan
+from ..._oracle.shares import normalised
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
 from ..._smoothing.interpreter import PerSite, Style
@@ -100,15 +101,16 @@ class PaperStep:
         if oracle.reader.is_reversible:
             most = min(int(self.counts[_STEP_2].max()), oracle.reader.source.size or 2**28)
             sample = dataclasses.replace(sample, most=most)
-        oracle = centred_at(oracle, sample, point, self.widths)
+        widths = jnp.full(sum(oracle.functions.entries), self.settings.smoothing)
+        functions = normalised(oracle, sample).functions
 
-        def summarise(chunk: Chunk) -> tuple[list, None]:
-            both = [
-                oracle.functions.integrands(point, w, chunk) for w in (self.widths, None)
-            ]
-            return [chunk.weights @ both[0], freeze(chunk.weights @ both[1])], None
+        def summarise(chunk: Chunk) -> tuple[tuple, None]:
+            both = [sums_on(functions, chunk, point, w) for w in (widths, None)]
+            return (both[0], freeze(both[1])), None
 
-        smoothed, exact = oracle.reader.mean(sample, summarise)[0]
+        means = oracle.reader.mean(sample, summarise)[0]
+        smoothed = measures_from(functions, means[0], point, widths)
+        exact = freeze(measures_from(functions, means[1], point, None))
         return _Measured(oracle.limits.subtract(smoothed), oracle.limits.subtract(exact))
 
     def ascend(self, found: _Found, measured: _Measured) -> PerConstraint:
