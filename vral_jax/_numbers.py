@@ -346,5 +346,5 @@ def as_sequence(value: Any, name: str) -> Any:
     return jax.tree_util.Partial(value) if callable(value) else as_setting(value, name)
 
 
-def term_of(sequence: Any, index: Array, dtype: jnp.dtype) -> Scalar:
-    return jnp.asarray(sequence(index) if callable(sequence) else sequence, dtype)
+def term_of(sequence: Any, index: Array) -> Scalar:
+    return jnp.asarray(sequence(index) if callable(sequence) else sequence, FLOAT)

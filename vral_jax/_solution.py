@@ -45,9 +45,7 @@ class Restart(NamedTuple):
 
     point: Float[Array, " n"]
     multipliers: Float[Array, " constraints"]
-    widths: Float[Array, " sites"]
-    profile: Float[Array, " kinks"] | None
-    penalty: Float[Array, " constraints"]
+    profile: Float[Array, " kinks"] | None  # the widths, unless the user chose them
     samples: Int[Array, ""]
     reach: Float[Array, " n"]
     is_blurred: Flag | None = None  # whether it fell short of what a derivative needs

@@ -50,10 +50,8 @@ def band_of(functions: Functions, form: StandardForm) -> Band | None:
         plain and term.size >= _LEAST_ENTRIES and term.given is None and not term.has_neck
         for plain, term in zip(is_plain, terms, strict=True)
     )
-    programs, thresholds = (
-        (term.fn.program for term in terms),
-        (t.thresholds for t in terms),
-    )
+    programs = (term.fn.program for term in terms)
+    thresholds = (t.thresholds for t in terms)
     sums = tuple(tuple(map(tuple, each.entries.tolist())) for each in form.sums)
     return _search(
         tuple(programs),

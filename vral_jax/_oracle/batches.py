@@ -1,12 +1,11 @@
 """Small random batches, for stochastic methods."""
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Count
-from .._smoothing.interpreter import PerKink, PerSite
+from .._smoothing.interpreter import PerKink
 from .limits import PerMeasure
 from .oracle import Oracle
 from .ratios import integrands
@@ -20,10 +19,9 @@ class Batch(eqx.Module):
     widths: PerKink
 
     @classmethod
-    def of(cls, oracle: Oracle, index: Count, size: int, widths: PerSite) -> "Batch":
+    def of(cls, oracle: Oracle, index: Count, size: int, widths: PerKink) -> "Batch":
         """Batch `index` of the oracle's stream."""
-        sites = np.repeat(np.arange(widths.size), oracle.functions.entries)
-        return cls(oracle, oracle.reader.source.batch(index, size), widths[sites])
+        return cls(oracle, oracle.reader.source.batch(index, size), widths)
 
     def values(self, point: Vector) -> PerMeasure:
         """The measures less their limits. An infinite limit gives the constant −1.

@@ -30,7 +30,10 @@ class HeldColumns(NamedTuple):
     def of(
         cls, functions: Functions, chunk: Chunk, rest: Vector, chosen: Int[Array, " chosen"]
     ) -> "HeldColumns":
-        pieces, terms = functions.in_pieces(rest), functions.terms
+        pieces, terms = (
+            [rest[span] for span in spans(functions.layout.sizes)],
+            functions.terms,
+        )
 
         def slopes(term: Term, place: Array) -> dict[Slot, Array]:
             row = jax.tree.map(lambda leaf: leaf[place], chunk.rows)

@@ -33,7 +33,8 @@ def _check(oracle: Oracle, term: Term) -> None:
 
     def total(point: Vector, row: PyTree) -> Scalar:
         widths = jnp.ones(sum(term.entries), FLOAT)
-        means = sums_on(alone, Chunk.of_one(row, FLOAT), point, widths)
+        chunk = Chunk.evenly(jax.tree.map(lambda leaf: leaf[None], row), 1)
+        means = sums_on(alone, chunk, point, widths)
         return jnp.sum(measures_from(alone, means, point, widths))
 
     point = jax.ShapeDtypeStruct((oracle.size,), FLOAT)

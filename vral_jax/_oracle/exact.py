@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from .._numbers import FLOAT, Flag, epsilon, finite_or, freeze, is_floating, reduce_together
 from .._problem.projections import Vector
 from .._rows.sample import Chunk, Positions, Sample
-from .functions import HAIRLINE
 from .limits import PerMeasure
 from .means import means_over, measures_from, measures_over, zero_means
 from .oracle import Oracle
@@ -104,7 +103,7 @@ def differentiable_measures(oracle: Oracle, sample: Sample, point: Vector) -> Pe
         edges, _ = _edges(frozen, frozen.reader.choose(sample.count), freeze(point))
         losses = oracle.functions.losses(point, oracle.reader.take(sample, edges))
         point = point.at[oracle.layout.size :].set(jnp.diagonal(losses))
-    hairline = jnp.full(sum(oracle.functions.entries), HAIRLINE, FLOAT)
+    hairline = oracle.functions.hairline
     return measures_over(oracle, sample, point, hairline) - oracle.limits.value
 
 

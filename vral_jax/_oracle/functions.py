@@ -17,7 +17,7 @@ from .._numbers import FLOAT, Scalar, finite_or, safe_ratio
 from .._problem.layout import Layout, spans
 from .._problem.projections import Vector
 from .._rows.sample import Chunk
-from .._smoothing.interpreter import PerKink, PerSite, Style
+from .._smoothing.interpreter import PerKink, Style
 from .condition import Condition
 from .terms import Entries, Term
 
@@ -95,8 +95,8 @@ class Functions(eqx.Module):
         return [count for term in self.terms for count in term.entries]
 
     @property
-    def hairline(self) -> PerSite:
-        return jnp.full(len(self.entries), HAIRLINE, FLOAT)
+    def hairline(self) -> PerKink:
+        return jnp.full(sum(self.entries), HAIRLINE, FLOAT)
 
     @property
     def means(self) -> int:
@@ -142,10 +142,8 @@ class Functions(eqx.Module):
 
     def losses(self, point: Vector, chunk: Chunk) -> Float[Array, "rows thresholds"]:
         """The exact values of the functions that have a CVaR."""
-        x, risks = (
-            self.layout.unflatten(point),
-            [t for t in self.terms if t.tail is not None],
-        )
+        x = self.layout.unflatten(point)
+        risks = [t for t in self.terms if t.tail is not None]
 
         def of_row(row: PyTree) -> list[Entries]:
             return [t.inner(x, row, self.args, None, self.style).ravel() for t in risks]

@@ -9,7 +9,7 @@ from .._problem.layout import Layout
 from .._problem.projections import Vector
 from .._problem.regions import Region
 from .._problem.sets import AbstractSet, built_in_region
-from .._smoothing.tracing import Traced, trace_exact
+from .._smoothing.tracing import Traced, trace
 
 
 class _UserRegion(Region):
@@ -29,7 +29,7 @@ class _UserRegion(Region):
 
         given = cast_floats(given, FLOAT)
         nearest, largest = (
-            trace_exact(fn, x, given, caller=caller).given(given)
+            trace(fn, x, given, caller=caller, is_exact=True).given(given)
             for fn in (project, support)
         )
         if Layout.of(nearest.result) != Layout.of(x):

@@ -100,10 +100,8 @@ def _algebra(oracle: Oracle, may_be_dense: bool) -> tuple[bool, Band | None]:
 def _working_rows(oracle: Oracle, width: int, most_samples: int) -> int | None:
     reader, size = oracle.reader, oracle.size
     width *= size if oracle.functions.traits.needs_forward_mode else 1
-    numbers, count = (
-        reader.row_size + _PER_VALUE * width,
-        reader.source.size or most_samples,
-    )
+    numbers = reader.row_size + _PER_VALUE * width
+    count = reader.source.size or most_samples
     cheap, most = _CHEAP_NUMBERS[not is_on_cpu()] // numbers, _MOST_NUMBERS // numbers
     least = _LEAST_PER_VARIABLE * size
     if reader.is_exact:

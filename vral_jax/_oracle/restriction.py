@@ -53,7 +53,7 @@ class Restriction(NamedTuple):
                 sample, jnp.arange(source.size, dtype=jnp.int32)
             )
         if weights is None:
-            return cls(Chunk.evenly(rows, source.size, FLOAT))
+            return cls(Chunk.evenly(rows, source.size))
         weights = weights.astype(FLOAT)
         return cls(Chunk(rows, safe_ratio(weights, jnp.sum(weights))))
 

@@ -149,10 +149,8 @@ class Proximal(AbstractSolver):
             work=work,
             done=(solved & (error <= 1)) | (failures >= _PATIENCE),
         )
-        g, nan = (
-            oracle.limits.from_names(state.best.constraints),
-            jnp.full_like(move, jnp.nan),
-        )
+        g = oracle.limits.from_names(state.best.constraints)
+        nan = jnp.full_like(move, jnp.nan)
         violation = jnp.max(oracle.limits.violations(g), initial=0)
         record = History(
             state.best.objective,

@@ -43,7 +43,7 @@ class Draws(eqx.Module):
 
     def batch(self, index: Count, size: int) -> Chunk:
         keys = jax.random.split(jax.random.fold_in(self.key, index), size)
-        return Chunk.evenly(jax.vmap(self._one)(keys), size, FLOAT)
+        return Chunk.evenly(jax.vmap(self._one)(keys), size)
 
     def effective_count(self, sample: Sample) -> Array:
         return sample.count.astype(FLOAT)

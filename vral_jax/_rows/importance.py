@@ -38,10 +38,8 @@ def pick(weights: PerRow, scores: PerRow, prominence: PerRow | None, count: int)
     scores, even = (_in_blocks(each.astype(jnp.float32)) for each in (scores, even))
     chances, at = _chances(scores, even, count), partial(jnp.take, axis=0, mode="clip")
     # Systematic sampling takes each row at most once, and one with p = 1 for certain.
-    marks, ends = (
-        jnp.arange(count, dtype=FLOAT) + 0.5,
-        jnp.cumsum(jnp.sum(chances(scores, even), axis=1).astype(FLOAT)),
-    )
+    marks = jnp.arange(count, dtype=FLOAT) + 0.5
+    ends = jnp.cumsum(jnp.sum(chances(scores, even), axis=1).astype(FLOAT))
     with rolled():
         blocks = jnp.minimum(jnp.searchsorted(ends, marks), ends.size - 1)
     near = chances(at(scores, blocks), at(even, blocks)).astype(FLOAT)

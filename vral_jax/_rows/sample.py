@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._numbers import FLOAT
+
 Count = Int[Array, ""]
 Positions = Int[Array, " chunk"]
 Weights = Float[Array, " chunk"]
@@ -36,12 +38,8 @@ class Chunk(NamedTuple):
     weights: Weights
 
     @classmethod
-    def evenly(cls, rows: PyTree, count: int, dtype: jnp.dtype) -> "Chunk":
-        return cls(rows, jnp.full(count, 1 / count, dtype))
-
-    @classmethod
-    def of_one(cls, row: PyTree, dtype: jnp.dtype) -> "Chunk":
-        return cls.evenly(jax.tree.map(lambda leaf: leaf[None], row), 1, dtype)
+    def evenly(cls, rows: PyTree, count: int) -> "Chunk":
+        return cls(rows, jnp.full(count, 1 / count, FLOAT))
 
     def map(self, fn: Callable[..., PyTree], *per_row: Array) -> PyTree:
         return jax.vmap(fn, axis_size=self.weights.size)(self.rows, *per_row)

@@ -19,7 +19,6 @@ from .rules.base import Kink
 from .rules.table import RULES
 
 # A site is one step of a program. It has a kink for each entry of its result.
-PerSite = Float[Array, " sites"]
 PerKink = Float[Array, " kinks"]
 # Sites stay apart, so that `vmap` does not copy those that all rows share.
 _Sizes = dict[int, Array]

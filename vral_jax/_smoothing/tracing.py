@@ -133,11 +133,6 @@ def trace(
     return Traced(constants, program, jax.tree.structure(result))
 
 
-def trace_exact(fn: Callable, *arguments: PyTree, caller: Caller) -> Traced:
-    """The same for a function that is never smoothed, such as a projection."""
-    return trace(fn, *arguments, caller=caller, is_exact=True)
-
-
 def _has_choice(program: Program, variables: Slots) -> bool:
     """Whether the variable decides which piece or which entry is used."""
     steps = list(program.block.walk())

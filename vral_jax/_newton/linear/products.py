@@ -60,10 +60,8 @@ class Products(NamedTuple):
     def of_units(cls, oracle: HeldOracle, units: Vector, like: Jacobian) -> "Products":
         """K = diag(units)⁻²."""
         width = oracle.band.width if oracle.band else 0
-        zeros, none = (
-            jnp.zeros((2 * width + 1, units.size), FLOAT),
-            jnp.zeros_like(oracle.limits),
-        )
+        zeros = jnp.zeros((2 * width + 1, units.size), FLOAT)
+        none = jnp.zeros_like(oracle.limits)
         blocks = [jnp.zeros(block.shape, FLOAT) for block in oracle.form.blocks]
         spectra = [Spectrum(block, block) for block in blocks]
         return cls(

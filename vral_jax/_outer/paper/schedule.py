@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from ..._numbers import (
+    FLOAT,
     Scalar,
     Setting,
     as_sequence,
@@ -101,19 +102,17 @@ class PaperSchedule(eqx.Module):
         self.averaged = self.growth == 1 if averaged is None else bool(averaged)
 
 
-def settings_at(
-    schedule: PaperSchedule, taken: Int[Array, ""], dtype: jnp.dtype
-) -> Settings:
-    k = (taken + 1).astype(dtype)
-    penalty = term_of(schedule.penalty, taken, dtype)
+def settings_at(schedule: PaperSchedule, taken: Int[Array, ""]) -> Settings:
+    k = (taken + 1).astype(FLOAT)
+    penalty = term_of(schedule.penalty, taken)
     if not callable(schedule.penalty):
         penalty *= schedule.growth**k
     smoothing = k ** -(2 + schedule.delta) / schedule.growth**k
     if schedule.smoothing is not None:
-        smoothing = term_of(schedule.smoothing, taken, dtype)
-    accuracy = term_of(schedule.accuracy, taken, dtype)
+        smoothing = term_of(schedule.smoothing, taken)
+    accuracy = term_of(schedule.accuracy, taken)
     return Settings(
-        penalty, smoothing, accuracy * smoothing ** jnp.asarray(schedule.power, dtype)
+        penalty, smoothing, accuracy * smoothing ** jnp.asarray(schedule.power, FLOAT)
     )
 
 

@@ -19,7 +19,7 @@ from ..._oracle.plan import Plan
 from ..._oracle.shares import normalised
 from ..._problem.projections import Vector
 from ..._rows.sample import Chunk
-from ..._smoothing.interpreter import PerSite, Style
+from ..._smoothing.interpreter import PerKink, Style
 from ..._solution import History, Solution
 from . import newton, stochastic
 from .schedule import PaperSchedule, capped, settings_at
@@ -63,17 +63,15 @@ class PaperStep:
     plan: Plan
 
     def __post_init__(self) -> None:
-        oracle, taken = (
-            self.oracle.with_functions(style=Style(centred=False)),
-            self.state.work.steps,
-        )
+        oracle = self.oracle.with_functions(style=Style(centred=False))
+        taken = self.state.work.steps
         self.streams = [
             oracle.with_reader(oracle.reader.on_stream(use, taken))
             for use in (_STEP_1, _STEP_2)
         ]
         self.samples = jnp.asarray(self.counts)[:, taken]
-        self.settings = settings_at(self.schedule, taken, FLOAT)
-        self.widths: PerSite = jnp.full_like(
+        self.settings = settings_at(self.schedule, taken)
+        self.widths: PerKink = jnp.full_like(
             oracle.functions.hairline, self.settings.smoothing
         )
         multipliers = self.state.last.multipliers
@@ -101,7 +99,7 @@ class PaperStep:
         if oracle.reader.is_reversible:
             most = min(int(self.counts[_STEP_2].max()), oracle.reader.source.size or 2**28)
             sample = dataclasses.replace(sample, most=most)
-        widths = jnp.full(sum(oracle.functions.entries), self.settings.smoothing)
+        widths = self.widths
         functions = normalised(oracle, sample).functions
 
         def summarise(chunk: Chunk) -> tuple[tuple, None]:

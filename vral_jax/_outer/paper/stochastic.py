@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._numbers import (
+    FLOAT,
     Scalar,
     Setting,
     Tree,
@@ -29,7 +30,7 @@ from ..._oracle.limits import PerConstraint
 from ..._oracle.oracle import Oracle
 from ..._problem.projections import Vector
 from ..._rows.sample import Count, Integer, chunk_count
-from ..._smoothing.interpreter import PerSite
+from ..._smoothing.interpreter import PerKink
 
 if TYPE_CHECKING:
     import optax
@@ -44,7 +45,7 @@ class Task(NamedTuple):
     oracle: Oracle
     start: Vector
     penalty: Penalty
-    widths: PerSite
+    widths: PerKink
     samples: Count
     most_samples: int
     taken: Int[Array, ""]  # outer steps so far
@@ -62,7 +63,7 @@ def minimise(task: Task, solver: AbstractStochastic) -> tuple[Vector, Count, Sca
     """The point, the rounds that it took, and the rows that they read."""
     rounds = _rounds(task.samples, solver.batch)
     batch = min(solver.batch, task.oracle.reader.source.size or solver.batch)
-    return solver._minimise(task), rounds, 2 * batch * rounds.astype(task.start.dtype)
+    return solver._minimise(task), rounds, 2 * batch * rounds.astype(FLOAT)
 
 
 def _rounds(samples: Integer, batch: int) -> Integer:
@@ -113,20 +114,19 @@ class Stochastic(AbstractStochastic):
 
     def _minimise(self, task: Task) -> Vector:
         _check_needs_only_gradients(self.optimiser, task.start)
-        dtype = task.start.dtype
-        step_size = term_of(self.step_size, task.taken, dtype)
+        step_size = term_of(self.step_size, task.taken)
         half = _rounds(task.samples, self.batch) // 2
 
         def iterate(index: Count, state: tuple) -> tuple:
             point, previous, g, mean, memory = state
             for_values, for_slopes = _pair(task, index, self.batch)
             # The batch corrects the old estimate for the move, and then is mixed into it.
-            kept = 1 - (index + 1).astype(dtype) ** -_TRACKING_POWER
+            kept = 1 - (index + 1).astype(FLOAT) ** -_TRACKING_POWER
             g = for_values.values(point)[1:] + kept * (g - for_values.values(previous)[1:])
             gradient = for_slopes.gradient(point, with_objective(task.penalty.slope(g)))
             update, memory = self.optimiser.update(gradient, memory, point)
-            new = task.oracle.domain.project(point + step_size * jnp.asarray(update, dtype))
-            mean += (new - mean) / jnp.maximum(index - half + 1, 1).astype(dtype)
+            new = task.oracle.domain.project(point + step_size * jnp.asarray(update, FLOAT))
+            mean += (new - mean) / jnp.maximum(index - half + 1, 1).astype(FLOAT)
             return new, point, g, mean, memory
 
         start, g = task.start, jnp.zeros_like(task.penalty.multipliers)
@@ -182,9 +182,8 @@ class Accelerated(AbstractStochastic):
         self.growth = as_setting(growth, "growth")
 
     def _minimise(self, task: Task) -> Vector:
-        dtype = task.start.dtype
-        step_size = term_of(self.step_size, task.taken, dtype)
-        zero, g = jnp.zeros((), dtype), jnp.zeros_like(task.penalty.multipliers)
+        step_size = term_of(self.step_size, task.taken)
+        zero, g = jnp.zeros((), FLOAT), jnp.zeros_like(task.penalty.multipliers)
         fresh = _Momentum(
             task.start,
             task.start,
@@ -207,6 +206,6 @@ class Accelerated(AbstractStochastic):
             j = state.iteration
             ahead = point + (j - 1) / (j + 2) * (point - state.point)
             moved = fresh._replace(point=point, ahead=ahead, iteration=j + 1)
-            return select(state.seen >= j ** jnp.asarray(self.growth, dtype), moved, state)
+            return select(state.seen >= j ** jnp.asarray(self.growth, FLOAT), moved, state)
 
         return _repeat(task, self.batch, iterate, fresh).point

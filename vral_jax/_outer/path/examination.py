@@ -45,10 +45,8 @@ _SHORT_SUM = 1000
 # The points at which the exact measures are taken.
 _MINIMISER, _PROBED, _GRAZED, _PLAIN, _POLISHED, _FAR = range(6)
 # Those that a pass over all rows reads, and the one whose surplus each point takes.
-VERIFIED, _SURPLUS = (
-    np.array([_MINIMISER, _PLAIN, _POLISHED]),
-    np.array([0, 0, 0, 1, 2, 0, 0]),
-)
+VERIFIED = np.array([_MINIMISER, _PLAIN, _POLISHED])
+_SURPLUS = np.array([0, 0, 0, 1, 2, 0, 0])
 
 
 class Candidates(NamedTuple):
@@ -102,18 +100,14 @@ def examine(
     reading: Reading,
 ) -> Examination:
     """Only a step that has converged supports an estimate."""
-    held, at, origin, (points, is_active) = (
-        merit.oracle,
-        newton.iterate,
-        state.origin,
-        candidates,
-    )
-    point, given, floors, surplus = (
-        at.point,
-        held.given,
-        held.floors(options.floor),
-        reading.surplus,
-    )
+    held = merit.oracle
+    at = newton.iterate
+    origin = state.origin
+    points, is_active = candidates
+    point = at.point
+    given = held.given
+    floors = held.floors(options.floor)
+    surplus = reading.surplus
     found = held.values(points, floors, surplus and surplus.values[_SURPLUS])
     exact, values = found.measures[_MINIMISER], found.measures[:_FAR, :given]
 

@@ -38,12 +38,10 @@ class _Final(NamedTuple):
 def solution_of(
     oracle: Oracle, state: PathState, options: Options, history: History | None
 ) -> Solution:
-    held, best, work, limits = (
-        state.held(oracle, options.plan),
-        state.best,
-        state.work,
-        oracle.limits,
-    )
+    held = state.held(oracle, options.plan)
+    best = state.best
+    work = state.work
+    limits = oracle.limits
     reach = jnp.maximum(state.origin.lengths, jnp.abs(best.point))
     point, at, is_off_kinks = _final(oracle, held, state, options)
     values, has_nan = jnp.where(limits.value == jnp.inf, -jnp.inf, at.mean), at.has_nan
@@ -101,9 +99,7 @@ def solution_of(
         _restart=Restart(
             point=jnp.where(is_idle, point, best.interior),
             multipliers=multipliers,
-            widths=jnp.ones(len(oracle.functions.entries), FLOAT),
             profile=best.widths[:kinks] if options.floor is None else None,
-            penalty=jnp.zeros_like(multipliers),
             samples=rows,
             reach=reach,
             on_bounds=on_bounds,

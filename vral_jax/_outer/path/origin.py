@@ -191,10 +191,8 @@ def _probed(
         room = jnp.minimum(inside - form.lower, form.upper - inside) / 2
         move = jnp.minimum(room, _ROOM * lengths) * noise(point.shape, point)
         found = held.values(jnp.stack([inside, inside + move]), hairline)
-        linear, (here, there) = (
-            slopes.map(jnp.multiply, lengths).by_row(jnp.max),
-            found.arguments,
-        )
+        linear = slopes.map(jnp.multiply, lengths).by_row(jnp.max)
+        here, there = found.arguments
         responses = jnp.maximum(found.responses[1] / _ROOM, linear)
         arguments = finite_or(here + jnp.abs(there - here) / _ROOM, 0)
         expected = positive_or(_STEEP * (constants + linear), jnp.inf)

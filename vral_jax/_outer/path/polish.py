@@ -88,10 +88,8 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
     corners, along = jax.linearize(corners_at, jnp.zeros_like(point))
     pull = jax.linear_transpose(along, point)
     squares = jnp.sum(jax.vmap(along)(noise((_PROBES, point.size), point)) ** 2, axis=0)
-    is_near, values = (
-        (jnp.abs(corners) < 1) & (squares > 0),
-        jnp.where(is_active, values, 0),
-    )
+    is_near = (jnp.abs(corners) < 1) & (squares > 0)
+    values = jnp.where(is_active, values, 0)
 
     def of_corners(changes: Array) -> Vector:
         return pull(jnp.where(is_near, changes / squares, 0))[0]

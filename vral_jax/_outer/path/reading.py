@@ -40,11 +40,9 @@ def reading_of(
     same = Reading(now and now.working, at.kink_duals, at.kink_duals, None)
     if now is None:
         return same._replace(is_whole=merit.oracle.columns is None)
-    query, count, size = (
-        query_of(merit, at, points, floors),
-        now.next_count,
-        oracle.reader.source.size,
-    )
+    query = query_of(merit, at, points, floors)
+    count = now.next_count
+    size = oracle.reader.source.size
     none = jnp.zeros((len(points), oracle.functions.offsets), FLOAT)
     reading = only_if(
         count > 0,

@@ -56,10 +56,8 @@ def with_sampling(
     has_grown = state.round.working.samples > old.round.working.samples
     before = jnp.where(has_grown, seen.exact[: noise.size], state.sampling.before)
     best, count, most = state.best, state.round.working.samples, options.most_samples
-    allowed, is_solved = (
-        best.tolerances.times(1 / IN_SAMPLE_SHARE),
-        state.findings.is_optimal,
-    )
+    allowed = best.tolerances.times(1 / IN_SAMPLE_SHARE)
+    is_solved = state.findings.is_optimal
     multipliers = state.answer.multipliers
     sampling = assessed(
         state.sampling._replace(before=before),

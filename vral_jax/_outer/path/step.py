@@ -217,12 +217,10 @@ class PathStep:
 
     def _record(self, found: Progress, seen: Examination) -> tuple[History, Count]:
         """With the samples that the step drew."""
-        oracle, answer, now, working = (
-            self.oracle,
-            seen.answer,
-            self.state.round,
-            seen.reading.working,
-        )
+        oracle = self.oracle
+        answer = seen.answer
+        now = self.state.round
+        working = seen.reading.working
         count = jnp.int32(self.merit.oracle.rows) if working is None else working.samples
         drawn, values = count, answer.values
         # The examination reads the rows for the minorant and for the exact values.

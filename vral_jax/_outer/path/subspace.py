@@ -48,10 +48,8 @@ class SubspaceStep(PathStep):
         """Those that leave go to their rest. Each that joins starts from there toward the
         first point, as far as costs its share of τ."""
         rest, rests = self.whole.rest, held.form.is_fixed
-        way, share = (
-            self.state.origin.iterate.point - rest,
-            self.state.stage.target / rest.size,
-        )
+        way = self.state.origin.iterate.point - rest
+        share = self.state.stage.target / rest.size
         first = rest + jnp.fmin(share / jnp.abs(self.selection.gains * way), 1) * way
         point = jnp.where(rests, rest, jnp.where(rested, first, at.point))
         duals = [
