@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
+from jax.sharding import Sharding
+from jax.stages import Compiled, Lowered
 from jaxtyping import Array, PyTree
 
 from ._numbers import is_on_cpu, is_transformed
@@ -56,13 +58,9 @@ def stages(fns: tuple[Callable, ...], *arguments: PyTree) -> tuple[list[Callable
     With them comes a dict for the caller's notes, which lasts as long as the programs.
     """
     (frame, arrays), settings = _split(arguments), jax.config.values
-    types = tuple(map(_type_of, arrays))
-    key = fns, frame, *map(type, frame.leaves), types, *map(settings.get, _SETTINGS)
-    compiled, notes = _held(key)
-    is_spread = any(place is not None and place.num_devices > 1 for *_, place in types)
-    has_mesh = is_spread or not jax.sharding.get_abstract_mesh().empty
-    if has_mesh or any(map(settings.get, _WATCHING)):
-        # How a result is sharded is known only once its program is compiled.
+    kinds = *map(type, frame.leaves), *map(_type_of, arrays), jax.sharding.get_mesh()
+    compiled, notes = _held((fns, frame, *kinds, *map(settings.get, _SETTINGS)))
+    if any(map(settings.get, _WATCHING)):
         return [functools.partial(quick_jit, fn, *arguments) for fn in fns], notes
     compiled[:] = compiled or _compiled(fns, frame, arrays)
     # A large array is sent to the device once, and not for each call.
@@ -83,7 +81,7 @@ def _jitted(fn: Callable, **options: Any) -> Callable:
 
 
 @functools.lru_cache(_MOST_HELD)
-def _held(key: Hashable) -> tuple[list[tuple[Callable, _Frame]], dict]:
+def _held(key: Hashable) -> tuple[list[tuple[Compiled, _Frame]], dict]:
     return [], {}
 
 
@@ -92,11 +90,12 @@ register_backend_cache(_held, "vral_jax programs")
 
 def _compiled(
     fns: Sequence[Callable], frame: _Frame, arrays: list[Array]
-) -> list[tuple[Callable, _Frame]]:
+) -> list[tuple[Compiled, _Frame]]:
     """XLA needs no GIL, so it compiles one function while Python traces the next."""
     results: list[_Frame] = []
+    has_choice = jax.device_count() > 1
 
-    def lower(fn: Callable, carried: list[jax.ShapeDtypeStruct]) -> jax.stages.Lowered:
+    def lower(fn: Callable, carried: list[jax.ShapeDtypeStruct]) -> Lowered:
         @functools.wraps(fn, ["__name__"])
         def flat(*inputs: Array) -> list[Array]:
             more = [first.filled(inputs[len(arrays) :]) for first in results[:1]]
@@ -104,20 +103,32 @@ def _compiled(
             results.append(result)
             return outputs
 
-        return jax.jit(flat, compiler_options=_options()).lower(*arrays, *carried)
+        # An argument that a program does not read may still decide its device.
+        jitted = jax.jit(flat, keep_unused=has_choice, compiler_options=_options())
+        return jitted.lower(*arrays, *carried)
 
     with ThreadPoolExecutor(len(fns)) as pool:
         first = lower(fns[0], [])
         jobs = [pool.submit(first.compile)]
-        carried = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in first.out_info]
+        # Among several devices, only compiling tells where the results lie.
+        kinds = jobs[0].result().out_info if has_choice else first.out_info
+        carried = [
+            kind
+            if _is_spread(kind.sharding)
+            else jax.ShapeDtypeStruct(kind.shape, kind.dtype)
+            for kind in kinds
+        ]
         jobs += [pool.submit(lower(fn, carried).compile) for fn in fns[1:]]
     return [(job.result(), result) for job, result in zip(jobs, results, strict=True)]
 
 
 def _call(
-    program: Callable, result: _Frame, arrays: list[Array], *carried: PyTree
+    program: Compiled, result: _Frame, arrays: list[Array], *carried: PyTree
 ) -> PyTree:
-    return result.filled(program(*arrays, *_split(carried)[1]))
+    more = _split(carried)[1]
+    if more and _is_spread(more[0].sharding):
+        more = jax.device_put(more, list(program.input_shardings[0][len(arrays) :]))
+    return result.filled(program(*arrays, *more))
 
 
 def _split(value: PyTree) -> tuple[_Frame, list[Array]]:
@@ -131,6 +142,10 @@ def _type_of(array: Any) -> tuple:
     is_placed = isinstance(array, jax.Array) and array.committed
     is_weak = getattr(array, "weak_type", False)
     return array.shape, array.dtype, is_weak, array.sharding if is_placed else None
+
+
+def _is_spread(place: Sharding | None) -> bool:
+    return place is not None and place.num_devices > 1
 
 
 def _is_large(array: Any) -> bool:

@@ -77,10 +77,8 @@ def solve(
         if multipliers is not None:
             start = WarmStart(x, as_multipliers(multipliers, dict(oracle.limits.shapes)))
         solver, start = taken_in(oracle.mesh, (solver, start))
-        parts = oracle, solver, start
-        is_plain = isinstance(adjoint, Implicit) and not (
-            is_transformed() or is_traced(parts)
-        )
+        is_staged = is_transformed() or is_traced((oracle, solver, start))
+        is_plain = isinstance(adjoint, Implicit) and not is_staged
         is_alone = oracle.mesh is None or not oracle.mesh.is_multi_process
         seconds = _as_seconds(max_seconds, is_plain and is_alone)
         if is_plain:

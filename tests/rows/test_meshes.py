@@ -30,6 +30,12 @@ def test_rows_on_four_devices_and_only_sums_between_them():
     assert 0 < found["largest_message"] < RETURNS.size / 20
 
 
+def test_a_solve_runs_on_the_device_of_its_start():
+    [found] = run(["second_device"])
+    assert found["device"] == 1
+    assert found["objective"] == pytest.approx(optimum(LIMIT), rel=1e-4)
+
+
 def test_each_device_keeps_working_rows_and_the_solve_can_be_stopped():
     [found], returns = run(["many_rows"]), factor_returns(*LARGE)
     race, weights = (

@@ -64,6 +64,13 @@ def many_rows():
     }
 
 
+def second_device():
+    jax.config.update("jax_num_cpu_devices", 2)
+    start = jax.device_put(np.zeros(6), jax.devices()[1])
+    solution = vral.solve(best_mean(vral.Dataset(RETURNS), LIMIT), start)
+    return {"objective": float(solution.objective), "device": solution.x.device.id}
+
+
 def draws(method):
     jax.config.update("jax_num_cpu_devices", 4)
     known = shortage()
@@ -124,6 +131,6 @@ def process(rank, port):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    tasks = rows, many_rows, draws, groups, process
+    tasks = rows, many_rows, second_device, draws, groups, process
     task = {task.__name__: task for task in tasks}[sys.argv[1]]
     print(json.dumps(task(*sys.argv[2:])))

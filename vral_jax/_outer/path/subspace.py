@@ -73,15 +73,13 @@ class SubspaceStep(PathStep):
         aim = aim_of(self.oracle, options, old, seen, new.span) / options.rtol
         is_solved = (error <= jnp.minimum(aim, 1)) & self.selection.is_complete
         is_over = is_solved | (new.work.steps >= min(_MOST_STEPS, options.most_steps // 2))
-        fails = (
-            self.is_hopeless | jnp.isnan(found.decrement) | seen.is_deep | (seen.farkas > 0)
-        )
+        has_no_answer = jnp.isnan(found.decrement) | seen.is_deep | (seen.farkas > 0)
+        fails = self.is_hopeless | has_no_answer
 
         rests, form = self.merit.oracle.form.is_fixed, self.whole.form
         freed = self._moved(found.iterate, rests, self.whole)
-        on_bounds = (jnp.stack([form.lower, form.upper]) == self.whole.rest[None]) & rests[
-            None
-        ]
+        sides = jnp.stack([form.lower, form.upper])
+        on_bounds = rests[None] & (sides == self.whole.rest[None])
         accuracy = new.stage.accuracy * old.stage.target / new.stage.target
         same = old.stage._replace(multipliers=new.stage.multipliers, accuracy=accuracy)
         iterate, stage = choose(is_over, (freed, same), (new.iterate, new.stage))
