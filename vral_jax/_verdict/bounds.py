@@ -35,8 +35,8 @@ from .._problem.projections import Vector
 TRUST = 1e-3
 # The horizon, in units of each variable's reach, or in the user's if those are longer.
 _HORIZON = 1e4
-# If Newton's step takes this multiple of a multiplier or a slack away, or moves a corner by
-# this multiple of its distance, its matrix is no guide: the active set is still to change.
+# If Newton's step takes this multiple of a multiplier or a slack away, its matrix is no
+# guide: the active set is still to change.
 _MOST_RELEASE = 2.0
 _WITH_OBJECTIVE = np.array([True, False])
 
@@ -118,11 +118,12 @@ def lower_bounds(
             objective_weight > 0, height - slack - enough, jnp.sign(nearby) * abs(height)
         )
         direction, is_resolved = divide(-residual, TRUST * spare)
+        if not isinstance(at.matrix, Dense):
+            # Among thousands of corners each band is so stiff that it hides any residual.
+            moves = merit.oracle.corner_rates(point, at.widths, direction)
+            is_resolved &= objective_weight * jnp.max(moves, initial=0) <= _MOST_RELEASE
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
         rates.append(yielding * (jacobian @ direction)[1:])
-        rates.append(
-            objective_weight * merit.oracle.corner_rates(point, at.widths, direction)
-        )
         return Bound(
             proven=level - here - domain.support(-slope),
             height=height - slack,

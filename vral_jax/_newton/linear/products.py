@@ -96,7 +96,9 @@ class Products(NamedTuple):
         search, _ = new._solver(oracle, 0.0, plus(model.hessian, cones))
         found = search(-gradient, jnp.maximum(system.forcing, _CLOSE), jnp.inf)
         step = found.solution
-        passes = (model.hessian_share * found.iterations).astype(jnp.int32) + 2
+        passes = (model.hessian_share * found.iterations.astype(FLOAT) + 2).astype(
+            jnp.int32
+        )
         new = new._replace(iterations=found.iterations)
         return Solved(
             new, step, jacobian @ step, -gradient @ step, passes, found.is_indefinite
