@@ -299,13 +299,21 @@ class Evaluation:
 
 def scores_at(functions: Functions, chunk: Chunk, point: Vector) -> Scores:
     x, args = functions.layout.unflatten(point), functions.args
-    scores = chunk.map(
-        lambda row: [t.fn.scores(x, t.admitted(row, args), args) for t in functions.terms]
-    )
-    return [
-        {slot: v if axes[slot] == 0 else v[0] for slot, v in own.items()}
-        for own, axes in zip(scores, _axes(functions, scores), strict=True)
-    ]
+
+    def of_row(row: PyTree) -> tuple[Scores, Scores]:
+        """Those that all rows share stay apart, or a derivative would copy them to each."""
+        own = [t.fn.scores(x, t.admitted(row, args), args) for t in functions.terms]
+        return own, [
+            {
+                slot: each.pop(slot)
+                for slot in list(each)
+                if slot in t.fn.program.shared_slots
+            }
+            for t, each in zip(functions.terms, own, strict=True)
+        ]
+
+    found = jax.vmap(of_row, out_axes=(0, None), axis_size=chunk.weights.size)(chunk.rows)
+    return list(map(dict.__or__, *found))
 
 
 def _axes(functions: Functions, scores: Scores) -> list[dict[Slot, int | None]]:

@@ -78,6 +78,9 @@ def _working_variables(oracle: Oracle) -> int | None:
     may_rest |= any(term.fn.program.shared_sites - {None} for term in functions.terms)
     if not may_rest or form.blocks or form.others or fits_one_batch(rows * reader.row_size):
         return None
+    # Each variable that joins moves many rows off their kinks. Tall data choose rows.
+    if functions.traits.has_kinks_in_rows and rows > size:
+        return None
     count = max(_LEAST_VARIABLES, min(size // _VARIABLES_PER_WORKING, rows))
     scores = max(
         scores_in_a_row(functions, t, reader.source.example()) for t in functions.terms

@@ -2,7 +2,7 @@
 
 They follow the central path of the problem in which the others rest, and each chooses anew.
 They give no verdict: once that problem is solved, all variables move. If those in use do
-not fit, the solve starts again with all.
+not fit, or a step fails, the solve starts again with all.
 """
 
 import dataclasses
@@ -35,12 +35,12 @@ class SubspaceStep(PathStep):
         assert count is not None and state.rests is not None
         self.selection = best_variables(self.whole, at.point, at.widths, weights, count)
         held = self.whole.in_subspace(self.selection.chosen)
-        self.is_hopeless = ~self.selection.is_complete & (state.work.steps >= _CHOICES)
+        is_hopeless = ~self.selection.is_complete & (state.work.steps >= _CHOICES)
         self.state = dataclasses.replace(
             state,
             iterate=self._moved(at, state.rests, held),
             rests=held.form.is_fixed,
-            done=self.is_hopeless,
+            done=is_hopeless,  # so that Newton's method takes no step, and fails
         )
         return held
 
@@ -73,8 +73,7 @@ class SubspaceStep(PathStep):
         aim = aim_of(self.oracle, options, old, seen, new.span) / options.rtol
         is_solved = (error <= jnp.minimum(aim, 1)) & self.selection.is_complete
         is_over = is_solved | (new.work.steps >= min(_MOST_STEPS, options.most_steps // 2))
-        has_no_answer = jnp.isnan(found.decrement) | seen.is_deep | (seen.farkas > 0)
-        fails = self.is_hopeless | has_no_answer
+        fails = ~found.is_converged | seen.is_deep | (seen.farkas > 0)
 
         rests, form = self.merit.oracle.form.is_fixed, self.whole.form
         freed = self._moved(found.iterate, rests, self.whole)
