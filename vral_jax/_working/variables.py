@@ -56,13 +56,12 @@ def _slopes(
     form, rest = whole.form, whole.rest
     widths = jnp.where(whole.is_shared_kink, HAIRLINE, widths)
 
-    def lagrangian(point: Vector, scores: Scores) -> Scalar:
+    def lagrangian(point: Vector, scores: Scores | None) -> Scalar:
         return weights @ whole.total(whole.derivable(point, widths, scores=scores).parts)
 
-    scores, pull = jax.vjp(whole.scores, point)
-    direct, in_scores = jax.grad(lagrangian, (0, 1))(point, scores)
-    (of_rows,) = pull(in_scores)
-    gradient = direct + of_rows
+    scores = whole.scores(point)
+    gradient, direct = (jax.grad(lagrangian)(point, given) for given in (None, scores))
+    of_rows = gradient - direct
     goes_down = (rest == form.upper) | (gradient > 0) & (rest > form.lower)
     away = jnp.where(jnp.where(point == rest, goes_down, point < rest), -1, 1)
     # One that only a band keeps from its rest would hide a norm's kink from the others.
