@@ -30,16 +30,9 @@ def private_folder(path: Path) -> Path:
     status = real.lstat()
     if not stat.S_ISDIR(status.st_mode):
         raise NotADirectoryError(real)
-    if not is_private(status):
+    if status.st_uid != os.geteuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
         raise UnsafeFolder(f"others own or can write to {real}")
     return real
-
-
-def is_private(status: os.stat_result) -> bool:
-    if sys.platform == "win32":
-        return True
-    is_shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    return status.st_uid == os.geteuid() and not is_shared
 
 
 def _check_step(path: Path) -> None:

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from .._atomic import write_whole
+from .atomic import write_whole
 from .files import InputError
 from .terminal import printable
 

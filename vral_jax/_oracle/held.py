@@ -29,12 +29,7 @@ from .._numbers import (
 from .._problem.projections import Vector
 from .._problem.standard_form import StandardForm, standard_form
 from .._rows.sample import Chunk
-from .._smoothing.duals import (
-    NEUTRAL,
-    Local,
-    WithArguments,
-    WithCurvature,
-)
+from .._smoothing.duals import NEUTRAL, Local, WithCurvature
 from .._smoothing.interpreter import PerKink
 from .band import Band
 from .columns import HeldColumns
@@ -137,17 +132,6 @@ class HeldOracle:
         return moved
 
     @property
-    def is_shared_kink(self) -> Bool[np.ndarray, " kinks"]:
-        """Whether each reads no sample."""
-        own = [
-            site in term.fn.program.shared_sites
-            for term in self.functions.terms
-            for site in range(len(term.entries))
-        ]
-        is_shared = own + [True] * (len(self.sites) - len(own))
-        return np.repeat(np.array(is_shared, bool), self.sites)
-
-    @property
     def threshold_slopes(self) -> Float[np.ndarray, "measures thresholds"]:
         """1 where a CVaR meets its own threshold."""
         risks = [p.measures for p in self.functions.placed() if p.term.tail is not None]
@@ -175,7 +159,7 @@ class HeldOracle:
 
     def measures(self, point: Vector, widths: PerKink | None = None) -> PerMeasure:
         """They are exact without `widths`, but for a CVaR's threshold."""
-        return self.total(self._evaluate(point, widths).parts)
+        return self.total(self.evaluate(point, widths).parts)
 
     def at_each(self, fn: Callable[[Tree], Array], inputs: Tree) -> Array:
         """`vmap` for a function that evaluates the measures."""
@@ -188,7 +172,7 @@ class HeldOracle:
         offsets: Float[Array, "points means"] | None = None,
     ) -> Values:
         def evaluate(inputs: tuple) -> Integrands:
-            return self._evaluate(inputs[0], widths, offsets=inputs[1])
+            return self.evaluate(inputs[0], widths, offsets=inputs[1])
 
         def summary(found: Integrands, first: list[Array]) -> Values:
             columns = []
@@ -293,9 +277,7 @@ class HeldOracle:
             return weights[: self.given]
 
         def total(offsets: PerMean) -> Scalar:
-            return weights @ self.total(
-                self._evaluate(point, widths, offsets=offsets).parts
-            )
+            return weights @ self.total(self.evaluate(point, widths, offsets=offsets).parts)
 
         return self.functions.differentiate()(total)(
             jnp.zeros(self.functions.offsets, FLOAT)
@@ -303,32 +285,11 @@ class HeldOracle:
 
     def kink_slopes(self, point: Vector, widths: PerKink) -> AllDuals:
         """The duals that the smoothing itself implies."""
-        return self._evaluate(point, widths, None, WithCurvature).noted
+        return self.evaluate(point, widths, None, WithCurvature).noted
 
     def neutral_duals(self, point: Vector, widths: PerKink) -> AllDuals:
         like = jax.eval_shape(lambda: self.kink_slopes(point, widths))
         return jax.tree.map(lambda each: jnp.full(each.shape, NEUTRAL, each.dtype), like)
-
-    def shared_corners(self, point: Vector, widths: PerKink) -> Float[Array, " corners"]:
-        """The arguments of those that read no sample, over their widths."""
-        noted = self._evaluate(point, widths, None, WithArguments).noted
-        return _flat(
-            [jnp.zeros(0, FLOAT), *(z for each in noted.values() for z in each.shared)]
-        )
-
-    def corner_rates(self, point: Vector, widths: PerKink, step: Vector) -> Array:
-        """How far a step moves each, over its distance from its kink or its width."""
-        if not self.has_shared_corners:
-            return jnp.zeros(0, FLOAT)
-        here, change = jax.jvp(lambda p: self.shared_corners(p, widths), (point,), (step,))
-        return finite_or(jnp.abs(change) / jnp.maximum(jnp.abs(here), 1), 0)
-
-    @property
-    def has_shared_corners(self) -> bool:
-        has_ball = any(ball.order == 1 for ball in self.form.balls)
-        steps = (step for t in self.functions.terms for step in t.fn.program.block.steps)
-        has_corner = has_ball or any(step.is_shared_corner for step in steps)
-        return has_corner and not self.functions.traits.needs_forward_mode
 
     def with_best_thresholds(self, point: Vector) -> Vector:
         functions, chunk = self.functions, self._chunk
@@ -352,7 +313,7 @@ class HeldOracle:
         find = scores_at if self.columns is None else self.columns.scores
         return find(self.functions, self._chunk, point)
 
-    def _evaluate(
+    def evaluate(
         self,
         point: Vector,
         widths: PerKink | None,
@@ -370,7 +331,7 @@ class HeldOracle:
         evaluation = kind(self._chunk, duals, make, envelope, self.restriction.chosen)
         return evaluation(self.functions, self.form, point, widths, scores, offsets)
 
-    derivable = functools.partialmethod(_evaluate, kind=ThroughNecks)
+    derivable = functools.partialmethod(evaluate, kind=ThroughNecks)
 
     def total(self, parts: list[Part]) -> PerMeasure:
         return self._less_limits(totals(parts))

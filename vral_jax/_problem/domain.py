@@ -92,10 +92,6 @@ class Domain(Region):
     def sizes(self) -> list[int]:
         return [math.prod(slicing.shape) for slicing in self.slicings]
 
-    @property
-    def is_whole_space(self) -> bool:
-        return all(isinstance(region, Space) for region in self.regions)
-
     def factors(self) -> Iterator[tuple[Region, Slicing, slice]]:
         return zip(self.regions, self.slicings, spans(self.sizes), strict=True)
 

@@ -26,6 +26,7 @@ from jaxtyping import Array, Float
 from .._newton.linear.dense import Dense
 from .._newton.step import Iterate, Merit, hessian_at
 from .._numbers import FLOAT, ROUNDING, Flag, Scalar, rolled, sums
+from .._oracle.corners import corner_rates
 from .._oracle.jacobians import Jacobian
 from .._oracle.limits import PerMeasure
 from .._problem.domain import Domain
@@ -120,7 +121,7 @@ def lower_bounds(
         direction, is_resolved = divide(-residual, TRUST * spare)
         if not isinstance(at.matrix, Dense):
             # Among thousands of corners each band is so stiff that it hides any residual.
-            moves = merit.oracle.corner_rates(point, at.widths, direction)
+            moves = corner_rates(merit.oracle, point, at.widths, direction)
             is_resolved &= objective_weight * jnp.max(moves, initial=0) <= _MOST_RELEASE
         rates = [barrier.rates(point, direction) for barrier in merit.barriers]
         rates.append(yielding * (jacobian @ direction)[1:])

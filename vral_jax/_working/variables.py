@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._numbers import Flag, Scalar, finite_or
+from .._oracle.corners import is_shared_kink
 from .._oracle.functions import HAIRLINE
 from .._oracle.held import HeldOracle
 from .._oracle.integrands import Scores
@@ -54,7 +55,7 @@ def _slopes(
 ) -> tuple[Vector, Vector]:
     """The gains, and the size of their part that reads no sample, with its kinks sharp."""
     form, rest = whole.form, whole.rest
-    widths = jnp.where(whole.is_shared_kink, HAIRLINE, widths)
+    widths = jnp.where(is_shared_kink(whole), HAIRLINE, widths)
 
     def lagrangian(point: Vector, scores: Scores | None) -> Scalar:
         return weights @ whole.total(whole.derivable(point, widths, scores=scores).parts)

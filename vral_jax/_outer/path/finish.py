@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numbers import FLOAT, Flag, finite_or, select
+from ..._oracle.corners import has_shared_corners
 from ..._oracle.exact import Moments, moments, with_best_thresholds
 from ..._oracle.held import HeldOracle
 from ..._oracle.oracle import Oracle
@@ -147,7 +148,7 @@ def _final(oracle: Oracle, held: HeldOracle, state: PathState, options: Options)
         point = with_best_thresholds(oracle, sample, point)
         return point, moments(oracle, sample, point)[0].without_noise()
 
-    if not (held.has_shared_corners and options.may_finish(oracle)):
+    if not (has_shared_corners(held) and options.may_finish(oracle)):
         return _Final(*measured(best.point), no)
     moved, has_kinks = on_kinks(held, best, state.origin.arguments)
     moved = oracle.rounded(oracle.domain.restore(moved))

@@ -13,6 +13,7 @@ from ..._newton.linear.conjugate import conjugate_gradients
 from ..._newton.own_sets import SetPenalty
 from ..._newton.step import Iterate
 from ..._numbers import Flag, epsilon, finite_or, noise, ratio, rolled
+from ..._oracle.corners import shared_corners
 from ..._oracle.functions import HAIRLINE
 from ..._oracle.held import HeldOracle
 from ..._oracle.limits import PerConstraint, PerMeasure
@@ -83,7 +84,7 @@ def on_kinks(held: HeldOracle, answer: Answer, arguments: PerKink) -> tuple[Vect
     weights = jnp.where(is_active, ratio(1, jacobian.map(jnp.square).by_row(jnp.sum)), 0)
 
     def corners_at(step: Vector) -> Array:
-        return held.shared_corners(point + jnp.where(is_bound, 0, step), widths)
+        return shared_corners(held, point + jnp.where(is_bound, 0, step), widths)
 
     corners, along = jax.linearize(corners_at, jnp.zeros_like(point))
     pull = jax.linear_transpose(along, point)
